@@ -1,0 +1,154 @@
+"""CoSaMP against the textbook algorithm and other libraries."""
+
+import multiprocessing
+import re
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import harness as h
+import numpy as np
+import pylops
+import scipy.fft
+import spgl1
+from harness import Row
+from sklearn.linear_model import orthogonal_mp
+
+import csrec
+from csrec._types import Array
+
+
+def textbook(A: Any, y: Array, k: int, iterations: int) -> Array:
+    """Algorithm 2.1 with three warm-started CG steps."""
+    n = A.shape[1]
+    x, residual, full = np.zeros(n, complex), y, np.zeros(n, complex)
+    kept = np.zeros(0, int)
+    for _ in range(iterations):
+        proxy = A.rmatvec(residual)
+        merged = np.union1d(np.argpartition(np.abs(proxy), n - 2 * k)[n - 2 * k :], kept)
+        b, gradient = x[merged], proxy[merged]
+        p, r = gradient, residual
+        for step in range(3):
+            full[merged] = p
+            image = A.matvec(full)
+            before = np.vdot(gradient, gradient).real
+            alpha = before / np.vdot(image, image).real
+            b, r = b + alpha * p, r - alpha * image
+            if step < 2:
+                gradient = A.rmatvec(r)[merged]
+                p = gradient + np.vdot(gradient, gradient).real / before * p
+        full[merged] = x[kept] = 0
+        top = np.argpartition(np.abs(b), len(b) - k)[len(b) - k :]
+        kept = merged[top]
+        x[kept] = b[top]
+        residual = y - A.matvec(x)
+        if np.linalg.norm(residual) <= 5e-9 * np.linalg.norm(y):
+            break
+    return x
+
+
+def _fourier(power: int, m: int, k: int) -> Iterator[Row]:
+    n, name = 2**power, f"`cosamp`, Fourier (2^{power}, {m}, {k})"
+    A, peer, x, y = h.fourier_problem(n, m, k)
+    (ours, result), (theirs, plain), (fft, _) = h.race(
+        lambda: csrec.cosamp(A, y * m**0.5, k, workers=1).x,
+        lambda: textbook(peer, y, k, 100),
+        lambda: scipy.fft.fft(x),
+    )
+    h.exact(result, x)
+    h.exact(plain, x)
+    yield h.versus(name, ours, "textbook", theirs, floor=5, aim=12)
+    yield Row(name, "time in `scipy.fft` transforms", ours / fft, "")
+    tight = {"opt_tol": 1e-9, "bp_tol": 1e-9, "ls_tol": 1e-9, "iscomplex": True}
+    peers = {"spgl1": lambda: spgl1.spg_bp(peer, y, **tight)[0]}
+    if power == 16:  # at 2^20 PyLops' OMP takes most of an hour
+        peers["PyLops' OMP"] = lambda: pylops_omp(peer, y, k)
+    for label, (seconds, answer) in zip(peers, h.race(*peers.values()), strict=True):
+        yield h.versus(name, ours, f"{label} (error {h.error(answer, x):.0e})", seconds)
+
+
+def pylops_omp(A: Any, y: Array, k: int) -> Array:
+    solve = pylops.optimization.sparsity.omp
+    return np.asarray(solve(pylops.aslinearoperator(A), y, niter_outer=k, sigma=1e-10)[0])
+
+
+def _dense() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    A, x = h.gaussian(1024, 8192, rng), h.sparse_signal(8192, 100, rng)
+    for order in "CF":
+        yield from _dense_in_order(np.asarray(A, order=order), x, order)
+
+
+def _dense_in_order(A: Array, x: Array, order: str) -> Iterator[Row]:
+    y, name = A @ x, f"`cosamp`, dense 1024×8192 in {order} order, k = 100"
+    (ours, result), (theirs, peer), (one_pass, _) = h.race(
+        lambda: csrec.cosamp(A, y, 100, workers=1).x,
+        lambda: orthogonal_mp(A, y, n_nonzero_coefs=100),
+        lambda: y @ A,
+    )
+    h.exact(result, x)
+    h.exact(peer, x)
+    yield h.versus(name, ours, "scikit-learn", theirs, floor=10, aim=20)
+    yield Row(name, "time in passes over A", ours / one_pass, "")
+
+
+def resident(field: str) -> int:
+    """Bytes of this process in memory, now ("VmRSS") or at their peak ("VmHWM"). Linux only."""
+    found = re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())
+    return 1024 * int(found[0])
+
+
+def _first_call(n: int, m: int, k: int) -> tuple[float, float, float]:
+    """In a fresh process: (first call with set-up, later call, peak memory in signal lengths)."""
+    _, peer, x, y = h.fourier_problem(n, m, k)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before, start = resident("VmRSS"), time.perf_counter()
+    A = csrec.PartialFourier(n, peer.rows)
+    result = csrec.cosamp(A, y * m**0.5, k, workers=1).x
+    first, peak = time.perf_counter() - start, resident("VmHWM") - before
+    h.exact(result, x)
+    later = h.race(lambda: csrec.cosamp(A, y * m**0.5, k, workers=1).x, seconds=1)[0][0]
+    return first, later, peak / x.nbytes
+
+
+def _scaling() -> Iterator[Row]:
+    sizes = [(16, 4096, 200), (18, 16384, 500), (20, 32768, 1000), (22, 65536, 2000)]
+    for power, m, k in [*sizes, (24, 131072, 4000), (20, 262144, 20000)]:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            first, later, peak = pool.submit(_first_call, 2**power, m, k).result()
+        yield Row(
+            f"`cosamp`, Fourier (2^{power}, {m}, {k}): peak memory",
+            f"first call {h.show_time(first)}, then {h.show_time(later)}",
+            peak,
+            " signals",
+            floor=16 if power == 20 else None,
+            lower_is_better=True,
+        )
+
+
+def synthetic() -> Iterator[Row]:
+    yield from _fourier(16, 4096, 200)
+    yield from _fourier(20, 32768, 1000)
+    yield from _dense()
+    yield from _scaling()
+
+
+def real(data: Path) -> Iterator[Row]:
+    fid = h.load(data, "nmr_2d_cosy_cyclosporin")["fid"]
+    rows = np.sort(np.random.default_rng(0).choice(fid.size, fid.size // 4, replace=False))
+    truth, y = np.fft.fft2(fid, norm="ortho").ravel(), fid.ravel()[rows]
+    A = csrec.PartialFourier(fid.shape, rows, inverse=True, norm="ortho")
+    peer = h.ScipyFourier(fid.shape, rows, inverse=True)
+    # The textbook algorithm never halts on noise: give it the fewest steps that reach its plateau.
+    curve = [h.snr(textbook(peer, y * peer.gain, 4000, i), truth) for i in range(1, 21)]
+    steps = 1 + next(i for i, value in enumerate(curve) if value >= max(curve) - 0.1)
+    (ours, result), (theirs, _) = h.race(
+        lambda: csrec.cosamp(A, y, 4000, workers=1).x,
+        lambda: textbook(peer, y * peer.gain, 4000, steps),
+    )
+    name = "`cosamp`, COSY from 25% of its points, k = 4000"
+    detail = f"textbook {max(curve):.1f} dB, zero filling {h.snr(A.H @ y, truth):.1f} dB"
+    yield Row(name, detail, h.snr(result, truth), " dB", floor=max(curve) - 0.5)
+    yield h.versus(name, ours, f"textbook ({steps} steps)", theirs, floor=1)

@@ -1,0 +1,125 @@
+"""Timing, planted problems and the rows of the results table."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from scipy.sparse.linalg import LinearOperator
+
+import csrec
+from csrec._types import Array
+
+
+@dataclass
+class Row:
+    """One line of the table. `figure` is compared with `floor` and `aim`."""
+
+    problem: str
+    detail: str
+    figure: float | None = None
+    unit: str = "\N{MULTIPLICATION SIGN}"
+    floor: float | None = None
+    aim: float | None = None
+    lower_is_better: bool = False
+
+    def _meets(self, target: float | None) -> bool:
+        if target is None or self.figure is None:
+            return True
+        return self.figure <= target if self.lower_is_better else self.figure >= target
+
+    def __str__(self) -> str:
+        def show(value: float | None, missed: bool = False) -> str:
+            if value is None:
+                return ""
+            text = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+            return text + self.unit + (" (missed)" if missed else "")
+
+        targets = (show(target, not self._meets(target)) for target in (self.floor, self.aim))
+        return f"| {' | '.join([self.problem, self.detail, show(self.figure), *targets])} |"
+
+
+def race(*runners: Callable[[], Any], seconds: float = 3.0) -> list[tuple[float, Any]]:
+    """(best time, result) of each runner. They take turns, so drift hits all of them alike."""
+    best: list[tuple[float, Any]] = [(np.inf, None)] * len(runners)
+    spent = [0.0] * len(runners)
+    for turn in range(200):
+        for i, runner in enumerate(runners):
+            if spent[i] < seconds or (turn < 3 and spent[i] < 5 * seconds):
+                start = time.perf_counter()
+                result = runner()
+                elapsed = time.perf_counter() - start
+                spent[i] += elapsed
+                best[i] = (min(elapsed, best[i][0]), result)
+    return best
+
+
+def show_time(seconds: float) -> str:
+    for scale, unit in ((1, "s"), (1e-3, "ms")):
+        if seconds >= scale:
+            return f"{seconds / scale:.3g} {unit}"
+    return f"{seconds * 1e6:.3g} \N{MICRO SIGN}s"
+
+
+def versus(problem: str, ours: float, peer: str, theirs: float, **targets: Any) -> Row:
+    return Row(problem, f"{show_time(ours)}; {peer} {show_time(theirs)}", theirs / ours, **targets)
+
+
+def error(estimate: Array, truth: Array) -> float:
+    return float(np.linalg.norm(estimate - truth) / np.linalg.norm(truth))
+
+
+def snr(estimate: Array, truth: Array) -> float:
+    return float(-20 * np.log10(error(estimate, truth)))
+
+
+def exact(estimate: Array, truth: Array, within: float = 1e-8) -> None:
+    if not error(estimate, truth) <= within:
+        raise AssertionError(f"the error is {error(estimate, truth):.1e}, above {within:.0e}")
+
+
+def sparse_signal(n: int, k: int, rng: np.random.Generator, values: str = "gaussian") -> Array:
+    x = np.zeros(n, complex if values == "complex" else float)
+    draws = rng.standard_normal(k) + (1j * rng.standard_normal(k) if values == "complex" else 0)
+    x[rng.choice(n, k, replace=False)] = np.sign(draws) if values == "signs" else draws
+    return x
+
+
+def gaussian(m: int, n: int, rng: np.random.Generator) -> Array:
+    A = rng.standard_normal((m, n))
+    return np.asarray(A / np.linalg.norm(A, axis=0))
+
+
+class ScipyFourier(LinearOperator):  # type: ignore[misc]
+    """What peers get for a partial Fourier operator: scipy.fft, with unit columns."""
+
+    def __init__(self, shape: tuple[int, ...], rows: Array, inverse: bool = False) -> None:
+        super().__init__(complex, (len(rows), int(np.prod(shape))))
+        self.grid, self.rows = shape, rows
+        self.there, self.back = (scipy.fft.fftn, scipy.fft.ifftn)[:: -1 if inverse else 1]
+        self.gain = np.sqrt(self.shape[1] / len(rows))
+
+    def _matvec(self, x: Array) -> Array:
+        spectrum = self.there(x.reshape(self.grid), norm="ortho")
+        return np.asarray(self.gain * spectrum.ravel()[self.rows])
+
+    def _rmatvec(self, r: Array) -> Array:
+        spectrum = np.zeros(self.shape[1], complex)
+        spectrum[self.rows] = self.gain * r.ravel()
+        signal = self.back(spectrum.reshape(self.grid), norm="ortho", overwrite_x=True)
+        return np.asarray(signal.ravel())
+
+
+def fourier_problem(n: int, m: int, k: int) -> tuple[Any, ScipyFourier, Array, Array]:
+    """(csrec's operator, the peers', x, y). y is for the peers'; csrec takes y * sqrt(m)."""
+    rng = np.random.default_rng(0)
+    rows, x = np.sort(rng.choice(n, m, replace=False)), sparse_signal(n, k, rng, "complex")
+    peer = ScipyFourier((n,), rows)
+    return csrec.PartialFourier(n, rows), peer, x, peer @ x
+
+
+def load(data: Path, name: str) -> Any:
+    return np.load(data / f"{name}.npz")

@@ -1,0 +1,12 @@
+/* One scalar type's loops, from REAL_BYTES, PARTS (2 if complex) and NAME, which it undefines. */
+
+#include "vector.h"
+#include "loops_linear.h"
+#include "loops_search.h"
+
+#undef REAL_BYTES
+#undef PARTS
+#undef NAME
+#undef REAL
+#undef INT
+#undef PAIRS

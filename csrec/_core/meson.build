@@ -1,0 +1,55 @@
+cc = meson.get_compiler('c')
+
+have_avx2 = host_machine.cpu_family() == 'x86_64' and cc.has_multi_arguments('-mavx2', '-mfma')
+builds = [static_library('baseline', 'loops.c', c_args: '-DTABLE=csrec_loops_baseline')]
+if have_avx2
+  builds += static_library(
+    'avx2',
+    'loops.c',
+    c_args: ['-DTABLE=csrec_loops_avx2', '-mavx2', '-mfma', '-ffp-contract=fast'],
+  )
+endif
+loops = static_library(
+  'dispatch',
+  'dispatch.c',
+  c_args: have_avx2 ? ['-DCSREC_HAVE_AVX2'] : [],
+  link_with: builds,
+)
+
+numpy_include = run_command(
+  py, '-c', 'import numpy; print(numpy.get_include())', check: true,
+).stdout().strip()
+
+cython_args = [
+  '--include-dir', meson.project_source_root(),
+  '-Xboundscheck=False,wraparound=False,cdivision=True,initializedcheck=False',
+]
+# Plain complex arithmetic: C99's checks every product for infinities.
+c_args = ['-DCYTHON_CCOMPLEX=0', '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION', '-I' + numpy_include]
+
+foreach name : [
+  'blas',
+  'dense',
+  'fftw',
+  'fourier',
+  'gram',
+  'lstsq',
+  'rows',
+  'select',
+  'simd',
+  'sparse',
+  'support',
+]
+  py.extension_module(
+    name,
+    name + '.pyx',
+    cython_args: cython_args,
+    c_args: c_args,
+    link_with: name == 'simd' ? loops : [],
+    subdir: 'csrec/_core',
+    install: true,
+  )
+  py.install_sources(name + '.pyi', subdir: 'csrec/_core')
+endforeach
+
+py.install_sources('__init__.py', subdir: 'csrec/_core')

@@ -1,0 +1,3 @@
+from csrec._types import Array
+
+def top_k(x: Array, k: int, above: Array | None = ..., positive: bool = ...) -> Array: ...

@@ -1,0 +1,11 @@
+cdef extern from "loops.h" nogil:
+    ctypedef struct csrec_loops:
+        void (*dot)(const void*, const void*, Py_ssize_t, void*) noexcept nogil
+        void (*combine)(void*, const void*, const void*, Py_ssize_t, const Py_ssize_t*,
+                        const void*, Py_ssize_t, Py_ssize_t) noexcept nogil
+        void (*hermitian)(const void*, Py_ssize_t, const void*, void*, Py_ssize_t) noexcept nogil
+        void (*modulate)(void*, const void*, const void*, Py_ssize_t) noexcept nogil
+        Py_ssize_t (*scan)(const void*, Py_ssize_t*, Py_ssize_t, int, double, Py_ssize_t*,
+                           double*, Py_ssize_t) noexcept nogil
+
+cdef const csrec_loops* tables

@@ -1,0 +1,64 @@
+/* GCC/Clang vectors of one real type. Complex numbers stay interleaved: (re, im, re, im). */
+
+#if REAL_BYTES == 4
+#define REAL float
+#define INT int32_t
+#else
+#define REAL double
+#define INT int64_t
+#endif
+
+#if VECTOR_BYTES / REAL_BYTES == 2
+#define PAIRS 1, 0
+#elif VECTOR_BYTES / REAL_BYTES == 4
+#define PAIRS 1, 0, 3, 2
+#else
+#define PAIRS 1, 0, 3, 2, 5, 4, 7, 6
+#endif
+
+#define LANES (VECTOR_BYTES / REAL_BYTES)
+#define VEC NAME(vec)
+#define MASK NAME(mask)
+#define AT(p) (*(VEC *)(p))
+#define INLINE static inline __attribute__((always_inline))
+
+typedef REAL VEC __attribute__((vector_size(VECTOR_BYTES), aligned(REAL_BYTES), may_alias));
+typedef INT MASK __attribute__((vector_size(VECTOR_BYTES)));
+
+/* (re, im) -> (im, re) */
+INLINE VEC NAME(swap)(VEC v)
+{
+#ifdef __clang__
+    return __builtin_shufflevector(v, v, PAIRS);
+#else
+    return __builtin_shuffle(v, (MASK){PAIRS});
+#endif
+}
+
+INLINE VEC NAME(pair)(REAL even, REAL odd)
+{
+    VEC v;
+    for (int l = 0; l < LANES; l++)
+        v[l] = l % 2 ? odd : even;
+    return v;
+}
+
+INLINE REAL NAME(sum)(VEC v)
+{
+    REAL total = v[0];
+    for (int l = 1; l < LANES; l++)
+        total += v[l];
+    return total;
+}
+
+INLINE int NAME(any)(MASK hit)
+{
+#ifdef __AVX2__
+    return _mm256_movemask_epi8((__m256i)hit);
+#else
+    INT bits = 0;
+    for (int l = 0; l < LANES; l++)
+        bits |= hit[l];
+    return bits != 0;
+#endif
+}

@@ -1,0 +1,111 @@
+"""Refusing what cannot fit, and scratch space for what can."""
+
+import collections
+import contextlib
+import functools
+import math
+import os
+import threading
+from collections.abc import Hashable
+from pathlib import Path
+
+import numpy as np
+
+from csrec._types import Array, DType
+
+# A cache line, which also satisfies every SIMD unit that FFTW uses.
+ALIGNMENT = 64
+# The most scratch kept between calls, and the size under which malloc does that job itself.
+SPARE_BYTES = 1 << 27
+_SPARE_FROM = 1 << 17
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A request for more memory than the machine has."""
+
+
+class Cancelled(Exception):
+    """Ends a worker whose call was interrupted or has failed elsewhere."""
+
+
+@functools.cache
+def total_memory() -> float:
+    limit = math.inf
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for container in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limit = min(limit, int(Path("/sys/fs/cgroup", container).read_text()))
+    return limit
+
+
+def require(nbytes: float, what: str, advice: str = "") -> None:
+    """Refuse a request that the operating system might grant and then kill the process for."""
+    if nbytes > total_memory():
+        raise TooLargeError(
+            f"{what} needs {nbytes / 2**30:,.1f} GiB of memory, but this machine has "
+            f"{total_memory() / 2**30:,.1f} GiB{advice}"
+        )
+
+
+def aligned_bytes(nbytes: int) -> Array:
+    require(nbytes, "a work array")
+    raw = np.empty(nbytes + ALIGNMENT, np.uint8)
+    start = -raw.__array_interface__["data"][0] % ALIGNMENT
+    return raw[start : start + nbytes]
+
+
+class _Spares:
+    """Scratch that finished calls left for later ones. Touching fresh pages for the first time
+    was measured at a fifth of a Fourier solve."""
+
+    def __init__(self) -> None:
+        self._buffers: collections.deque[Array] = collections.deque()
+
+    def take(self, nbytes: int) -> Array:
+        # Each deque operation is atomic, so threads and forks need no lock.
+        with contextlib.suppress(IndexError):
+            for _ in range(len(self._buffers) if nbytes >= _SPARE_FROM else 0):
+                buffer = self._buffers.pop()
+                if nbytes <= len(buffer) <= 2 * nbytes:
+                    return buffer
+                self._buffers.appendleft(buffer)
+        return aligned_bytes(nbytes)
+
+    def give(self, buffer: Array) -> None:
+        if _SPARE_FROM <= len(buffer) <= SPARE_BYTES:
+            self._buffers.append(buffer)
+            with contextlib.suppress(IndexError):
+                while sum(map(len, self._buffers.copy())) > SPARE_BYTES:
+                    self._buffers.popleft()
+
+
+_spares = _Spares()
+
+
+class Workspace:
+    """One worker's scratch arrays, and the number of threads that its transforms may use."""
+
+    def __init__(self, threads: int = 1, cancelled: threading.Event | None = None) -> None:
+        self.threads = threads
+        self._cancelled = cancelled
+        self._buffers: dict[Hashable, Array] = {}
+
+    def array(self, key: Hashable, shape: tuple[int, ...], dtype: DType) -> Array:
+        """An aligned, uninitialised array, valid until `key` is next asked for."""
+        nbytes = math.prod(shape) * dtype.itemsize
+        if key not in self._buffers or len(self._buffers[key]) < nbytes:
+            if key in self._buffers:
+                _spares.give(self._buffers.pop(key))
+            self._buffers[key] = _spares.take(nbytes)
+        return np.ndarray(shape, dtype, self._buffers[key].data)
+
+    def release(self) -> None:
+        """Pass the scratch on. Nothing may still be using it."""
+        while self._buffers:
+            _spares.give(self._buffers.popitem()[1])
+
+    def checkpoint(self) -> None:
+        """Leave here if the call is over. Long loops call this, so that Ctrl-C is prompt."""
+        if self._cancelled is not None and self._cancelled.is_set():
+            raise Cancelled

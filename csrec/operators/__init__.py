@@ -1,0 +1,1 @@
+"""What measures. The public names are in `csrec`."""

@@ -1,0 +1,118 @@
+"""Engines made of other engines."""
+
+import numpy as np
+
+from csrec._memory import Workspace
+from csrec._sparse import Sparse
+from csrec._types import Array, DType, as_complex, as_real
+from csrec.operators._engine import Engine, Gram
+
+
+class Composite(Engine):
+    """An engine whose types follow from those of its parts."""
+
+    takes_complex = True
+
+    def __init__(self, shape: tuple[int, int], *parts: Engine) -> None:
+        self.shape = shape
+        self.cost = sum(part.cost for part in parts)
+        self.is_complex = any(part.is_complex for part in parts)
+        self.real_domain = any(part.real_domain for part in parts)
+        self.has_single = all(part.has_single for part in parts)
+        stored = [part.precision for part in parts if part.precision is not None]
+        self.precision = np.result_type(*stored) if stored else None
+
+
+class Product(Composite):
+    """left @ right"""
+
+    def __init__(self, left: Engine, right: Engine) -> None:
+        if left.shape[1] != right.shape[0]:
+            raise ValueError(f"cannot compose operators of shapes {left.shape} and {right.shape}")
+        if left.real_domain and right.is_complex:
+            raise TypeError("an operator with real=True must be followed by a real operator")
+        super().__init__((left.shape[0], right.shape[1]), left, right)
+        self.left, self.right = left, right
+
+    def _middle(self, measured: Array, work: Workspace) -> Array:
+        dtype = self.left.domain(measured.dtype)
+        if self.real_domain and not self.right.is_complex:
+            dtype = as_real(dtype)
+        return work.array((self, "middle"), (len(measured), self.right.shape[0]), dtype)
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        self.left.forward(self.right.forward(x, self._middle(out, work), work), out, work)
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        self.right.backward(self.left.backward(r, self._middle(r, work), work), out, work)
+
+    def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
+        self.left.forward(self.right.encode(x, self._middle(out, work), work), out, work)
+
+    def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
+        return self.right.restrict(self.left.backward(r, self._middle(r, work), work), index, work)
+
+
+class Adjoint(Composite):
+    """inner^H"""
+
+    def __init__(self, inner: Engine) -> None:
+        super().__init__((inner.shape[1], inner.shape[0]), inner)
+        self.inner = inner
+        self.real_domain = False
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        if self.inner.real_domain:
+            real = work.array((self, "real"), out.shape, as_real(out.dtype))
+            out[...] = self.inner.backward(x, real, work)
+        else:
+            self.inner.backward(x, out, work)
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        self.inner.forward(np.ascontiguousarray(r.real) if self.inner.real_domain else r, out, work)
+
+
+class RealView(Composite):
+    """For real x and complex y: the real system whose rows are y's parts, interleaved."""
+
+    def __init__(self, inner: Engine) -> None:
+        super().__init__((2 * inner.shape[0], inner.shape[1]), inner)
+        self.inner = inner
+        self.is_complex = self.real_domain = self.takes_complex = False
+        self.has_columns = inner.has_columns
+
+    def _signal(self, x: Array) -> Array:
+        return x if self.inner.real_domain else x.astype(as_complex(x.dtype))
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        self.inner.forward(self._signal(x), _paired(out), work)
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        if self.inner.real_domain:
+            self.inner.backward(_paired(r), out, work)
+        else:
+            whole = work.array((self, "x"), out.shape, as_complex(out.dtype))
+            out[...] = self.inner.backward(_paired(r), whole, work).real
+
+    def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
+        self.inner.encode(Sparse(x.index, self._signal(x.value)), _paired(out), work)
+
+    def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
+        return np.ascontiguousarray(self.inner.restrict(_paired(r), index, work).real)
+
+    def columns(self, index: Array, scale: Array, out: Array, work: Workspace) -> None:
+        self.inner.columns(index, scale, _paired(out), work)
+
+    def column_norms(self) -> Array | float | None:
+        return self.inner.column_norms()
+
+    def gram(self, dtype: DType) -> Gram | None:
+        return self.inner.gram(dtype)
+
+    def prepare(self, dtype: DType, products: float) -> None:
+        self.inner.prepare(dtype, products)
+
+
+def _paired(x: Array) -> Array:
+    """Neighbouring entries as the parts of complex numbers."""
+    return x.view(as_complex(x.dtype))

@@ -1,0 +1,182 @@
+"""Samples of a discrete Fourier transform."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from csrec import _checks
+from csrec._core import fourier, gram, support
+from csrec._memory import Workspace
+from csrec._sparse import Sparse
+from csrec._types import COMPLEX64, COMPLEX128, Array, DType, Shape
+from csrec.operators._engine import Engine, Gram
+from csrec.operators._fft import EFFORTS, Layout
+from csrec.operators._operator import Operator
+
+NORMS = ("backward", "ortho", "forward")
+# Measured: the time of an FFT over n log2(n), in multiply-adds of a cached GEMV.
+_FFT_COST = 1.2
+
+
+class Circulant:
+    """A Gram matrix whose entry (i, j) depends only on i - j, axis by axis."""
+
+    def __init__(self, column: Array, shape: tuple[int, ...]) -> None:
+        self.column = column
+        self._periods = np.cumprod(shape[::-1], dtype=np.intp)[::-1].copy()
+
+    @cached_property
+    def coherence(self) -> float:
+        return float(np.abs(self.column[1:]).max(initial=0))
+
+    def block(self, rows: Array, cols: Array, out: Array, lower: bool) -> None:
+        gram.circulant(self.column, self._periods, rows, cols, out, lower)
+
+
+class FourierEngine(Engine):
+    """weight * fftn(x).ravel()[frequency]; every option of PartialFourier reduces to that."""
+
+    is_complex = has_single = True
+
+    def __init__(
+        self, shape: tuple[int, ...], frequency: Array, weight: Array, real: bool, effort: str
+    ) -> None:
+        n = math.prod(shape)
+        self.shape, self.real_domain = (len(frequency), n), real
+        self.cost = _FFT_COST * n * math.log2(2 * n)
+        self.layout, self.frequency, self.weight = Layout(shape, real, effort), frequency, weight
+        self._weights = {COMPLEX128: weight, COMPLEX64: weight.astype(COMPLEX64)}
+        self._grams: dict[DType, Circulant] = {}
+        self._place = self._stored = self.layout.frequency_places(frequency)
+        if real:  # the other half of the spectrum is the conjugate of the half that is stored
+            opposite = [-c for c in np.unravel_index(frequency, shape)]
+            self._mirror = self.layout.frequency_places(
+                np.ravel_multi_index(opposite, shape, mode="wrap")
+            )
+            self._place = np.where(self._stored >= 0, self._stored, ~self._mirror)
+
+    def __reduce__(self) -> tuple[type["FourierEngine"], tuple[Any, ...]]:
+        layout = self.layout
+        return FourierEngine, (
+            layout.shape,
+            self.frequency,
+            self.weight,
+            layout.real,
+            layout.effort,
+        )
+
+    def _back_project(self, r: Array, work: Workspace) -> Array:
+        buffer, weight = self.layout.buffer(len(r), r.dtype, work), self._weights[r.dtype]
+        buffer.view(np.uint8).fill(0)
+        if self.real_domain:  # Re(z) = (z + conj(z)) / 2
+            r = r / 2
+            fourier.spread(r, self._mirror, weight, buffer, True)
+        fourier.spread(r, self._stored, weight, buffer, False)
+        self.layout.transform(buffer, True, work)
+        return buffer
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        buffer = self.layout.buffer(len(x), out.dtype, work)
+        self.layout.signal(buffer)[...] = x.reshape(len(x), *self.layout.grid)
+        self.layout.transform(buffer, False, work)
+        fourier.sample(buffer, self._place, self._weights[out.dtype], out)
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        signal = self.layout.signal(self._back_project(r, work))
+        out.reshape(signal.shape)[...] = signal
+
+    def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
+        buffer = self.layout.buffer(len(out), out.dtype, work)
+        self.layout.transform_sparse(x, buffer, work)
+        fourier.sample(buffer, self._place, self._weights[out.dtype], out)
+
+    def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
+        signal = self.layout.flat_signal(self._back_project(r, work))
+        return support.gather(signal, self.layout.signal_places(index))
+
+    def column_norms(self) -> float:
+        return self._norm
+
+    @cached_property
+    def _norm(self) -> float:
+        return float(np.sqrt(np.sum(np.abs(self.weight) ** 2)))
+
+    def gram(self, dtype: DType) -> Gram:
+        if dtype not in self._grams:
+            self._grams[dtype] = Circulant(self._first_column(dtype), self.layout.shape)
+        return self._grams[dtype]
+
+    def _first_column(self, dtype: DType) -> Array:
+        """A^H A e_0, scaled to start with 1. Every dtype is rounded from the double one."""
+        double = self.domain(COMPLEX128)
+        if dtype != double:
+            self.gram(double)
+            column = self._grams[double].column
+            return np.ascontiguousarray(column if dtype.kind == "c" else column.real, dtype)
+        out = np.empty((1, self.shape[1]), double)
+        self._backward(self.weight[None] / self._norm**2, out, Workspace())
+        return np.asarray(out[0])
+
+
+class PartialFourier(Operator):
+    """Samples of the discrete Fourier transform of a 1-D or n-D signal.
+
+    ``A @ x.ravel()`` equals ``np.fft.fftn(x, norm=norm).ravel()[samples]``, in x's precision.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of the signal.
+    samples : array_like
+        A boolean mask of that shape, or flat indices in the order of y. Indices may repeat.
+    inverse : bool
+        Sample `ifftn` instead: time samples of a signal whose spectrum is x.
+    norm : {"backward", "ortho", "forward"}
+        As in `numpy.fft`.
+    centered : bool
+        Put the origin of both domains in the middle, as in MRI:
+        ``fftshift(fftn(ifftshift(x)))``.
+    real : bool
+        x is real. Solvers return a real x, and the adjoint keeps the real part.
+    effort : {"estimate", "measure", "patient"}
+        How hard FFTW searches for a fast plan, once for each shape in a process. Beyond
+        "estimate" that takes seconds, which `pyfftw.export_wisdom` and `pyfftw.import_wisdom`
+        carry from one process to the next.
+
+    Examples
+    --------
+    >>> import numpy as np, csrec
+    >>> x = np.arange(8.0)
+    >>> np.allclose(csrec.PartialFourier(8, [5, 0, 2]) @ x, np.fft.fft(x)[[5, 0, 2]])
+    True
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        samples: ArrayLike,
+        *,
+        inverse: bool = False,
+        norm: str = "backward",
+        centered: bool = False,
+        real: bool = False,
+        effort: str = "estimate",
+    ) -> None:
+        grid = _checks.grid(shape)
+        frequency = np.unravel_index(_checks.flat_samples(samples, grid), grid)
+        sign = -1 if _checks.flag("inverse", inverse) else 1
+        power = NORMS[::sign].index(_checks.choice("norm", norm, NORMS)) / 2
+        weight = np.full(len(frequency[0]), float(math.prod(grid)) ** -power, COMPLEX128)
+        origin = [size // 2 if _checks.flag("centered", centered) else 0 for size in grid]
+        frequency = tuple(
+            sign * (f - o) % n for f, o, n in zip(frequency, origin, grid, strict=True)
+        )
+        if centered:  # a shift of x turns the phase of each sample
+            for f, o, size in zip(frequency, origin, grid, strict=True):
+                weight *= np.exp(2j * np.pi * (f * o % size) / size)
+        flat = np.ravel_multi_index(frequency, grid)
+        real, effort = _checks.flag("real", real), _checks.choice("effort", effort, EFFORTS)
+        super().__init__(FourierEngine(grid, flat, weight, real, effort))

@@ -1,0 +1,104 @@
+"""The public face of an engine: a SciPy LinearOperator."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from csrec import _checks, _memory
+from csrec._types import FLOAT64, Array, Matrix, as_real
+from csrec.operators._algebra import Adjoint, Product
+from csrec.operators._engine import Engine
+from csrec.operators._foreign import ForeignEngine, is_operator
+from csrec.operators._matrix import MatrixEngine
+from csrec.operators._sparse import SparseEngine
+
+# A product with many vectors runs in groups of about this many entries, to bound the scratch.
+_CHUNK = 1 << 20
+
+
+class Operator(LinearOperator):  # type: ignore[misc]
+    """Checks what a user passes to an engine, and composes engines."""
+
+    def __init__(self, engine: Engine) -> None:
+        precision = FLOAT64 if engine.precision is None else engine.precision
+        super().__init__(engine.range(precision), engine.shape)
+        self._engine = engine
+
+    def _product(self, value: Any, adjoint: bool) -> Array:
+        engine, x = self._engine, _checks.as_array("x", value)
+        dtype = _checks.working_dtype("x", x.dtype)
+        if engine.precision is not None:
+            dtype = np.result_type(dtype, engine.precision)
+        source = target = engine.range(dtype)
+        if adjoint:
+            target = engine.domain(target)
+        elif engine.real_domain:
+            if x.dtype.kind == "c" and x.imag.any():
+                raise ValueError("x must be real for an operator with real=True, got complex x")
+            x, source = x.real, as_real(source)
+        length, count = self.shape[1 if adjoint else 0], x.shape[1]
+        _memory.require(length * count * target.itemsize, "the product")
+        out, work = np.empty((count, length), target), _memory.Workspace()
+        step = max(1, _CHUNK // max(engine.shape))
+        for start in range(0, count, step):
+            rows = np.require(x.T[start : start + step], source, ["C", "ALIGNED"])
+            (engine.backward if adjoint else engine.forward)(rows, out[start : start + step], work)
+        work.release()
+        return out.T
+
+    def _matmat(self, X: Array) -> Array:
+        return self._product(X, adjoint=False)
+
+    def _rmatmat(self, X: Array) -> Array:
+        return self._product(X, adjoint=True)
+
+    def _matvec(self, x: Array) -> Array:
+        return self._product(x.reshape(-1, 1), adjoint=False)
+
+    def _rmatvec(self, x: Array) -> Array:
+        return self._product(x.reshape(-1, 1), adjoint=True)
+
+    def _adjoint(self) -> "Operator":
+        return _AdjointOperator(self)
+
+    def dot(self, x: Any) -> Any:
+        """Apply to a vector or to each column of a matrix, or compose with an operator."""
+        if is_operator(x) or scipy.sparse.issparse(x):
+            return Operator(Product(self._engine, as_engine(x)))
+        if np.isscalar(x):
+            return super().dot(x)
+        x = _checks.as_array("x", x)
+        if x.ndim not in (1, 2) or len(x) != self.shape[1]:
+            n = self.shape[1]
+            raise ValueError(f"x must have shape ({n},) or ({n}, B), got {x.shape}")
+        return super().dot(x)
+
+    def __matmul__(self, other: Any) -> Any:
+        return super().__matmul__(other) if np.isscalar(other) else self.dot(other)
+
+
+class _AdjointOperator(Operator):
+    """Keeps the types of `rmatvec`: real, when the original takes only real x."""
+
+    def __init__(self, original: Operator) -> None:
+        super().__init__(Adjoint(original._engine))
+        self._original = original
+
+    def _product(self, value: Any, adjoint: bool) -> Array:
+        return self._original._product(value, not adjoint)
+
+    def _adjoint(self) -> Operator:
+        return self._original
+
+
+def as_engine(A: Matrix) -> Engine:
+    """The engine for anything that a solver takes as A."""
+    if isinstance(A, Operator):
+        return A._engine
+    if isinstance(A, np.ndarray):
+        return MatrixEngine(A)
+    if scipy.sparse.issparse(A):
+        return SparseEngine(A)
+    return ForeignEngine(A) if is_operator(A) else MatrixEngine(A)

@@ -1,0 +1,1 @@
+"""What recovers. The public names are in `csrec`."""

@@ -1,0 +1,56 @@
+"""The state of an algorithm on a block of signals."""
+
+import abc
+import copy
+from typing import Self
+
+import numpy as np
+
+from csrec._result import RUNNING
+from csrec._sparse import Sparse
+from csrec._types import Array
+from csrec.solvers._problem import Signals
+from csrec.solvers._system import System
+
+
+class Block(abc.ABC):
+    """Signals that iterate together.
+
+    Every attribute that is an array or a `Sparse` has one row a signal: `subset` relies on it.
+    The constructor and `step` set `code` for the signals that are done.
+    """
+
+    def __init__(self, system: System, signals: Signals) -> None:
+        self.system = system
+        self.y, self.exponent, self.y_norm = signals.y, signals.exponent, signals.norm
+        self.ids = np.arange(len(self.y))
+        self.n_iter = np.zeros(len(self.y), np.intp)
+        self.code = np.full(len(self.y), RUNNING, np.int8)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @abc.abstractmethod
+    def step(self) -> None:
+        """Iterate. The driver has already added one to `n_iter`."""
+
+    @abc.abstractmethod
+    def iterate(self) -> tuple[Sparse, Array]:
+        """The current x and its residual norm."""
+
+    def answer(self) -> tuple[Sparse, Array]:
+        """The final x and its residual norm. This may still improve `code`."""
+        return self.iterate()
+
+    def in_units(self, value: float | Array) -> Array:
+        """A quantity in the units of the caller's y, in those of each signal."""
+        with np.errstate(over="ignore", under="ignore"):
+            return np.asarray(np.ldexp(value, -self.exponent))
+
+    def subset(self, rows: Array) -> Self:
+        """A block of some of the signals."""
+        part = copy.copy(self)
+        for name, state in vars(self).items():
+            if isinstance(state, np.ndarray | Sparse):
+                setattr(part, name, state[rows])
+        return part

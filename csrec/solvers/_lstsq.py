@@ -1,0 +1,197 @@
+"""Least squares on a support, in whichever form costs least."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from csrec._core import blas, lstsq, rows
+from csrec._types import Array, DType
+from csrec.solvers._system import System, norms
+
+METHODS = ("auto", "cg", "richardson", "direct")
+
+# (p, out, active): out = A_S^H A_S p on the active rows.
+Normal: TypeAlias = Callable[[Array, Array, Array], None]
+Form: TypeAlias = Literal["gram", "columns", "operator"]
+
+# "auto" gives a Gram block or a set of columns no more memory than this.
+_MOST_BYTES = 1 << 27
+# Signals are solved in groups whose blocks stay in cache from one step to the next.
+_GROUP_BYTES = 1 << 22
+# Measured costs, in multiply-adds of a cached GEMV: gathering a Gram entry, a multiply-add
+# inside level-3 BLAS, and Python's share of one iterative step.
+_GATHER, _LEVEL3, _STEP = 4.0, 0.5, 20_000
+# An iteration that has not converged by now will not: rounding has taken over.
+_MOST_STEPS = 1000
+
+
+@dataclass(slots=True)
+class Equations:
+    """A_S^H A_S x = rhs for a block, where rhs = A_S^H b and energy = ‖b‖².
+
+    An iteration ends when ‖A_S^H r‖ ≤ max(rtol · ‖r‖, floor · ‖b‖), for r = b − A_S x.
+    """
+
+    index: Array
+    rhs: Array
+    energy: Array
+    rtol: float
+    floor: float
+    start: Array | None = None
+
+    def __getitem__(self, some: Array | slice) -> "Equations":
+        start = None if self.start is None else self.start[some]
+        return replace(
+            self, index=self.index[some], rhs=self.rhs[some], energy=self.energy[some], start=start
+        )
+
+
+class LeastSquares:
+    """Solves `Equations` in the precision of their right-hand side."""
+
+    def __init__(self, system: System, method: str = "auto", steps: int | None = None) -> None:
+        self.system, self.method, self.steps = system, method, steps
+        if method == "auto" and steps is not None:
+            self.method = "cg"
+
+    def solve(self, equations: Equations) -> Array:
+        count, width = equations.index.shape
+        if width == 0:
+            return equations.rhs
+        form, budget = self._plan(equations)
+        length = {"gram": width, "columns": self.system.shape[0], "operator": 0}[form]
+        size = max(1, _GROUP_BYTES // max(1, width * length * equations.rhs.itemsize))
+        if count <= size:
+            return self._solve_group(equations, form, budget)
+        groups = (equations[first : first + size] for first in range(0, count, size))
+        return np.concatenate([self._solve_group(group, form, budget) for group in groups])
+
+    def _plan(self, equations: Equations) -> tuple[Form, int | None]:
+        """The cheapest form, and the steps after which a direct solve would have cost less."""
+        engine, (m, n) = self.system.engine, self.system.shape
+        K, itemsize = equations.index.shape[1], equations.rhs.itemsize
+        # Near-orthogonal columns shrink the error by about sqrt(K / m) a step.
+        accuracy = equations.rtol or equations.floor
+        steps = self.steps or 2 + 2 * math.log(accuracy) / math.log(min(K / m, 0.98))
+        product = engine.cost * (K / n if engine.has_columns else 1)
+        # (set-up, one step) for each form
+        costs: dict[Form, tuple[float, float]] = {"operator": (0, 2.5 * product)}
+        gather = 2 * K * m + (0 if engine.has_columns else K * engine.cost)
+        factor = gather + _LEVEL3 * K * K * m / 2
+        if engine.cost >= m * n:  # an explicit matrix is best read once
+            costs["operator"] = (0, 2 * gather)
+            if K * m * itemsize <= _MOST_BYTES:
+                costs["columns"] = (gather, 2 * K * m)
+        fits = K * K * itemsize <= _MOST_BYTES
+        if fits and engine.gram(equations.rhs.dtype) is not None:
+            factor = _GATHER * K * K / 2
+            costs["gram"] = (factor, 0.7 * K * K)
+            direct_form: Form = "gram"
+        else:
+            direct_form, fits = "columns", fits and K * m * itemsize <= _MOST_BYTES
+        if self.method == "direct":
+            return direct_form, 0
+        form = min(costs, key=lambda f: costs[f][0] + steps * costs[f][1])
+        if self.method != "auto" or not fits:
+            return form, None
+        budget = (factor + _LEVEL3 * K**3 / 6 - costs[form][0]) / (costs[form][1] + _STEP)
+        return (direct_form, 0) if budget <= steps else (form, math.ceil(max(budget, 2 * steps)))
+
+    def _solve_group(self, equations: Equations, form: Form, budget: int | None) -> Array:
+        self.system.work.checkpoint()
+        if budget == 0:
+            return self._direct(equations)
+        normal = self._normal(equations.index, equations.rhs.dtype, form)
+        x, active = self._iterate(equations, normal, budget or self.steps or _MOST_STEPS)
+        gram = self.system.engine.gram(x.dtype) if form == "gram" else None
+        if gram is None or gram.coherence > 0.999:
+            _fold_copies(x, equations, normal)
+        if budget is not None and active.any():  # these columns are far from orthogonal
+            for b in np.flatnonzero(active):
+                x[b] = self._direct(equations[b : b + 1])[0]
+        return x
+
+    def _direct(self, equations: Equations) -> Array:
+        return lstsq.direct(self.gram(equations.index, equations.rhs.dtype), equations.rhs)
+
+    def gram(self, index: Array, dtype: DType) -> Array:
+        """The lower triangles of A_S^H A_S, in scratch."""
+        out = self.system.work.array("gram", (*index.shape, index.shape[1]), dtype)
+        source = self.system.engine.gram(dtype)
+        if source is None:
+            blas.gram(self.system.columns(index, dtype), out)
+        else:
+            source.block(index, index, out, True)
+        return out
+
+    def _normal(self, index: Array, dtype: DType, form: Form) -> Normal:
+        if form == "gram":
+            G = self.gram(index, dtype)
+            return lambda p, out, active: lstsq.gram_product(G, p, out, active)
+        if form == "columns":
+            atoms = self.system.columns(index, dtype)
+            return lambda p, out, active: lstsq.column_product(atoms, p, out, active)
+
+        def normal(p: Array, out: Array, active: Array) -> None:
+            some = np.flatnonzero(active)
+            if some.size:
+                out[some] = self.system.normal(index[some], p[some])
+
+        return normal
+
+    def _iterate(self, equations: Equations, normal: Normal, steps: int) -> tuple[Array, Array]:
+        """CG or Richardson from the warm start: (x, which rows have not converged)."""
+        rhs, energy = equations.rhs, equations.energy.copy()
+        floor, rtol = equations.floor * np.sqrt(energy), equations.rtol
+        x, gradient, image = np.zeros_like(rhs), rhs.copy(), np.zeros_like(rhs)
+        if equations.start is not None:
+            x[...] = equations.start
+            normal(x, image, np.ones(len(x), np.uint8))
+            gradient -= image
+            energy -= rows.inner(x, rhs + gradient)
+        # What is left of the energy is known only to the rounding of what was subtracted.
+        energy -= 100 * np.finfo(rhs.dtype).eps * equations.energy
+        p, active = gradient.copy(), (norms(gradient) > floor).view(np.uint8)
+        conjugate = self.method != "richardson"
+        for _ in range(steps):
+            self.system.work.checkpoint()
+            normal(p, image, active)
+            if not lstsq.descend(x, gradient, p, image, energy, floor, rtol, active, conjugate):
+                break
+        return x, active
+
+
+def _fold_copies(x: Array, equations: Equations, normal: Normal) -> None:
+    """An iteration shares a weight among parallel columns; give it all to the first of them.
+
+    Parallel columns of one length have products of equal magnitude with every vector. The
+    right-hand side and the update cost nothing to compare, and a random vector settles it.
+    """
+    update = x if equations.start is None else x - equations.start
+    marks = [np.abs(update), np.abs(equations.rhs)]
+    if not _neighbours_tie(marks)[1].any():
+        return
+    probe = np.random.default_rng(0).standard_normal(x.shape[1]) * (equations.index >= 0)
+    image = np.zeros_like(x)
+    normal(probe.astype(x.dtype), image, np.ones(len(x), np.uint8))
+    order, tied = _neighbours_tie([np.abs(image), *marks])
+    for b, place in zip(*np.nonzero(tied), strict=True):
+        first, copy = sorted(order[b, place : place + 2])
+        x[b, first] += x[b, copy] * np.conj(image[b, copy] / image[b, first])
+        x[b, copy] = 0
+        order[b, place + 1] = first
+
+
+def _neighbours_tie(marks: list[Array]) -> tuple[Array, Array]:
+    """The order that sorts the first mark, and where neighbours in it agree on every mark."""
+    order = np.argsort(marks[0], axis=1)
+    flat = order + order.shape[1] * np.arange(len(order))[:, None]
+    slack = 30 * np.finfo(marks[0].dtype).eps
+    tied = marks[0].ravel()[flat[:, :-1]] > 0
+    for mark in marks:
+        gaps = np.abs(np.diff(mark.ravel()[flat], axis=1))
+        tied &= gaps <= slack * mark.max(axis=1, keepdims=True)
+    return order, tied

@@ -1,0 +1,127 @@
+"""A caller's A and y: checked, scaled for the solver, and the answer scaled back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from csrec import _checks, _memory, _threads
+from csrec._core import rows
+from csrec._sparse import Sparse
+from csrec._types import Array, Matrix, as_real, is_single, real_view
+from csrec.operators._algebra import RealView
+from csrec.operators._operator import as_engine
+from csrec.operators._scaling import times_power_of_two
+from csrec.solvers._system import System
+
+# No solver gets by on fewer dense vectors than this.
+_VECTORS = 4
+
+
+@dataclass(slots=True)
+class Signals:
+    """Measurements one a row, each divided by 2 ** exponent to bring its peak near one."""
+
+    y: Array
+    exponent: Array
+    norm: Array
+    start: Sparse | None
+
+
+class Problem:
+    """What every solver is given. Solvers see only `system` and the rows from `load`."""
+
+    def __init__(
+        self,
+        A: Matrix,
+        y: ArrayLike,
+        *,
+        x0: ArrayLike | None = None,
+        nonneg: bool = False,
+        workers: int | None = None,
+    ) -> None:
+        self.workers = _threads.count_workers(workers)
+        self.nonneg = _checks.flag("nonneg", nonneg)
+        engine = as_engine(A)
+        self.m, self.n = engine.shape
+        y = _measurements(y, engine.shape)
+        self.batch = y.ndim == 2
+        self._y = y.reshape(self.m, -1).T if y.size else y.T
+        self.count = len(self._y)
+
+        dtype = _checks.working_dtype("y", y.dtype)
+        if engine.precision is not None:
+            dtype = np.result_type(dtype, engine.precision)
+        self._y_dtype = dtype = engine.range(dtype)
+        _memory.require(_VECTORS * (self.m + self.n) * dtype.itemsize, f"n = {self.n:,}")
+        engine, exponent = engine.balanced(dtype)
+        if dtype.kind == "c" and (engine.real_domain or nonneg):
+            engine, dtype = RealView(engine), as_real(dtype)
+        self.dtype = dtype
+        self._x0 = None if x0 is None else self._warm_start(x0)
+        # A batch is parallel over blocks only, so that its bits do not depend on `workers`.
+        threads = 1 if self.batch else self.workers
+        with _threads.limit_blas(threads):
+            self.system = System(engine, dtype, exponent, threads)
+
+    def _warm_start(self, x0: ArrayLike) -> Array:
+        start = _checks.finite_array("x0", x0)
+        shapes = [(self.n,), (self.n, self.count)] if self.batch else [(self.n,)]
+        if start.shape not in shapes:
+            raise ValueError(
+                f"x0 must have shape {' or '.join(map(str, shapes))}, got {start.shape}"
+            )
+        if self.dtype.kind != "c":
+            if start.dtype.kind == "c" and start.imag.any():
+                raise TypeError("x0 must be real, since x is, got complex values")
+            start = start.real
+        return np.broadcast_to(start.T, (self.count, self.n))
+
+    def sparsity(self, k: Any) -> int:
+        why = f" (A has m = {self.m} rows and n = {self.n} columns)"
+        return _checks.integer("k", k, 1, min(self.m, self.n), why)
+
+    def by_precision(self, single: float, double: float) -> float:
+        return single if is_single(self.dtype) else double
+
+    def load(self, signals: slice) -> Signals:
+        """Private, scaled copies of some signals."""
+        y = np.array(self._y[signals], self._y_dtype, order="C").view(self.dtype)
+        exponent, norm = rows.normalise(real_view(y))
+        if self._x0 is None:
+            return Signals(y, exponent, norm, None)
+        x0 = self._x0[signals]
+        start = Sparse.from_dense(x0.astype(np.result_type(x0.dtype, self.dtype)))
+        with np.errstate(over="ignore", invalid="ignore"):
+            shift = self.system.exponent[start.index] - exponent[:, None]
+            value = times_power_of_two(start.value, shift) / self.system.scale[start.index]
+            start.value = value.astype(self.dtype)
+            # A start that dwarfs y beyond the precision carries nothing but its rounding.
+            useful = np.abs(start.value) < 1 / np.finfo(self.dtype).eps
+        if self.nonneg:
+            useful &= start.value > 0
+        return Signals(y, exponent, norm, start.where(useful & (start.index >= 0)))
+
+    def unscale(self, x: Sparse, exponent: Array) -> Sparse:
+        """A solver's x in the caller's units."""
+        shift = exponent[:, None] - self.system.exponent[x.index]
+        with np.errstate(over="ignore", under="ignore"):
+            value = times_power_of_two(x.value * self.system.scale[x.index], shift)
+            value = value.astype(self.dtype, copy=False)
+        limits = np.finfo(self.dtype)
+        peak = np.abs(value).max(axis=1, initial=0)
+        if not np.isfinite(value).all() or x.value[peak < limits.tiny].any():
+            raise ValueError(f"x is outside the range of {self.dtype}: rescale A or y")
+        return Sparse(x.index, value)
+
+
+def _measurements(value: ArrayLike, shape: tuple[int, int]) -> Array:
+    y, m = _checks.as_array("y", value), shape[0]
+    if y.ndim not in (1, 2) or len(y) != m:
+        hint = "; signals go in columns, so try y.T" if y.ndim == 2 and y.shape[1] == m else ""
+        raise ValueError(
+            f"y must have shape ({m},) or ({m}, B) for A of shape {shape}, got {y.shape}{hint}"
+        )
+    _checks.check_finite("y", y)
+    return y

@@ -1,0 +1,115 @@
+"""The operator as solvers see it: unit columns, in one dtype."""
+
+import threading
+from collections.abc import Hashable
+
+import numpy as np
+
+from csrec._core import rows
+from csrec._memory import Workspace
+from csrec._sparse import Sparse
+from csrec._types import Array, DType, as_real, as_single, real_view
+from csrec.operators import _scaling
+from csrec.operators._engine import Engine
+
+
+class System:
+    """A · diag(scale) for one call, with a workspace for each thread that uses it.
+
+    Where the column norms are unknown, one scale makes their mean square one.
+    """
+
+    def __init__(self, engine: Engine, dtype: DType, exponent: Array | int, threads: int) -> None:
+        self.engine, self.dtype, self.shape = engine, dtype, engine.shape
+        self.threads, self.cancelled = threads, threading.Event()
+        self._workspaces: dict[int, Workspace] = {}
+        # The caller's column j is the engine's times 2 ** exponent[j].
+        self.exponent = np.broadcast_to(exponent, self.shape[1])
+        norms = engine.column_norms()
+        self.unit_columns = norms is not None
+        known = np.asarray(self._typical_norm() if norms is None else norms)
+        scale = 1 / np.where(known > 0, known, 1)
+        self._factor = scale.astype(as_real(dtype)) if scale.ndim else float(scale)
+        self.scale = np.broadcast_to(self._factor, self.shape[1])
+        single = as_single(dtype)
+        safe = engine.has_single and not _scaling.extreme(scale, single).any()
+        # Good enough to choose a support, and cheaper where the engine says so.
+        self.rough_dtype = single if safe else dtype
+
+    def _typical_norm(self) -> float:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (1, self.shape[1]))
+        image = np.empty((1, self.shape[0]), self.dtype)
+        self.engine.forward(signs.astype(self.dtype), image, self.work)
+        exponent, norm = rows.normalise(real_view(image))
+        return float(np.ldexp(norm / np.sqrt(self.shape[1]), exponent)[0])
+
+    @property
+    def work(self) -> Workspace:
+        thread = threading.get_ident()
+        if thread not in self._workspaces:
+            self._workspaces[thread] = Workspace(self.threads, self.cancelled)
+        return self._workspaces[thread]
+
+    def release(self) -> None:
+        """Give up the scratch, once every worker has finished."""
+        while self._workspaces:
+            self._workspaces.popitem()[1].release()
+
+    def scratch(self, key: Hashable, count: int, axis: int, dtype: DType) -> Array:
+        """`count` rows of length m (axis 0) or n (axis 1), valid until `key` is next used."""
+        return self.work.array(key, (count, self.shape[axis]), dtype)
+
+    def _scaled(self, index: Array, value: Array) -> Array:
+        factor = self._factor if isinstance(self._factor, float) else self._factor[index]
+        return np.asarray(np.multiply(value, factor, dtype=value.dtype))
+
+    def forward(self, x: Array, out: Array) -> Array:
+        """A @ x"""
+        if isinstance(self._factor, float):
+            self.engine.forward(x, out, self.work)
+            real_view(out)[...] *= self._factor
+            return out
+        scaled = np.multiply(x, self._factor, out=self.scratch("scaled", len(x), 1, x.dtype))
+        return self.engine.forward(scaled, out, self.work)
+
+    def backward(self, r: Array, out: Array) -> Array:
+        """A^H @ r, in the precision of `out`."""
+        if isinstance(self._factor, float):  # r is the shorter one to scale
+            scaled = np.multiply(r, self._factor, out=self.scratch("scaled", len(r), 0, out.dtype))
+            return self.engine.backward(scaled, out, self.work)
+        self.engine.backward(r.astype(out.dtype, copy=False), out, self.work)
+        out *= self._factor
+        return out
+
+    def encode(self, x: Sparse) -> Array:
+        """A @ x for sparse x."""
+        out = np.empty((len(x.index), self.shape[0]), x.value.dtype)
+        if x.width == 0:
+            out.fill(0)
+            return out
+        return self.engine.encode(Sparse(x.index, self._scaled(x.index, x.value)), out, self.work)
+
+    def restrict(self, r: Array, index: Array) -> Array:
+        """(A^H @ r)[index]"""
+        return self._scaled(index, self.engine.restrict(r, index, self.work))
+
+    def normal(self, index: Array, value: Array) -> Array:
+        """A_S^H A_S value"""
+        return self.restrict(self.encode(Sparse(index, value)), index)
+
+    def columns(self, index: Array, dtype: DType) -> Array:
+        """The columns at `index` as rows, shape (B, K, m), in scratch."""
+        out = self.work.array("columns", (*index.shape, self.shape[0]), dtype)
+        self.engine.columns(index, self.scale[index].astype(np.float64), out, self.work)
+        return out
+
+    def residual(self, y: Array, x: Sparse) -> tuple[Array, Array]:
+        """y - A @ x, and its norms."""
+        residual = self.encode(x)
+        np.subtract(y, residual, out=residual)
+        return residual, norms(residual)
+
+
+def norms(block: Array) -> Array:
+    """The norm of each row, in float64."""
+    return np.sqrt(rows.inner(block, block))

@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+from hypothesis import settings
+from problems import DTYPES
+
+from csrec._core import simd
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(params=DTYPES)
+def dtype(request):
+    return np.dtype(request.param)
+
+
+@pytest.fixture(params=simd.available())
+def build(request):
+    """Run the test on each build of the vectorised loops."""
+    before = simd.current()
+    simd.use(request.param)
+    yield
+    simd.use(before)

@@ -1,0 +1,129 @@
+"""What holds for every operator. A new one joins CASES with its independent dense matrix."""
+
+import multiprocessing
+import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.sparse
+from problems import assert_close, normal
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import csrec
+from csrec._memory import Workspace
+from csrec._sparse import Sparse
+
+RNG = np.random.default_rng(0)
+ROWS = np.array([17, 3, 3, 0, 29, 12, 15, 8, 21, 22, 5])
+REAL, COMPLEX = normal(RNG, (30, 30), np.float32), normal(RNG, (11, 30), np.complex64)
+
+
+def matrix_of(transform, shape):
+    """The matrix whose columns are the transforms of the unit signals."""
+    return np.stack([transform(e.reshape(shape)).ravel() for e in np.eye(np.prod(shape))], axis=1)
+
+
+F = matrix_of(np.fft.fft, 30)[ROWS]
+CASES = {
+    "dense": (csrec.Dense(REAL[:11]), REAL[:11]),
+    "dense F": (csrec.Dense(np.asfortranarray(REAL[:11])), REAL[:11]),
+    "dense complex": (csrec.Dense(COMPLEX), COMPLEX),
+    "dense complex F": (csrec.Dense(np.asfortranarray(COMPLEX)), COMPLEX),
+    "fourier": (csrec.PartialFourier(30, ROWS), F),
+    "fourier 2-D": (csrec.PartialFourier((5, 6), ROWS), matrix_of(np.fft.fft2, (5, 6))[ROWS]),
+    "fourier real": (csrec.PartialFourier(30, ROWS, real=True), F),
+    "product": (csrec.PartialFourier(30, ROWS) @ csrec.Dense(REAL), F @ REAL),
+    "product real": (csrec.PartialFourier(30, ROWS, real=True) @ csrec.Dense(REAL), F @ REAL),
+    "product sparse": (csrec.Dense(COMPLEX) @ scipy.sparse.csr_array(REAL), COMPLEX @ REAL),
+    "product foreign": (csrec.Dense(COMPLEX) @ aslinearoperator(REAL), COMPLEX @ REAL),
+    "adjoint": (csrec.PartialFourier(30, ROWS).H, F.conj().T),
+}
+
+
+@pytest.fixture(params=CASES)
+def case(request):
+    return CASES[request.param]
+
+
+def signal(A, rng, shape, dtype):
+    x = normal(rng, shape, dtype)
+    return x.real if A._engine.real_domain else x
+
+
+def adjoint(A, M, r):
+    back = M.conj().T @ r
+    return back.real if A._engine.real_domain else back
+
+
+@pytest.mark.usefixtures("build")
+@pytest.mark.parametrize("batch", [(), (1,), (3,)])
+def test_products_match_the_matrix_in_the_precision_of_the_input(case, rng, dtype, batch):
+    A, M = case
+    assert isinstance(A, LinearOperator)
+    assert A.shape == M.shape
+    x, r = signal(A, rng, (A.shape[1], *batch), dtype), normal(rng, (A.shape[0], *batch), dtype)
+    for actual, expected in (A @ x, M @ x), (A.H @ r, adjoint(A, M, r)):
+        assert np.finfo(actual.dtype).bits == np.finfo(dtype).bits
+        assert actual.dtype.kind == expected.dtype.kind
+        assert_close(actual, expected, np.float32 if A._engine.precision else dtype)
+    assert_close(A.T @ r, adjoint(A, M, r.conj()).conj(), np.float32)
+
+
+def test_what_solvers_use(case, rng, dtype):
+    A, M = case
+    engine, work, (m, n) = A._engine, Workspace(), A.shape
+    dtype = engine.range(dtype)
+    index = np.array([[7, 0, 9], [2, -1, -1]])
+    x = Sparse(index, signal(A, rng, index.shape, dtype) * (index >= 0))
+    dense = x.to_dense(np.empty((2, n), x.value.dtype))
+    assert_close(engine.encode(x, np.empty((2, m), dtype), work), dense @ M.T, np.float32)
+    r = normal(rng, (2, m), dtype)
+    expected = np.take_along_axis(adjoint(A, M, r.T).T, index, 1) * (index >= 0)
+    assert_close(engine.restrict(r, index, work), expected, np.float32)
+    columns = np.empty((1, 3, m), dtype)
+    engine.columns(index[:1], np.full((1, 3), 2.0), columns, work)
+    assert_close(columns[0], 2 * M.T[index[0]], np.float32)
+
+    norms = np.linalg.norm(M, axis=0)
+    if engine.column_norms() is not None:
+        assert_close(engine.column_norms() * np.ones(n), norms, np.float32)
+    engine.prepare(engine.domain(dtype), 1e9)
+    if (gram := engine.gram(engine.domain(dtype))) is not None:
+        block, every = np.empty((1, n, n), engine.domain(dtype)), np.arange(n)[None]
+        gram.block(every, every, block, False)
+        assert_close(block[0], adjoint(A, M / norms, M / norms), np.float32)
+        assert np.abs(block[0] - np.eye(n)).max() <= gram.coherence + 1e-5
+
+
+def test_awkward_inputs_give_the_same_product(case):
+    A, _ = case
+    x = np.arange(A.shape[1]) % 5
+    frozen = x.astype(float)
+    frozen.flags.writeable = False
+    for same in x, x.tolist(), x[::-1].copy()[::-1], x.astype(">f8"), frozen:
+        np.testing.assert_array_equal(A @ same, A @ x.astype(float))
+    assert (A @ np.zeros((A.shape[1], 0))).shape == (A.shape[0], 0)
+    with pytest.raises(ValueError, match=rf"\({A.shape[1]},\).*got \(1000,\)"):
+        A @ np.ones(1000)
+    with pytest.raises(ValueError, match="1000"):
+        A @ csrec.PartialFourier(1000, np.arange(1000))
+
+
+def test_pickle_threads_and_fork(case, rng):
+    A, _ = case
+    X = signal(A, rng, (40, A.shape[1]), complex)
+    serial = [A @ x for x in X]
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(A)) @ X[0], serial[0])
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(list(pool.map(A.dot, X)), serial)
+
+    def child():
+        np.testing.assert_array_equal(A @ X[0], serial[0])
+
+    process = multiprocessing.get_context("fork").Process(target=child)
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        process.start()
+    process.join(60)
+    assert process.exitcode == 0

@@ -1,0 +1,50 @@
+import doctest
+import importlib.metadata
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import csrec
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_version():
+    assert csrec.__version__ == importlib.metadata.version("csrec")
+
+
+@pytest.mark.parametrize("name", csrec.__all__)
+def test_docstring_examples(name):
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    for test in doctest.DocTestFinder().find(getattr(csrec, name), name, module=False, globs={}):
+        runner.run(test)
+    assert runner.tries > 0
+    assert runner.failures == 0
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text()
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / link).exists()
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.name)
+def test_examples_run(script, tmp_path):
+    run = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert run.stdout
+    assert "Warning" not in run.stderr
+
+
+def test_an_unbuilt_checkout_explains_itself():
+    command = [sys.executable, "-S", "-c", "import csrec"]  # -S hides the installed package
+    run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert "hides the installed package" in run.stderr
