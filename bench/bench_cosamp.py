@@ -1,5 +1,6 @@
 """CoSaMP against the textbook algorithm and other libraries."""
 
+import logging
 import multiprocessing
 import re
 import time
@@ -18,6 +19,8 @@ from sklearn.linear_model import orthogonal_mp
 
 import csrec
 from csrec._types import Array
+
+logging.getLogger("spgl1").setLevel(logging.ERROR)
 
 
 def textbook(A: Any, y: Array, k: int, iterations: int) -> Array:

@@ -17,13 +17,13 @@ from csrec._types import COMPLEX64, Array, DType, as_real
 
 EFFORTS = ("estimate", "measure", "patient")
 # Measured: from here a 1-D transform leaves the cache, and two passes of short ones beat it.
-_FOLD_FROM = 1 << 17
-_SHORTEST_FOLD = 16
+# The columns are fastest at a length that FFTW does in one step, until the rows grow too long.
+_FOLD_FROM, _FOLD_HEIGHT, _FOLD_WIDTH = 1 << 15, 32, 1 << 18
 # Measured: below this many entries a thread, waking FFTW's threads costs more than it saves.
 _ENTRIES_PER_THREAD = 1 << 15
 # Measured: nonzeros a column up to which direct sums beat the first of those passes.
-_DIRECT_UP_TO = 2
-_TWIDDLE_RUN = 64
+_DIRECT_UP_TO = 0.5
+_TWIDDLE_RUN = 256
 _LINE = ALIGNMENT // COMPLEX64.itemsize
 
 _Prepared: TypeAlias = tuple[list[fftw.Plan], list[Array]]
@@ -68,9 +68,10 @@ class Layout:
         self.grid = tuple(size for size in shape if size > 1) or (1,)
         self.folded = False
         if len(self.grid) == 1 and n >= _FOLD_FROM and not real:
-            candidates = np.arange(1, min(math.isqrt(n), 1 << 20) + 1)
-            height = int(candidates[n % candidates == 0][-1])
-            if height >= _SHORTEST_FOLD:
+            ideal = max(_FOLD_HEIGHT, n // _FOLD_WIDTH)
+            near = np.arange(ideal // 4, min(4 * ideal, 1 << 16))
+            if heights := near[n % near == 0].tolist():
+                height = min(heights, key=lambda size: abs(math.log(size / ideal)))
                 self.grid, self.folded = (height, n // height), True
         self.spectrum_grid = (*self.grid[:-1], self.grid[-1] // 2 + 1) if real else self.grid
         # Strides in complex entries. The whole is a multiple of the alignment.

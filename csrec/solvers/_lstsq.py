@@ -17,8 +17,8 @@ METHODS = ("auto", "cg", "richardson", "direct")
 Normal: TypeAlias = Callable[[Array, Array, Array], None]
 Form: TypeAlias = Literal["gram", "columns", "operator"]
 
-# "auto" gives a Gram block or a set of columns no more memory than this.
-_MOST_BYTES = 1 << 27
+# "auto" gives a Gram block or a set of columns the larger of these: bytes, and signal lengths.
+_MOST_BYTES, _MOST_SIGNALS = 1 << 27, 6
 # Signals are solved in groups whose blocks stay in cache from one step to the next.
 _GROUP_BYTES = 1 << 22
 # Measured costs, in multiply-adds of a cached GEMV: gathering a Gram entry, a multiply-add
@@ -73,6 +73,7 @@ class LeastSquares:
         """The cheapest form, and the steps after which a direct solve would have cost less."""
         engine, (m, n) = self.system.engine, self.system.shape
         K, itemsize = equations.index.shape[1], equations.rhs.itemsize
+        room = max(_MOST_BYTES, _MOST_SIGNALS * n * self.system.dtype.itemsize)
         # Near-orthogonal columns shrink the error by about sqrt(K / m) a step.
         accuracy = equations.rtol or equations.floor
         steps = self.steps or 2 + 2 * math.log(accuracy) / math.log(min(K / m, 0.98))
@@ -83,15 +84,15 @@ class LeastSquares:
         factor = gather + _LEVEL3 * K * K * m / 2
         if engine.cost >= m * n:  # an explicit matrix is best read once
             costs["operator"] = (0, 2 * gather)
-            if K * m * itemsize <= _MOST_BYTES:
+            if K * m * itemsize <= room:
                 costs["columns"] = (gather, 2 * K * m)
-        fits = K * K * itemsize <= _MOST_BYTES
+        fits = K * K * itemsize <= room
         if fits and engine.gram(equations.rhs.dtype) is not None:
             factor = _GATHER * K * K / 2
             costs["gram"] = (factor, 0.7 * K * K)
             direct_form: Form = "gram"
         else:
-            direct_form, fits = "columns", fits and K * m * itemsize <= _MOST_BYTES
+            direct_form, fits = "columns", fits and K * m * itemsize <= room
         if self.method == "direct":
             return direct_form, 0
         form = min(costs, key=lambda f: costs[f][0] + steps * costs[f][1])
@@ -106,7 +107,7 @@ class LeastSquares:
             return self._direct(equations)
         normal = self._normal(equations.index, equations.rhs.dtype, form)
         x, active = self._iterate(equations, normal, budget or self.steps or _MOST_STEPS)
-        gram = self.system.engine.gram(x.dtype) if form == "gram" else None
+        gram = self.system.engine.gram(self.system.dtype)
         if gram is None or gram.coherence > 0.999:
             _fold_copies(x, equations, normal)
         if budget is not None and active.any():  # these columns are far from orthogonal
@@ -168,16 +169,17 @@ def _fold_copies(x: Array, equations: Equations, normal: Normal) -> None:
     """An iteration shares a weight among parallel columns; give it all to the first of them.
 
     Parallel columns of one length have products of equal magnitude with every vector. The
-    right-hand side and the update cost nothing to compare, and a random vector settles it.
+    right-hand side and the update cost nothing to compare, and random vectors settle it.
     """
     update = x if equations.start is None else x - equations.start
     marks = [np.abs(update), np.abs(equations.rhs)]
     if not _neighbours_tie(marks)[1].any():
         return
-    probe = np.random.default_rng(0).standard_normal(x.shape[1]) * (equations.index >= 0)
-    image = np.zeros_like(x)
-    normal(probe.astype(x.dtype), image, np.ones(len(x), np.uint8))
-    order, tied = _neighbours_tie([np.abs(image), *marks])
+    for probe in np.random.default_rng(0).standard_normal((2, x.shape[1])):
+        image = np.zeros_like(x)
+        normal((probe * (equations.index >= 0)).astype(x.dtype), image, np.ones(len(x), np.uint8))
+        marks.insert(0, np.abs(image))
+    order, tied = _neighbours_tie(marks)
     for b, place in zip(*np.nonzero(tied), strict=True):
         first, copy = sorted(order[b, place : place + 2])
         x[b, first] += x[b, copy] * np.conj(image[b, copy] / image[b, first])
@@ -192,6 +194,7 @@ def _neighbours_tie(marks: list[Array]) -> tuple[Array, Array]:
     slack = 30 * np.finfo(marks[0].dtype).eps
     tied = marks[0].ravel()[flat[:, :-1]] > 0
     for mark in marks:
-        gaps = np.abs(np.diff(mark.ravel()[flat], axis=1))
-        tied &= gaps <= slack * mark.max(axis=1, keepdims=True)
+        ranked = mark.ravel()[flat]
+        scale = ranked[:, 1:] + mark.sum(axis=1, keepdims=True) / mark.shape[1]
+        tied &= np.abs(ranked[:, 1:] - ranked[:, :-1]) <= slack * scale
     return order, tied
