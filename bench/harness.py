@@ -93,6 +93,19 @@ def gaussian(m: int, n: int, rng: np.random.Generator) -> Array:
     return np.asarray(A / np.linalg.norm(A, axis=0))
 
 
+def success(
+    solve: Callable[..., Any], m: int, n: int, k: int, values: str = "gaussian", each: int = 100
+) -> float:
+    """The share of signals recovered to 1%, over five Gaussian matrices."""
+    rng, hits = np.random.default_rng(0), []
+    for _ in range(5):
+        A = gaussian(m, n, rng)
+        X = np.stack([sparse_signal(n, k, rng, values) for _ in range(each)], axis=1)
+        errors = np.linalg.norm(solve(A, A @ X, k).x - X, axis=0)
+        hits.append(errors < 0.01 * np.linalg.norm(X, axis=0))
+    return float(np.mean(hits))
+
+
 class ScipyFourier(LinearOperator):  # type: ignore[misc]
     """What peers get for a partial Fourier operator: scipy.fft, with unit columns."""
 

@@ -13,14 +13,31 @@ from csrec._result import ConvergenceWarning, Recovery, Status
 from csrec.operators._dense import Dense
 from csrec.operators._fourier import PartialFourier
 from csrec.solvers._cosamp import cosamp
+from csrec.solvers._iht import iht
+from csrec.solvers._lsh import LSHIndex
+from csrec.solvers._omp import omp
+from csrec.solvers._ompr import htp, ompr
+from csrec.solvers._stagewise import romp, stomp, thresh_ii
+from csrec.solvers._two_stage import dthresh, subspace_pursuit, two_stage
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
     "Dense",
+    "LSHIndex",
     "PartialFourier",
     "Recovery",
     "Status",
     "cosamp",
+    "dthresh",
+    "htp",
+    "iht",
+    "omp",
+    "ompr",
+    "romp",
+    "stomp",
+    "subspace_pursuit",
+    "thresh_ii",
+    "two_stage",
 ]

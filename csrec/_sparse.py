@@ -53,6 +53,11 @@ class Sparse:
         """The same vectors on a wider support; the new positions come last."""
         return Sparse(*support.merge(self.index, self.value, index))
 
+    def values_of(self, other: "Sparse") -> Array:
+        """The values that `other` has on this support."""
+        total = Sparse(self.index, np.zeros_like(self.value)) + other
+        return np.where(self.index >= 0, total.value[:, : self.width], 0)
+
     def pick(self, places: Array) -> "Sparse":
         return Sparse(*support.pick(self.index, self.value, places))
 

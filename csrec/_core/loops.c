@@ -2,8 +2,6 @@
 #include "loops.h"
 
 #include <math.h>
-#include <stdint.h>
-#include <string.h>
 
 #ifdef __AVX2__
 #include <immintrin.h>
@@ -29,6 +27,20 @@
 #define NAME(f) f##_z
 #include "loops_typed.h"
 
-#define ENTRY(t) {dot_##t, combine_##t, hermitian_##t, modulate_##t, scan_##t}
+static void agreement(const uint64_t *codes, const uint64_t *query, ptrdiff_t words, float *score,
+                      ptrdiff_t n)
+{
+    for (ptrdiff_t j = 0; j < n; j++, codes += words) {
+        int differing = 0;
+        for (ptrdiff_t w = 0; w < words; w += 4)
+            for (int u = 0; u < 4; u++)
+                differing += __builtin_popcountll(codes[w + u] ^ query[w + u]);
+        float margin = (float)(64 * words - 2 * differing);
+        score[j] += margin * margin;
+    }
+}
+
+#define ENTRY(t) \
+    {dot_##t, combine_##t, hermitian_##t, modulate_##t, scan_##t, update_peak_##t, agreement}
 
 const csrec_loops TABLE[4] = {ENTRY(s), ENTRY(d), ENTRY(c), ENTRY(z)};

@@ -3,6 +3,7 @@
 #define CSREC_LOOPS_H
 
 #include <stddef.h>
+#include <stdint.h>
 
 /* Lengths and strides count scalars, real or complex. Pointers need no alignment. */
 typedef struct {
@@ -20,6 +21,12 @@ typedef struct {
        how many. The key is |x|^2 for complex x, x if positive is set, and otherwise |x|. */
     ptrdiff_t (*scan)(const void *x, ptrdiff_t *position, ptrdiff_t n, int positive, double bar,
                       ptrdiff_t *index, double *key, ptrdiff_t room);
+    /* x += factor * d; returns the first position of the largest magnitude in the new x. */
+    ptrdiff_t (*update_peak)(void *x, const void *d, const void *factor, ptrdiff_t n);
+    /* score[j] += (agreeing - differing bits) ** 2, between the query and code j of n. Codes
+       are `words` long, a multiple of 4, and scores are floats for every scalar type. */
+    void (*agreement)(const uint64_t *codes, const uint64_t *query, ptrdiff_t words, float *score,
+                      ptrdiff_t n);
 } csrec_loops;
 
 /* Indexed by float32, float64, complex64, complex128. */

@@ -9,7 +9,7 @@ from csrec._core.cholesky cimport backward, dependent_below, finish_row, forward
 from csrec._core.scalars cimport abs2, axpy, conj, dot, loops, real_part, scalar, scaled
 
 # Measured: from this size LAPACK's blocked factorisation beats the row-by-row one.
-cdef Py_ssize_t BLOCKED_FROM = 40
+cdef Py_ssize_t BLOCKED_FROM = 20
 # Richardson's unit step lowers the residual while the curvature along it is under 2.
 cdef double SAFE_CURVATURE = 1.9
 

@@ -1,3 +1,6 @@
+from libc.stdint cimport uint64_t
+
+
 cdef extern from "loops.h" nogil:
     ctypedef struct csrec_loops:
         void (*dot)(const void*, const void*, Py_ssize_t, void*) noexcept nogil
@@ -7,5 +10,8 @@ cdef extern from "loops.h" nogil:
         void (*modulate)(void*, const void*, const void*, Py_ssize_t) noexcept nogil
         Py_ssize_t (*scan)(const void*, Py_ssize_t*, Py_ssize_t, int, double, Py_ssize_t*,
                            double*, Py_ssize_t) noexcept nogil
+        Py_ssize_t (*update_peak)(void*, const void*, const void*, Py_ssize_t) noexcept nogil
+        void (*agreement)(const uint64_t*, const uint64_t*, Py_ssize_t, float*,
+                          Py_ssize_t) noexcept nogil
 
 cdef const csrec_loops* tables

@@ -51,6 +51,18 @@ INLINE REAL NAME(sum)(VEC v)
     return total;
 }
 
+INLINE VEC NAME(max)(VEC a, VEC b)
+{
+#if defined(__AVX2__) && REAL_BYTES == 4
+    return _mm256_max_ps(a, b);
+#elif defined(__AVX2__)
+    return _mm256_max_pd(a, b);
+#else
+    MASK first = a > b;
+    return (VEC)(((MASK)a & first) | ((MASK)b & ~first));
+#endif
+}
+
 INLINE int NAME(any)(MASK hit)
 {
 #ifdef __AVX2__

@@ -72,6 +72,35 @@ class Adjoint(Composite):
         self.inner.forward(np.ascontiguousarray(r.real) if self.inner.real_domain else r, out, work)
 
 
+class Rows(Composite):
+    """inner[rows], for distinct rows."""
+
+    def __init__(self, inner: Engine, rows: Array) -> None:
+        super().__init__((len(rows), inner.shape[1]), inner)
+        self.inner, self.rows, self.has_columns = inner, rows, inner.has_columns
+
+    def _whole(self, part: Array, work: Workspace) -> Array:
+        return work.array((self.inner, "rows"), (len(part), self.inner.shape[0]), part.dtype)
+
+    def _filled(self, r: Array, work: Workspace) -> Array:
+        whole = self._whole(r, work)
+        whole.fill(0)
+        whole[:, self.rows] = r
+        return whole
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        out[...] = self.inner.forward(x, self._whole(out, work), work)[:, self.rows]
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        self.inner.backward(self._filled(r, work), out, work)
+
+    def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
+        out[...] = self.inner.encode(x, self._whole(out, work), work)[:, self.rows]
+
+    def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
+        return self.inner.restrict(self._filled(r, work), index, work)
+
+
 class RealView(Composite):
     """For real x and complex y: the real system whose rows are y's parts, interleaved."""
 

@@ -74,6 +74,13 @@ class Engine(abc.ABC):
         """The Gram entries in `dtype`, if they are cheap."""
         return None
 
+    def copies(self) -> dict[int, tuple[int, complex]]:
+        """{j: (i, phase)} where unit column j is `phase` times an earlier unit column i.
+
+        Only needed where rounding can make the products of equal columns differ.
+        """
+        return {}
+
     def balanced(self, dtype: DType) -> tuple["Engine", Array | int]:
         """(B, e) with A = B · diag(2 ** e), where B's products stay well inside `dtype`."""
         return self, 0

@@ -1,5 +1,6 @@
 """The engine of an explicit matrix."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,12 @@ from csrec import _checks, _memory
 from csrec._core import blas, dense, gram, rows
 from csrec._memory import Workspace
 from csrec._sparse import Sparse
-from csrec._types import Array, DType, as_real, real_view, with_precision
+from csrec._types import Array, DType, as_real, as_single, real_view, with_precision
 from csrec.operators import _scaling
 from csrec.operators._engine import Engine, Gram
 
 # The most memory spent on a Gram matrix, and on a copy of A with contiguous columns.
-GRAM_BYTES = 1 << 28
+_GRAM_BYTES = 1 << 28
 _COPY_BYTES = 1 << 24
 # The number of products from which that copy has paid for itself.
 _COPY_FROM = 64
@@ -26,6 +27,10 @@ class StoredGram:
 
     def __init__(self, table: Array) -> None:
         self.table = table
+
+    @cached_property
+    def single(self) -> Array:
+        return self.table.astype(as_single(self.table.dtype), copy=False)
 
     def block(self, rows: Array, cols: Array, out: Array, lower: bool) -> None:
         gram.stored(self.table, rows, cols, out, lower)
@@ -48,8 +53,8 @@ class MatrixEngine(Engine):
         self.matrix = np.require(matrix, dtype, ["F" if fortran else "C", "ALIGNED"])
         self.shape, self.cost = matrix.shape, matrix.size
         self.is_complex, self.precision = dtype.kind == "c", as_real(dtype)
-        self._norms = self._measure_columns()
-        self._copies: dict[DType, Array] = {dtype: self.matrix}
+        self._norms, self._marks = self._measure_columns()
+        self._by_dtype: dict[DType, Array] = {dtype: self.matrix}
         self._by_columns: dict[DType, Array] = {}
         self._grams: dict[DType, StoredGram] = {}
         # A NaN or an infinity shows in its column's norm, so clean input is read only once.
@@ -61,19 +66,50 @@ class MatrixEngine(Engine):
     def __reduce__(self) -> tuple[type["MatrixEngine"], tuple[Array]]:
         return MatrixEngine, (self.matrix,)
 
-    def _measure_columns(self) -> Array:
+    def _measure_columns(self) -> tuple[Array, Array]:
+        """In one pass: each column's norm, and its product with a fixed irregular vector."""
+        probe = np.cos(np.arange(1, self.shape[0] + 1) ** 1.5)
         if self.matrix.flags.f_contiguous:
-            return np.sqrt(rows.inner(self.matrix.T, self.matrix.T))
-        energy = rows.column_energy(real_view(self.matrix))
-        with np.errstate(over="ignore"):
-            return np.asarray(np.sqrt(energy[::2] + energy[1::2] if self.is_complex else energy))
+            energy, marks = rows.measure_rows(self.matrix.T, probe.astype(self.matrix.dtype))
+            return np.sqrt(energy), marks
+        energy, marks = rows.measure_columns(real_view(self.matrix), probe)
+        if self.is_complex:
+            with np.errstate(over="ignore"):
+                energy, marks = energy[::2] + energy[1::2], marks.view(complex)
+        return np.sqrt(energy), marks
+
+    @cached_property
+    def _copies_of_columns(self) -> dict[int, tuple[int, complex]]:
+        if self.shape[0] == 1:  # every column would be one
+            return {}
+        unit = np.divide(self._marks, self._norms, out=self._marks * 0, where=self._norms > 0)
+        size, slack = np.abs(unit), 4 * np.finfo(self.matrix.dtype).eps
+        order = np.argsort(size)
+        ranked = size[order]
+        tied = np.flatnonzero((np.diff(ranked) <= slack) & (ranked[:-1] > 0))
+        # Chance ties are common in single precision, and two entries expose most of them.
+        ends = np.abs(self.matrix[[[0], [-1]], order[np.r_[tied, tied + 1]]])
+        ends = ends / self._norms[order[np.r_[tied, tied + 1]]]
+        tied = tied[(np.abs(ends[:, : len(tied)] - ends[:, len(tied) :]) <= slack).all(axis=0)]
+        copies = {}
+        for run in np.split(tied, np.flatnonzero(np.diff(tied) > 1) + 1) if tied.size else []:
+            first, *rest = np.sort(order[run[0] : run[-1] + 2])
+            original = self.matrix[:, first] / self._norms[first]
+            for j in rest:
+                phase = unit[j] / unit[first]
+                if np.abs(self.matrix[:, j] / self._norms[j] - phase * original).max() <= 4 * slack:
+                    copies[int(j)] = int(first), phase
+        return copies
+
+    def copies(self) -> dict[int, tuple[int, complex]]:
+        return self._copies_of_columns
 
     def _stored(self, like: DType) -> Array:
         dtype = with_precision(self.matrix.dtype, like)
-        if dtype not in self._copies:
+        if dtype not in self._by_dtype:
             _memory.require(self.matrix.size * dtype.itemsize, f"A in {dtype}")
-            self._copies[dtype] = self.matrix.astype(dtype)
-        return self._copies[dtype]
+            self._by_dtype[dtype] = self.matrix.astype(dtype)
+        return self._by_dtype[dtype]
 
     def _atoms(self, like: DType) -> Array:
         """A.T, with contiguous rows if `prepare` made them."""
@@ -129,7 +165,7 @@ class MatrixEngine(Engine):
         if products >= _COPY_FROM and A.nbytes <= _COPY_BYTES and A.dtype not in self._by_columns:
             self._by_columns[A.dtype] = np.asfortranarray(A)
         # The Gram matrix costs n / 2 products.
-        if dtype not in self._grams and products >= n and n * n * dtype.itemsize <= GRAM_BYTES:
+        if dtype not in self._grams and products >= n and n * n * dtype.itemsize <= _GRAM_BYTES:
             self._grams[dtype] = StoredGram(self._unit_gram(dtype))
 
     def _unit_gram(self, dtype: DType) -> Array:

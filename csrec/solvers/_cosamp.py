@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csrec import _checks
-from csrec._core import support
+from csrec._core.support import gather
 from csrec._result import Recovery
 from csrec._sparse import Sparse
 from csrec._types import Array, Matrix
@@ -13,10 +13,7 @@ from csrec.solvers._driver import Callback
 from csrec.solvers._lstsq import METHODS, LeastSquares
 from csrec.solvers._problem import Problem
 from csrec.solvers._pursuit import Pursuit, Rules, pursue
-
-# The share of the m - k spare measurements that new atoms may use. Measured on Gaussian matrices
-# near the phase transition: 0.35 to 0.7 recover alike.
-_SHARE = 0.6
+from csrec.solvers._two_stage import merge_and_prune, room
 
 
 @_docs.solver
@@ -34,6 +31,7 @@ def cosamp(
     atol: float = 0.0,
     max_iter: int | None = None,
     x0: ArrayLike | None = None,
+    nonneg: bool = False,
     workers: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -73,7 +71,7 @@ def cosamp(
     >>> csrec.cosamp(A, A @ x, 3).support
     array([  3, 500, 901])
     """
-    problem = Problem(A, y, x0=x0, workers=workers)
+    problem = Problem(A, y, x0=x0, nonneg=nonneg, workers=workers)
     k = problem.sparsity(k)
     _checks.choice("variant", variant, ("standard", "residual", "prune_first"))
     _checks.choice("refit", refit, ("always", "final", "never"))
@@ -91,19 +89,17 @@ def cosamp(
     rules.lstsq = LeastSquares(problem.system, lstsq, lstsq_iter)
     if refit == "always":
         rules.gain, rules.settled = 1e-2, 0.25
-    spare = problem.system.shape[0] - k
-    new = max(1, min(2 * k, spare if refit == "never" and 2 * k <= spare else int(_SHARE * spare)))
+    to_the_letter = refit == "never" and 3 * k <= problem.system.shape[0]
+    new = 2 * k if to_the_letter else room(rules, 2 * k)
 
     def advance(s: Pursuit) -> None:
-        proxy = s.proxy()
-        found = s.identify(proxy, new)
         if variant == "standard":
-            estimate = s.estimate(s.x.merge(found), proxy)
-        elif variant == "residual":
-            estimate = s.x + Sparse(found, s.correction(found, proxy))
+            pruned = merge_and_prune(s, new)
         else:
-            estimate = s.x + Sparse(found, support.gather(proxy, found).astype(problem.dtype))
-        pruned = s.prune(estimate, k)
+            proxy = s.proxy()
+            found = s.identify(proxy, new)
+            guess = s.correction(found, proxy) if variant == "residual" else gather(proxy, found)
+            pruned = s.prune(s.x + Sparse(found, guess.astype(problem.dtype)), k)
         s.move_to(s.refit(pruned) if refit == "always" or variant == "prune_first" else pruned)
         if proxy_tol is not None:
             quiet = _proxy_peak(s) <= s.in_units(proxy_tol)

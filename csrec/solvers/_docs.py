@@ -47,7 +47,7 @@ def solver(function: F) -> F:
     if function.__doc__ is None:  # python -OO
         return function
     head, _, rest = inspect.cleandoc(function.__doc__).partition("Parameters\n----------\n")
-    own, _, tail = rest.partition("\n\n")
+    own, _, tail = ("\n" + rest).partition("\n\n")
     entries = _ENTRIES | dict(re.findall(r"^(\w+) : (.*(?:\n .*)*)", own, re.MULTILINE))
     listed = "".join(
         f"{name} : {entries[name]}\n" for name in inspect.signature(function).parameters

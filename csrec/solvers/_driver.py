@@ -56,7 +56,8 @@ class _Run:
         if self.block is not None:
             self.problem.system.work.checkpoint()
             self.block.n_iter += 1
-            self.block.step()
+            with np.errstate(all="ignore"):  # a step that overflows is just a bad iterate
+                self.block.step()
             if self.block.n_iter.max() >= self.max_iter:
                 late = (self.block.code == RUNNING) & (self.block.n_iter >= self.max_iter)
                 self.block.code[late] = MAX_ITER

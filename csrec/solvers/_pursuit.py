@@ -1,5 +1,6 @@
 """What greedy solvers share: their state, the steps they are made of, and when they halt."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +11,7 @@ from csrec import _checks
 from csrec._core import select, support
 from csrec._result import FIT, RUNNING, STATIONARY, Recovery
 from csrec._sparse import Sparse
-from csrec._types import Array, is_single
+from csrec._types import Array, as_real, is_single
 from csrec.solvers._block import Block
 from csrec.solvers._driver import Callback, drive
 from csrec.solvers._lstsq import Equations, LeastSquares
@@ -28,6 +29,10 @@ _ROUGH_ABOVE = 0.05
 # On larger supports the last fit to noisy data stops at this gradient, relative to the residual,
 # whose norm is then within about 1e-7 of the least possible.
 _EXACT_UP_TO, _LARGE_RTOL = 1000, 3e-4
+# A nonnegative fit drops atoms one at a time this often, and after that all that block it.
+_CAREFUL_RETREATS = 20
+# Each leap is this much longer than the last. Measured: 2 and 3 recover fewer signals.
+_LEAP_GROWTH = 1.5
 
 
 @dataclass
@@ -45,21 +50,31 @@ class Rules:
     patience: int = 8
     gain: float = 1e-3
     settled: float = 1e-6
-    # Whether the answer is the least-squares fit on its support.
+    # The new atoms allowed in a leap out of such a settled point, instead of halting there.
+    leap: int = 0
+    # Whether the answer is the least-squares fit on its support, even if the solver was cut short.
     refit: bool = True
+    refit_unfinished: bool = True
     # Whether solves that only steer the search may be approximate.
     rough: bool = True
+    # Stands in for the search of `Pursuit.gradient`, at a least-squares fit.
+    search: Callable[["Pursuit", int], Sparse] | None = None
+    # For a form that takes many iterations in one step.
+    max_iter: int = 0
     lstsq: LeastSquares = field(init=False)
 
     def __post_init__(self) -> None:
         default = self.problem.by_precision(*RTOL)
         self.rtol = default if self.rtol is None else _checks.number("rtol", self.rtol)
         self.atol = _checks.number("atol", self.atol)
+        self.rough &= not self.problem.nonneg
         self.lstsq = LeastSquares(self.problem.system)
 
 
 class Pursuit(Block):
     """A sparse iterate `x` with its `residual`, and the best one so far."""
+
+    factored = False
 
     def __init__(self, rules: Rules, advance: Callable[["Pursuit"], None], signals: Signals):
         super().__init__(rules.problem.system, signals)
@@ -68,12 +83,18 @@ class Pursuit(Block):
         self.x = self.best = Sparse.zeros(len(self), self.y.dtype)
         self.residual, self.norm, self.best_norm = self.y, self.y_norm, self.y_norm
         self.stalls = np.zeros(len(self), np.intp)
+        self.rounding = float(np.finfo(self.y.dtype).eps)
+        # A correlation this small is rounding error.
+        self.noise = 4 * self.rounding * self.y_norm
+        # The sizes of a gradient step and of a leap.
+        self.pace = np.ones(len(self))
+        self.stuck, self.reach = np.zeros(len(self), bool), np.ones(len(self))
         self._correlation: Array | None = None
         self._expected = np.zeros(len(self))
         if signals.start is not None:
             self.move_to(self.prune(signals.start, rules.k))
             self._remember()
-        self.code[self.best_norm <= self.tolerance] = FIT
+        self.note_fits()
 
     # The steps that algorithms are written in.
 
@@ -98,6 +119,35 @@ class Pursuit(Block):
         """The positions of the largest entries."""
         return select.top_k(proxy, count, above, self.rules.problem.nonneg)
 
+    def strongest(self) -> Array:
+        """The atom most correlated with the residual."""
+        return self.identify(self.proxy(), 1, self.noise)
+
+    def size(self, x: Sparse) -> Array:
+        """What k counts."""
+        return x.counts
+
+    def split_off(self, proxy: Array) -> Array:
+        """Clear the proxy on the support of x, and return what was there."""
+        inside = support.gather(proxy, self.x.index)
+        support.scatter_add(self.x.index, -inside, proxy)
+        return inside
+
+    def gradient(self, count: int) -> tuple[Array, Sparse]:
+        """The proxy on the support of x, and its largest entries elsewhere."""
+        if self.rules.search is not None:
+            return np.zeros_like(self.x.value), self.rules.search(self, count)
+        proxy, dtype = self.proxy(), self.y.dtype
+        inside = self.split_off(proxy).astype(dtype, copy=False)
+        index = self.identify(proxy, count)
+        return inside, Sparse(index, support.gather(proxy, index).astype(dtype, copy=False))
+
+    def threshold(self, inside: Array, new: Sparse, pace: Array) -> Sparse:
+        """The k largest entries after a step along that gradient."""
+        pace = pace.astype(as_real(self.y.dtype))[:, None]
+        moved = Sparse(self.x.index, self.x.value + pace * inside)
+        return self.prune(moved + Sparse(new.index, pace * new.value), self.rules.k)
+
     def prune(self, x: Sparse, k: int) -> Sparse:
         """The k largest entries of x, in ascending positions."""
         x = x.ascending()
@@ -110,7 +160,7 @@ class Pursuit(Block):
             rhs = rhs.astype(self.system.rough_dtype, copy=False)
             equations = Equations(index, rhs, self.norm**2, _ROUGH_RTOL, _ROUGH_FLOOR)
         else:
-            equations = Equations(index, rhs, self.norm**2, 0, _floor(rhs))
+            equations = Equations(index, rhs, self.norm**2, 0, gradient_floor(rhs))
         step = self.rules.lstsq.solve(equations)
         self._expected = self.norm**2 - np.einsum("ij,ij->i", step.conj(), rhs).real
         return step.astype(self.y.dtype, copy=False)
@@ -118,15 +168,36 @@ class Pursuit(Block):
     def estimate(self, merged: Sparse, proxy: Array) -> Sparse:
         """The least-squares fit of y on a support that holds x, warm-started from x."""
         merged = merged.trimmed()
+        if self.rules.problem.nonneg:
+            return self.refit(merged)
         return Sparse(merged.index, merged.value + self.correction(merged.index, proxy))
 
     def refit(self, x: Sparse) -> Sparse:
+        """`fit`, and for a nonnegative problem Lawson and Hanson's retreat from negative values."""
+        fit = self.fit(x)
+        if not self.rules.problem.nonneg:
+            return fit
+        for retreat in itertools.count():
+            blocked = (fit.value <= 0) & (fit.index >= 0)
+            if not blocked.any():
+                break
+            # Go from x towards the fit until a value reaches zero, and drop that atom.
+            here = fit.values_of(x)
+            reach = np.where(blocked, here / np.where(here > 0, here - fit.value, 1), np.inf)
+            fraction = np.minimum(reach.min(axis=1, keepdims=True), 1)
+            gone = blocked & ((reach <= fraction) | (retreat >= _CAREFUL_RETREATS))
+            x = Sparse(fit.index, np.maximum(here + fraction * (fit.value - here), 0))
+            x = x.where(~gone & (x.index >= 0))
+            fit = self.fit(x)
+        return fit
+
+    def fit(self, x: Sparse) -> Sparse:
         """The least-squares fit of y on the support of x, warm-started from x."""
         rhs = support.gather(self.correlation, x.index)
         if self.rules.rough and (self._expected > (_ROUGH_ABOVE * self.y_norm) ** 2).all():
             rhs = rhs.astype(self.system.rough_dtype, copy=False)
         rtol = _ROUGH_RTOL if self.rules.rough else 0
-        equations = Equations(x.index, rhs, self.y_norm**2, rtol, _floor(rhs), x.value)
+        equations = Equations(x.index, rhs, self.y_norm**2, rtol, gradient_floor(rhs), x.value)
         return Sparse(x.index, self.rules.lstsq.solve(equations).astype(self.y.dtype, copy=False))
 
     def move_to(self, x: Sparse) -> None:
@@ -141,13 +212,26 @@ class Pursuit(Block):
     # Halting and the answer.
 
     def step(self) -> None:
-        before, record = self.residual, self.best_norm
-        self._advance(self)
+        rules, before, record = self.rules, self.residual, self.best_norm
+        leap = self.subset(self.stuck)._leap() if self.stuck.any() else None
+        if not self.stuck.all():
+            self._advance(self)
+        if leap is not None:
+            self.move_to(self.x.replaced(self.stuck, leap))
         self._remember()
-        self.stalls = np.where(self.norm < (1 - self.rules.gain) * record, 0, self.stalls + 1)
-        if self.stalls.any():
-            settled = norms(self.residual - before) <= self.rules.settled * self.norm
-            self.halt(self.stalls >= np.where(settled, 1, self.rules.patience))
+        self.stalls = np.where(self.norm < (1 - rules.gain) * record, 0, self.stalls + 1)
+        self.stuck = self.stalls > 0
+        if self.stuck.any():
+            self.stuck &= norms(self.residual - before) <= rules.settled * self.norm
+            self.halt((self.stalls >= rules.patience) | (self.stuck & (rules.leap == 0)))
+            self.reach = np.where(self.stuck, _LEAP_GROWTH * self.reach, self.reach)
+        self.note_fits()
+
+    def _leap(self) -> Sparse:
+        """Out of a fixed point that does not fit: a long gradient step, and a fit."""
+        return self.refit(self.threshold(*self.gradient(self.rules.leap), self.reach))
+
+    def note_fits(self) -> None:
         self.code[self.best_norm <= self.tolerance] = FIT
 
     def _remember(self) -> None:
@@ -164,13 +248,30 @@ class Pursuit(Block):
     def iterate(self) -> tuple[Sparse, Array]:
         return self.x, self.norm
 
+    def inexact(self) -> Array:
+        """The signals whose best values a last fit could improve."""
+        exact = np.minimum(100 * gradient_floor(self.y) * self.y_norm, self.tolerance)
+        finished = (self.code == FIT) | (self.code == STATIONARY) | self.rules.refit_unfinished
+        return np.asarray((self.best_norm > exact) & finished)
+
     def answer(self) -> tuple[Sparse, Array]:
         if self.rules.refit:
-            rounding = 100 * _floor(self.y) * self.y_norm
-            self._polish(self.best_norm > np.minimum(rounding, self.tolerance), self.best)
-        self.code[self.best_norm <= self.tolerance] = FIT
+            self._polish(self.inexact(), self.best)
+        self.note_fits()
         self._drop_dust()
+        self._prefer_originals()
         return self.best, self.best_norm
+
+    def _prefer_originals(self) -> None:
+        """Ties go to the lower index, but BLAS rounds equal columns differently."""
+        copies = self.system.engine.copies()
+        if copies:
+            index, value = self.best.index.copy(), self.best.value.copy()
+            for at in zip(*np.nonzero(np.isin(index, list(copies))), strict=True):
+                original, phase = copies[index[at]]
+                if not self.rules.problem.nonneg or phase.real > 0:
+                    index[at], value[at] = original, phase * value[at]
+            self.best = Sparse(index, value).merge(index[:, :0])
 
     def _drop_dust(self) -> None:
         """With k too large, an exact fit carries atoms that are only rounding error."""
@@ -187,20 +288,25 @@ class Pursuit(Block):
         x, y, y_norm = x[rows], self.y[rows], self.y_norm[rows]
         residual, norm = self.system.residual(y, x)
         gradient = self.system.restrict(residual, x.index)
-        floor = _floor(y) * float((y_norm / np.maximum(norm, _floor(y) * y_norm)).min())
+        floor = gradient_floor(y) * float(
+            (y_norm / np.maximum(norm, gradient_floor(y) * y_norm)).min()
+        )
         equations = Equations(x.index, gradient, norm**2, 0, min(floor, 0.1))
         if self.rules.rough and x.width > _EXACT_UP_TO:
             equations.rhs, equations.rtol = gradient.astype(self.system.rough_dtype), _LARGE_RTOL
-            equations.floor = max(equations.floor, _floor(equations.rhs))
+            equations.floor = max(equations.floor, gradient_floor(equations.rhs))
         x = Sparse(x.index, x.value + LeastSquares(self.system).solve(equations))
         norm = self.system.residual(y, x)[1]
-        good = norm <= (self.best_norm if bar is None else bar)[rows]
+        good = norm <= (self.best_norm * (1 + 4 * self.rounding) if bar is None else bar)[rows]
+        good &= (norm <= self.tolerance[rows]) | (self.code[rows] != FIT)
+        if self.rules.problem.nonneg:
+            good &= (x.value >= 0).all(axis=1)
         rows = np.flatnonzero(rows)[good]
         self.best, self.best_norm = self.best.replaced(rows, x[good]), self.best_norm.copy()
         self.best_norm[rows] = norm[good]
 
 
-def _floor(values: Array) -> float:
+def gradient_floor(values: Array) -> float:
     return _FLOOR[0 if is_single(values.dtype) else 1]
 
 
@@ -210,10 +316,12 @@ def pursue(
     max_iter: int,
     callback: Callback | None,
     progress: bool,
+    form: type[Pursuit] = Pursuit,
 ) -> Recovery:
     """Run a greedy algorithm, given as the function that takes one of its steps."""
 
     def start(signals: Signals) -> Pursuit:
-        return Pursuit(rules, advance, signals)
+        return form(rules, advance, signals)
 
-    return drive(rules.problem, start, max_iter, callback, progress, passes=rules.k)
+    state = rules.k**2 if form.factored else 0
+    return drive(rules.problem, start, max_iter, callback, progress, passes=rules.k, state=state)

@@ -1,5 +1,6 @@
 """The operator as solvers see it: unit columns, in one dtype."""
 
+import copy
 import threading
 from collections.abc import Hashable
 
@@ -10,6 +11,7 @@ from csrec._memory import Workspace
 from csrec._sparse import Sparse
 from csrec._types import Array, DType, as_real, as_single, real_view
 from csrec.operators import _scaling
+from csrec.operators._algebra import Rows
 from csrec.operators._engine import Engine
 
 
@@ -32,9 +34,9 @@ class System:
         self._factor = scale.astype(as_real(dtype)) if scale.ndim else float(scale)
         self.scale = np.broadcast_to(self._factor, self.shape[1])
         single = as_single(dtype)
-        safe = engine.has_single and not _scaling.extreme(scale, single).any()
-        # Good enough to choose a support, and cheaper where the engine says so.
-        self.rough_dtype = single if safe else dtype
+        # Single precision if it can hold the scale, which is good enough to choose a support.
+        self.low_dtype = dtype if _scaling.extreme(scale, single).any() else single
+        self.rough_dtype = self.low_dtype if engine.has_single else dtype
 
     def _typical_norm(self) -> float:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (1, self.shape[1]))
@@ -58,6 +60,14 @@ class System:
     def scratch(self, key: Hashable, count: int, axis: int, dtype: DType) -> Array:
         """`count` rows of length m (axis 0) or n (axis 1), valid until `key` is next used."""
         return self.work.array(key, (count, self.shape[axis]), dtype)
+
+    def of_rows(self, rows: Array) -> tuple["System", float]:
+        """(The system of some rows, times a gain that keeps its columns near unit length; gain)."""
+        part, gain = copy.copy(self), (self.shape[0] / len(rows)) ** 0.5
+        part.engine = Rows(self.engine, rows)
+        part.shape, part._factor = part.engine.shape, self._factor * gain
+        part.scale = np.broadcast_to(part._factor, self.shape[1])
+        return part, gain
 
     def _scaled(self, index: Array, value: Array) -> Array:
         factor = self._factor if isinstance(self._factor, float) else self._factor[index]

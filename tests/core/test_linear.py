@@ -23,9 +23,11 @@ def test_normalise_is_exact_at_the_ends_of_the_range():
     assert norm[0] == 5 / 8
 
 
-def test_column_energy(rng):
-    a = normal(rng, (11, 9), np.float32)
-    assert_close(rows.column_energy(a), (a.astype(float) ** 2).sum(axis=0))
+def test_measuring_a_matrix_in_either_order(rng):
+    a, probe = normal(rng, (11, 9)), normal(rng, 11)
+    for energy, marks in rows.measure_columns(a, probe), rows.measure_rows(a.T.copy(), probe):
+        assert_close(energy, (a**2).sum(axis=0))
+        assert_close(marks, probe @ a)
 
 
 @pytest.mark.parametrize("count", [1, 5])

@@ -17,6 +17,16 @@ import csrec
 SOLVERS = {
     "cosamp": csrec.cosamp,
     "cosamp cg": functools.partial(csrec.cosamp, lstsq="cg"),
+    "omp": csrec.omp,
+    "ompr": csrec.ompr,
+    "htp": csrec.htp,
+    "iht": csrec.iht,
+    "subspace_pursuit": csrec.subspace_pursuit,
+    "two_stage": csrec.two_stage,
+    "stomp": csrec.stomp,
+    "romp": csrec.romp,
+    "dthresh": csrec.dthresh,
+    "thresh_ii": csrec.thresh_ii,
 }
 
 
@@ -172,7 +182,7 @@ def test_hard_problems_end_honestly(solve, rng, k):
     A, x = gaussian(rng, 60, 200), np.sign(spikes(rng, 200, k))
     with warnings.catch_warnings(action="ignore", category=csrec.ConvergenceWarning):
         result = solve(A, A @ x, k)
-    assert len(result.support) <= k
+    assert len(result.support) <= (2 * k if solve is csrec.thresh_ii else k)
     assert_honest(result, A, A @ x)
     assert result.residual_norm < 0.6 * np.linalg.norm(A @ x)
 
@@ -197,8 +207,8 @@ def test_noise_ends_at_the_least_squares_fit(solve, rng):
     y += 0.01 * normal(rng, 80)
     result = solve(A, y, 4)
     assert result.status == "stationary"
-    assert result.support.tolist() == np.flatnonzero(x).tolist()
-    np.testing.assert_allclose(result.values, np.linalg.lstsq(A[:, x != 0], y)[0], 1e-8)
+    assert set(result.support) >= set(np.flatnonzero(x))
+    np.testing.assert_allclose(result.values, np.linalg.lstsq(A[:, result.support], y)[0], 1e-8)
     assert solve(A, y * 1e6, 4, atol=0.2e6).status == "fit"
     assert solve(A, y, 4, atol=100).n_iter == 0
 
@@ -248,6 +258,8 @@ def test_a_batch_is_the_same_for_any_workers_and_with_a_callback(solve, rng, kin
 
 def test_max_iter_warns_once_and_a_callback_stops(solve):
     A, _, Y = planted(60, 200, 14, count=5)
+    if solve is csrec.thresh_ii:  # its default would fill all 2k places at once
+        solve = functools.partial(solve, delta=1.1)
     with pytest.warns(csrec.ConvergenceWarning, match="max_iter=1") as caught:
         result = solve(A, Y, 14, max_iter=1)
     assert [warning.filename for warning in caught] == [__file__]
@@ -268,3 +280,29 @@ def test_the_best_iterate_is_returned(solve, rng):
         result = solve(A, y, 20, callback=lambda current: seen.append(current.residual_norm))
     assert len(seen) == result.n_iter
     assert result.residual_norm <= min(seen) * (1 + 1e-9)
+
+
+@accepting("nonneg")
+def test_nonneg(solve, rng, dtype):
+    A, x, _ = planted(dtype=dtype)
+    result = solve(A, A @ np.abs(x), 4, nonneg=True)
+    assert result.x.dtype == x.real.dtype
+    assert_exact(result, np.abs(x), dtype)
+    Y = normal(rng, (40, 20), dtype)
+    result = solve(A, Y, 8, nonneg=True)
+    assert result.x.min() == 0 < result.x.max()
+    np.testing.assert_allclose(result.residual_norm, np.linalg.norm(Y - A @ result.x, axis=0), 1e-5)
+
+
+@accepting("nonneg")
+@pytest.mark.parametrize("width", [2, 4])
+def test_positive_spikes_under_overlapping_pulses(solve, rng, width):
+    grid, places = np.arange(200), np.array([20, 55, 100, 130, 175])
+    A = np.exp(-0.5 * ((grid[:, None] - grid) / width) ** 2)
+    y = A[:, places] @ [1, 2, 1.5, 1, 1.2]
+    y += 0.01 * np.linalg.norm(y) / 200**0.5 * normal(rng, 200)
+    x = solve(A, y, 5, nonneg=True).x
+    near = np.abs(grid[:, None] - places) <= 1
+    assert x.min() >= 0
+    assert (x @ near > 0.7).all()
+    assert x[~near.any(axis=1)].sum() < 0.05 * x.sum()

@@ -1,0 +1,142 @@
+"""The greedy solvers: speed against other libraries, threads, hashing and recovery rates."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import harness as h
+import numpy as np
+import spams
+from bench_cosamp import pylops_omp
+from harness import Row
+from sklearn.linear_model import orthogonal_mp
+from threadpoolctl import threadpool_limits
+
+import csrec
+from csrec._types import Array
+
+SOLVERS = (
+    "omp",
+    "cosamp",
+    "subspace_pursuit",
+    "htp",
+    "iht",
+    "ompr",
+    "two_stage",
+    "stomp",
+    "romp",
+    "dthresh",
+    "thresh_ii",
+)
+
+
+def _batch(m: int, n: int, k: int, count: int) -> tuple[Array, Array]:
+    rng = np.random.default_rng(0)
+    A = h.gaussian(m, n, rng)
+    Y = A @ np.stack([h.sparse_signal(n, k, rng) for _ in range(count)], axis=1)
+    Y += 0.01 * rng.standard_normal(Y.shape)
+    return np.asfortranarray(A), np.asfortranarray(Y)
+
+
+def _against_spams(m: int, n: int, k: int, count: int, dtype: type) -> Row:
+    A, Y = _batch(m, n, k, count)
+    given = A.astype(dtype), Y.astype(dtype)  # SPAMS stays in float64: its float32 does not fit y
+    (ours, X), (theirs, Z) = h.race(
+        lambda: csrec.omp(*given, k, workers=1).to_sparse(),
+        lambda: spams.omp(Y, A, L=k, numThreads=1),
+    )
+    mine, peer = (np.median(np.linalg.norm(Y - A @ S, axis=0)) for S in (X, Z))
+    assert 0.95 < mine / peer < 1.05
+    name = f"`omp`, {count:,} signals, {m}×{n}, k = {k}, {given[0].dtype}"
+    targets = {"floor": 1.5, "aim": 3} if dtype is np.float64 else {}
+    return h.versus(name, ours, "SPAMS in float64", theirs, **targets)
+
+
+def _one_solve(order: str) -> Row:
+    rng = np.random.default_rng(0)
+    A, x = np.asarray(h.gaussian(1024, 8192, rng), order=order), h.sparse_signal(8192, 100, rng)
+    y = A @ x
+    (ours, result), (theirs, _) = h.race(
+        lambda: csrec.omp(A, y, 100, workers=1).x, lambda: orthogonal_mp(A, y, n_nonzero_coefs=100)
+    )
+    h.exact(result, x)
+    name = f"`omp`, dense 1024×8192 in {order} order, k = 100"
+    return h.versus(name, ours, "scikit-learn", theirs, floor=2, aim=4)
+
+
+def _fourier() -> Row:
+    A, peer, x, y = h.fourier_problem(2**16, 4096, 200)
+    (ours, result), (theirs, _) = h.race(
+        lambda: csrec.omp(A, 64 * y, 200, workers=1).x, lambda: pylops_omp(peer, y, 200)
+    )
+    h.exact(result, x)
+    return h.versus("`omp`, Fourier (2^16, 4096, 200)", ours, "PyLops", theirs, floor=15, aim=50)
+
+
+def _two_workers(name: str, run: Callable[[int], Any], **targets: Any) -> Row:
+    with threadpool_limits(2):
+        (two, _), (one, _) = h.race(lambda: run(2), lambda: run(1))
+    return h.versus(f"{name}, 2 workers", two, "1 worker", one, **targets)
+
+
+def _threads() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    F = csrec.PartialFourier(2**14, rng.choice(2**14, 1024, replace=False))
+    signals = np.stack([h.sparse_signal(2**14, 50, rng, "complex") for _ in range(256)], axis=1)
+    problems = {
+        "4,000 signals, 256×1024, k = 32": (*_batch(256, 1024, 32, 4000), 32),
+        "256 signals, Fourier (2^14, 1024, 50)": (F, F @ signals, 50),
+    }
+    for solver in csrec.omp, csrec.cosamp:
+        for label, problem in problems.items():
+            name = f"`{solver.__name__}`, {label}"
+            yield _two_workers(
+                name, lambda w, f=solver, p=problem: f(*p, workers=w), floor=1.6, aim=1.95
+            )
+    A, _, _, y = h.fourier_problem(2**20, 262144, 20000)
+    name = "`cosamp`, one signal, Fourier (2^20, 262144, 20000)"
+    yield _two_workers(name, lambda w: csrec.cosamp(A, y, 20000, workers=w))
+
+
+def _hashing() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    A = csrec.Dense(h.gaussian(500, 100_000, rng))
+    signals = [A @ h.sparse_signal(100_000, 50, rng, "signs") for _ in range(20)]
+    start = time.perf_counter()
+    index = csrec.LSHIndex(A, rng=0)
+    built = time.perf_counter() - start
+
+    def residual(**options: Any) -> float:
+        fits = (csrec.ompr(A, y, 50, workers=1, **options).residual_norm for y in signals)
+        return float(np.median(np.array(list(fits)) / np.linalg.norm(signals, axis=1)))
+
+    (ours, hashed), (theirs, exact) = h.race(lambda: residual(index=index), residual, seconds=2)
+    name = "OMPR-Hash, 500×100,000, k = 50, ±1"
+    yield h.versus(name, ours / 20, "`ompr`", theirs / 20, floor=5, aim=10)
+    detail = f"median relative residual {hashed:.3f}; `ompr` {exact:.3f}"
+    yield Row(name, detail, hashed / exact, floor=1.25, lower_is_better=True)
+    yield Row(name, f"the index, built in {h.show_time(built)}", index.nbytes / 2**20, " MiB")
+
+
+def _rates() -> Iterator[Row]:
+    published = {"subspace_pursuit": 0.98, "cosamp": 0.89, "htp": 0.85, "iht": 0.82}
+    for name in SOLVERS:
+        solve = getattr(csrec, name)
+        easy = (800, 2000, 5) if name == "thresh_ii" else (200, 1000, 15)
+        others = (
+            f"{h.success(solve, *easy):.2f} at {easy[0]}×{easy[1]}, k = {easy[2]}; "
+            f"{h.success(solve, 250, 1000, 45, 'signs'):.2f} at 250×1000, k = 45, ±1"
+        )
+        rate = h.success(solve, 200, 1000, 50)
+        yield Row(f"`{name}`, success at 200×1000, k = 50", others, rate, "", published.get(name))
+
+
+def synthetic() -> Iterator[Row]:
+    for dtype in np.float64, np.float32:
+        yield _against_spams(64, 256, 8, 20_000, dtype)
+        yield _against_spams(256, 1024, 32, 2000, dtype)
+    yield from map(_one_solve, "CF")
+    yield _fourier()
+    yield from _threads()
+    yield from _hashing()
+    yield from _rates()

@@ -1,0 +1,105 @@
+"""Cholesky factors that follow a changing support, one for each signal of a block.
+
+`held[b]` lists the atoms of L[b] in its order, and is padded with -1 to L's capacity.
+"""
+
+import numpy as np
+
+from libc.math cimport sqrt
+from libc.string cimport memcpy, memset
+
+from csrec._core.cholesky cimport backward, finish_row, forward
+from csrec._core.hashing cimport place_of, table_bits
+from csrec._core.scalars cimport abs2, conj, filled, real_part, scalar, scaled
+
+
+cdef void remove(scalar* L, Py_ssize_t stride, Py_ssize_t n, Py_ssize_t gone) noexcept nogil:
+    # Without row `gone`, later rows reach one column too far; Givens rotations pull them in.
+    cdef Py_ssize_t i, j
+    cdef scalar a, u, v
+    cdef double b, radius
+    for i in range(gone, n - 1):
+        memcpy(L + i * stride, L + (i + 1) * stride, (i + 2) * sizeof(scalar))
+    for j in range(gone, n - 1):
+        a, b = L[j * stride + j], real_part(L[j * stride + j + 1])
+        radius = sqrt(abs2(a) + b * b)
+        a, b = scaled(a, 1 / radius), b / radius
+        L[j * stride + j] = <scalar>radius
+        for i in range(j + 1, n - 1):
+            u, v = L[i * stride + j], L[i * stride + j + 1]
+            L[i * stride + j] = u * conj(a) + scaled(v, b)
+            L[i * stride + j + 1] = v * a - scaled(u, b)
+
+
+def drop_others(scalar[:, :, ::1] L, Py_ssize_t[:, ::1] held, const Py_ssize_t[:, ::1] wanted):
+    """Remove the atoms that are not wanted. Returns the wanted atoms that are not held."""
+    cdef Py_ssize_t width = wanted.shape[1], capacity = held.shape[1], b, i, j, n, count, total
+    cdef int bits = table_bits(width + capacity)
+    result = np.full((wanted.shape[0], width), -1, np.intp)
+    cdef Py_ssize_t[:, ::1] missing = result
+    cdef Py_ssize_t[::1] table = np.empty(<Py_ssize_t>1 << bits, np.intp)
+    cdef Py_ssize_t[::1] keys = np.empty(width + capacity, np.intp)
+    cdef unsigned char[::1] seen = np.empty(width + capacity, np.uint8)
+    with nogil:
+        for b in range(wanted.shape[0]):
+            memset(&table[0], 0xFF, table.shape[0] * sizeof(Py_ssize_t))
+            memset(&seen[0], 0, seen.shape[0])
+            total = 0
+            for j in range(filled(&wanted[b, 0], width)):
+                place_of(wanted[b, j], &table[0], bits, &keys[0], &total)
+            count, n = total, filled(&held[b, 0], capacity)
+            for i in range(n - 1, -1, -1):
+                j = place_of(held[b, i], &table[0], bits, &keys[0], &total)
+                seen[j] = True
+                if j >= count:
+                    remove(&L[b, 0, 0], capacity, n, i)
+                    n -= 1
+                    for j in range(i, n):
+                        held[b, j] = held[b, j + 1]
+                    held[b, n] = -1
+            n = 0
+            for j in range(count):
+                if not seen[j]:
+                    missing[b, n] = keys[j]
+                    n += 1
+    return result
+
+
+def append(scalar[:, :, ::1] L, Py_ssize_t[:, ::1] held, const Py_ssize_t[:, ::1] joined,
+           const scalar[:, :, ::1] products):
+    """Grow `held` to `joined`, which starts with it, leaving out dependent atoms.
+
+    products[b, t, j] is the inner product of the t-th new atom with atom joined[b, j].
+    """
+    cdef Py_ssize_t capacity = held.shape[1], b, t, j, n, old
+    cdef Py_ssize_t[::1] source = np.empty(capacity, np.intp)
+    with nogil:
+        for b in range(held.shape[0]):
+            n = old = filled(&held[b, 0], capacity)
+            for j in range(old):
+                source[j] = j
+            for t in range(filled(&joined[b, 0], joined.shape[1]) - old):
+                source[n] = old + t
+                for j in range(n + 1):
+                    L[b, n, j] = products[b, t, source[j]]
+                if finish_row(&L[b, 0, 0], capacity, n):
+                    held[b, n] = joined[b, old + t]
+                    n += 1
+
+
+def solve(const scalar[:, :, ::1] L, const Py_ssize_t[:, ::1] held,
+          const scalar[:, ::1] correlation):
+    """The least-squares values on `held`, given A^H y."""
+    cdef Py_ssize_t capacity = held.shape[1], b, i, n
+    result = np.zeros((held.shape[0], capacity), correlation.base.dtype)
+    cdef scalar[:, ::1] x = result
+    with nogil:
+        for b in range(held.shape[0]):
+            n = filled(&held[b, 0], capacity)
+            for i in range(n):
+                x[b, i] = conj(correlation[b, held[b, i]])
+            forward(&L[b, 0, 0], capacity, &x[b, 0], n)
+            backward(&L[b, 0, 0], capacity, &x[b, 0], n)
+            for i in range(n):
+                x[b, i] = conj(x[b, i])
+    return result

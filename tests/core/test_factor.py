@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from problems import assert_close, fit, gaussian, normal
+
+from csrec._core import factor, hamming, omp
+
+pytestmark = pytest.mark.usefixtures("build")
+
+
+def test_a_factor_follows_any_sequence_of_supports(rng, dtype):
+    A, y = gaussian(rng, 80, 30, dtype), normal(rng, 80, dtype)
+    G, correlation = A.conj().T @ A, (A.conj().T @ y)[None]
+    L, held = np.full((1, 20, 20), np.nan, dtype), np.full((1, 20), -1)
+    for _ in range(30):
+        wanted = rng.choice(30, rng.integers(1, 21), replace=False)
+        missing = factor.drop_others(L, held, wanted[None])
+        joined = np.r_[held[held >= 0], missing[missing >= 0]]
+        products = np.ascontiguousarray(G[missing[missing >= 0]][:, joined])
+        factor.append(L, held, joined[None], products[None])
+        atoms = held[held >= 0]
+        assert sorted(atoms) == sorted(wanted)
+        assert_close(factor.solve(L, held, correlation)[0, : len(atoms)], fit(A, y, atoms)[atoms])
+
+
+def test_a_dependent_atom_is_left_out(rng):
+    A = gaussian(rng, 9, 3)[:, [0, 1, 0, 2]]
+    L, held = np.zeros((1, 4, 4)), np.full((1, 4), -1)
+    factor.append(L, held, np.arange(4)[None], (A.T @ A)[None])
+    assert held.tolist() == [[0, 1, 3, -1]]
+    assert_close(np.tril(L[0, :3, :3]), np.linalg.cholesky((A.T @ A)[np.ix_([0, 1, 3], [0, 1, 3])]))
+
+
+@pytest.mark.parametrize("n", [5, 128, 300])
+def test_gram_omp_breaks_ties_low_and_knows_when_it_is_unsure(rng, dtype, n):
+    c = rng.integers(1, 4, (20, n)).astype(dtype)
+    args = np.eye(n, dtype=dtype), c, np.full(20, np.inf), np.full(20, 1e-3), 4
+    index, value, _ = omp.gram_omp(*args, np.empty((5, n), dtype), False)
+    np.testing.assert_array_equal(index, np.argsort(-c.real, axis=1, kind="stable")[:, :4])
+    np.testing.assert_array_equal(value, np.take_along_axis(c, index, 1))
+    c[:], c[:, 3] = 1, 2
+    assert omp.gram_omp(*args, np.empty((5, n), dtype), True)[0].tolist() == [[3, -1, -1, -1]] * 20
+
+
+def test_hamming_scores(rng):
+    codes, queries = rng.random((50, 512)) < 0.5, rng.random((3, 2, 512)) < 0.5
+    packed = (np.packbits(bits, axis=-1).view(np.uint64) for bits in (codes, queries))
+    expected = (((2 * queries - 1) @ (2 * codes - 1).T) ** 2).sum(axis=1)
+    np.testing.assert_array_equal(hamming.scores(*packed), expected)
