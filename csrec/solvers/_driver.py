@@ -21,14 +21,14 @@ from csrec.solvers._problem import Problem, Signals
 Callback: TypeAlias = Callable[[Recovery], object]
 Start: TypeAlias = Callable[[Signals], Block]
 
-# Measured: a block's dense rows should stay in cache, yet be enough to hide Python's share,
-# and a GEMM needs some dozens of signals to reach its speed.
-_BLOCK_BYTES = 1 << 22
+# Measured: a block must be large to hide Python's share, which threads cannot overlap, and
+# a GEMM needs some dozens of signals to reach its speed.
+_BLOCK_BYTES = 1 << 24
 _LEAST_BYTES = 1 << 19
 _GEMM_ROWS = 48
 _MOST_BYTES = 1 << 27
 # A batch is cut at least this finely where it can be, whatever the number of workers.
-_SPREAD = 32
+_SPREAD = 16
 
 
 class _Part(NamedTuple):
