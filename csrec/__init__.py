@@ -9,9 +9,16 @@ except ImportError as error:
         "and use .venv/bin/python."
     ) from error
 
+from csrec import ensembles
 from csrec._result import ConvergenceWarning, Recovery, Status
+from csrec.operators._building import Diagonal, Subsample, vstack
+from csrec.operators._convolution import Convolution
+from csrec.operators._dct import DCT, PartialDCT
 from csrec.operators._dense import Dense
 from csrec.operators._fourier import PartialFourier
+from csrec.operators._hadamard import PartialHadamard
+from csrec.operators._hardware import RandomConvolution, RandomDemodulator
+from csrec.operators._wavelet import Wavelet
 from csrec.solvers._cosamp import cosamp
 from csrec.solvers._iht import iht
 from csrec.solvers._lsh import LSHIndex
@@ -23,14 +30,24 @@ from csrec.solvers._two_stage import dthresh, subspace_pursuit, two_stage
 __version__ = "0.1.0"
 
 __all__ = [
+    "DCT",
     "ConvergenceWarning",
+    "Convolution",
     "Dense",
+    "Diagonal",
     "LSHIndex",
+    "PartialDCT",
     "PartialFourier",
+    "PartialHadamard",
+    "RandomConvolution",
+    "RandomDemodulator",
     "Recovery",
     "Status",
+    "Subsample",
+    "Wavelet",
     "cosamp",
     "dthresh",
+    "ensembles",
     "htp",
     "iht",
     "omp",
@@ -40,4 +57,5 @@ __all__ = [
     "subspace_pursuit",
     "thresh_ii",
     "two_stage",
+    "vstack",
 ]

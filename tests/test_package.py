@@ -1,5 +1,6 @@
 import doctest
 import importlib.metadata
+import inspect
 import re
 import subprocess
 import sys
@@ -16,10 +17,16 @@ def test_version():
     assert csrec.__version__ == importlib.metadata.version("csrec")
 
 
-@pytest.mark.parametrize("name", csrec.__all__)
-def test_docstring_examples(name):
+def public(module):
+    for name in module.__all__:
+        member = getattr(module, name)
+        yield from public(member) if inspect.ismodule(member) else [member]
+
+
+@pytest.mark.parametrize("member", list(public(csrec)), ids=lambda member: member.__name__)
+def test_docstring_examples(member):
     runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
-    for test in doctest.DocTestFinder().find(getattr(csrec, name), name, module=False, globs={}):
+    for test in doctest.DocTestFinder().find(member, module=False, globs={}):
         runner.run(test)
     assert runner.tries > 0
     assert runner.failures == 0

@@ -1,5 +1,6 @@
 from csrec._types import Array
 
+def dyadic(table: Array, rows: Array, cols: Array, out: Array, lower: bool) -> None: ...
 def stored(table: Array, rows: Array, cols: Array, out: Array, lower: bool) -> None: ...
 def circulant(
     table: Array, periods: Array, rows: Array, cols: Array, out: Array, lower: bool

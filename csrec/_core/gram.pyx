@@ -14,6 +14,18 @@ cdef enum:
     TILE = 256
 
 
+def dyadic(const scalar[::1] table, const Py_ssize_t[:, ::1] rows, const Py_ssize_t[:, ::1] cols,
+           scalar[:, :, ::1] out, bint lower):
+    """From the first column of a matrix whose entry (i, j) depends only on i ^ j."""
+    cdef Py_ssize_t b, i, j, row
+    with nogil:
+        for b in range(rows.shape[0]):
+            for i in range(rows.shape[1]):
+                row = rows[b, i]
+                for j in range(i + 1 if lower else cols.shape[1]):
+                    out[b, i, j] = table[row ^ cols[b, j]] if (row | cols[b, j]) >= 0 else 0
+
+
 def stored(const scalar[:, ::1] table, const Py_ssize_t[:, ::1] rows,
            const Py_ssize_t[:, ::1] cols, scalar[:, :, ::1] out, bint lower):
     """From the whole Gram matrix."""

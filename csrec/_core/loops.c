@@ -41,6 +41,7 @@ static void agreement(const uint64_t *codes, const uint64_t *query, ptrdiff_t wo
 }
 
 #define ENTRY(t) \
-    {dot_##t, combine_##t, hermitian_##t, modulate_##t, scan_##t, update_peak_##t, agreement}
+    {dot_##t, combine_##t, hermitian_##t, modulate_##t, scan_##t, update_peak_##t, hadamard_##t, \
+     agreement}
 
 const csrec_loops TABLE[4] = {ENTRY(s), ENTRY(d), ENTRY(c), ENTRY(z)};

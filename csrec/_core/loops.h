@@ -23,6 +23,8 @@ typedef struct {
                       ptrdiff_t *index, double *key, ptrdiff_t room);
     /* x += factor * d; returns the first position of the largest magnitude in the new x. */
     ptrdiff_t (*update_peak)(void *x, const void *d, const void *factor, ptrdiff_t n);
+    /* x = scipy.linalg.hadamard(n) @ x, for n a power of two. */
+    void (*hadamard)(void *x, ptrdiff_t n);
     /* score[j] += (agreeing - differing bits) ** 2, between the query and code j of n. Codes
        are `words` long, a multiple of 4, and scores are floats for every scalar type. */
     void (*agreement)(const uint64_t *codes, const uint64_t *query, ptrdiff_t words, float *score,

@@ -3,6 +3,7 @@
 #include "vector.h"
 #include "loops_linear.h"
 #include "loops_search.h"
+#include "loops_hadamard.h"
 
 #undef REAL_BYTES
 #undef PARTS

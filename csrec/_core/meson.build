@@ -26,22 +26,27 @@ cython_args = [
 ]
 # Plain complex arithmetic: C99's checks every product for infinities.
 c_args = ['-DCYTHON_CCOMPLEX=0', '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION', '-I' + numpy_include]
+c_args += cc.get_supported_arguments('-fno-math-errno', '-fno-trapping-math')  # lets sqrt vectorise
 
 foreach name : [
   'blas',
+  'coordinate',
   'dense',
   'factor',
   'fftw',
   'fourier',
   'gram',
+  'hadamard',
   'hamming',
   'lstsq',
   'omp',
+  'proximal',
   'rows',
   'select',
   'simd',
   'sparse',
   'support',
+  'wavelet',
 ]
   py.extension_module(
     name,

@@ -2,6 +2,8 @@
 #
 # A block of supports is a (B, K) array of indices. Shorter rows end in -1, with value zero.
 
+from libc.math cimport fabs, sqrt, sqrtf
+
 from csrec._core cimport simd
 
 ctypedef float complex floatcomplex
@@ -57,6 +59,35 @@ cdef inline scalar scaled(scalar x, double factor) noexcept nogil:
     if scalar is float or scalar is double:
         return <scalar>(x * factor)
     else:
+        x.real = x.real * factor
+        x.imag = x.imag * factor
+        return x
+
+
+cdef inline double magnitude(scalar x) noexcept nogil:
+    if scalar is float or scalar is double:
+        return fabs(x)
+    elif scalar is floatcomplex:
+        return sqrtf(x.real * x.real + x.imag * x.imag)
+    else:
+        return sqrt(abs2(x))
+
+
+cdef inline scalar clipped(scalar x, bint positive) noexcept nogil:
+    if scalar is float or scalar is double:
+        return 0 if positive and x < 0 else x
+    else:
+        return x
+
+
+cdef inline scalar shrunk(scalar x, real level) noexcept nogil:
+    # x moved towards zero by `level`, and no further.
+    cdef real size, factor
+    if scalar is float or scalar is double:
+        return x - max(-level, min(x, level))
+    else:
+        size = <real>magnitude(x)
+        factor = 1 - level / (size if size > level else level if level > 0 else 1)
         x.real = x.real * factor
         x.imag = x.imag * factor
         return x

@@ -11,6 +11,7 @@ cdef extern from "loops.h" nogil:
         Py_ssize_t (*scan)(const void*, Py_ssize_t*, Py_ssize_t, int, double, Py_ssize_t*,
                            double*, Py_ssize_t) noexcept nogil
         Py_ssize_t (*update_peak)(void*, const void*, const void*, Py_ssize_t) noexcept nogil
+        void (*hadamard)(void*, Py_ssize_t) noexcept nogil
         void (*agreement)(const uint64_t*, const uint64_t*, Py_ssize_t, float*,
                           Py_ssize_t) noexcept nogil
 

@@ -48,13 +48,14 @@ def gather(const scalar[:, ::1] x, const Py_ssize_t[:, ::1] index):
 
 
 def scatter_add(const Py_ssize_t[:, ::1] index, const scalar[:, ::1] value, scalar[:, ::1] out):
-    """out[b, index[b]] += value[b] for each row."""
-    cdef Py_ssize_t b, j
+    """out[b, index[b]] += value[b] for each row. One row of indices serves them all."""
+    cdef Py_ssize_t b, j, at
     with nogil:
-        for b in range(index.shape[0]):
+        for b in range(value.shape[0]):
             for j in range(index.shape[1]):
-                if index[b, j] >= 0:
-                    out[b, index[b, j]] = out[b, index[b, j]] + value[b, j]
+                at = index[b if index.shape[0] > 1 else 0, j]
+                if at >= 0:
+                    out[b, at] = out[b, at] + value[b, j]
 
 
 def pick(const Py_ssize_t[:, ::1] index, const scalar[:, ::1] value,

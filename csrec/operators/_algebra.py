@@ -1,11 +1,17 @@
 """Engines made of other engines."""
 
+import functools
+from collections.abc import Sequence
+from functools import cached_property
+
 import numpy as np
 
 from csrec._memory import Workspace
 from csrec._sparse import Sparse
-from csrec._types import Array, DType, as_complex, as_real
+from csrec._types import FLOAT64, Array, DType, as_complex, as_real
 from csrec.operators._engine import Engine, Gram
+from csrec.operators._matrix import MatrixEngine
+from csrec.operators._pointwise import DiagonalEngine
 
 
 class Composite(Engine):
@@ -52,6 +58,73 @@ class Product(Composite):
     def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
         return self.right.restrict(self.left.backward(r, self._middle(r, work), work), index, work)
 
+    def column_norms(self) -> Array | float | None:
+        if (gain := self.left.isometry()) is not None:
+            norms = self.right.column_norms()
+            return None if norms is None else gain * norms
+        if isinstance(self.right, DiagonalEngine):
+            norms = self.left.column_norms()
+            return None if norms is None else norms * self.right.column_norms()
+        return None
+
+    def row_energy(self) -> Array | float | None:
+        inner = self.right.row_energy()
+        if isinstance(self.left, DiagonalEngine) and inner is not None:
+            return self.left.row_energy() * inner
+        outer = self.left.row_energy()
+        return outer * inner if outer is not None and isinstance(inner, float) else None
+
+    def isometry(self) -> float | None:
+        outer, inner = self.left.isometry(), self.right.isometry()
+        return None if outer is None or inner is None else outer * inner
+
+    def gram(self, dtype: DType) -> Gram | None:
+        return self.right.gram(dtype) if self.left.isometry() else None
+
+    def balanced(self, dtype: DType) -> tuple[Engine, Array | int]:
+        return (self._multiplied_out or super()).balanced(dtype)
+
+    @cached_property
+    def _multiplied_out(self) -> Engine | None:
+        """A matrix times a basis, as a matrix no larger: that has column norms and a Gram form."""
+        left = self.left._multiplied_out if isinstance(self.left, Product) else self.left
+        if not isinstance(left, MatrixEngine) or self.real_domain or self.shape[1] > left.shape[1]:
+            return None
+        dtype = self.range(self.precision or FLOAT64)
+        rows = np.array(left.matrix.conj(), dtype, order="C")
+        return MatrixEngine(
+            self.right.backward(rows, np.empty(self.shape, dtype), Workspace()).conj()
+        )
+
+
+class Stack(Composite):
+    """np.vstack(parts)"""
+
+    def __init__(self, parts: Sequence[Engine]) -> None:
+        if len({part.shape[1] for part in parts}) != 1:
+            shapes = [part.shape for part in parts]
+            raise ValueError(f"operators must be one or more of one width, got shapes {shapes}")
+        edges = np.cumsum([0, *(part.shape[0] for part in parts)]).tolist()
+        super().__init__((edges[-1], parts[0].shape[1]), *parts)
+        self.parts = list(zip(parts, map(slice, edges, edges[1:]), strict=True))
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        for part, rows in self.parts:
+            image = work.array((self, "part"), (len(x), part.shape[0]), out.dtype)
+            out[:, rows] = part.forward(x.astype(part.domain(out.dtype), copy=False), image, work)
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        out.fill(0)
+        for part, rows in self.parts:
+            term = work.array((self, "part"), out.shape, part.domain(r.dtype))
+            part.backward(np.ascontiguousarray(r[:, rows]), term, work)
+            out += term.real if self.real_domain else term
+
+    def column_norms(self) -> Array | float | None:
+        norms = [part.column_norms() for part, _ in self.parts]
+        known = [each for each in norms if each is not None]
+        return functools.reduce(np.hypot, known) if len(known) == len(norms) else None
+
 
 class Adjoint(Composite):
     """inner^H"""
@@ -70,6 +143,18 @@ class Adjoint(Composite):
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
         self.inner.forward(np.ascontiguousarray(r.real) if self.inner.real_domain else r, out, work)
+
+    def isometry(self) -> float | None:
+        energy = self.inner.row_energy()
+        return energy**0.5 if isinstance(energy, float) else None
+
+    def row_energy(self) -> float | None:
+        gain = None if self.inner.real_domain else self.inner.isometry()
+        return None if gain is None else gain**2
+
+    def column_norms(self) -> Array | float | None:
+        energy = self.inner.row_energy()
+        return None if energy is None else energy**0.5
 
 
 class Rows(Composite):
@@ -108,7 +193,7 @@ class RealView(Composite):
         super().__init__((2 * inner.shape[0], inner.shape[1]), inner)
         self.inner = inner
         self.is_complex = self.real_domain = self.takes_complex = False
-        self.has_columns = inner.has_columns
+        self.has_columns, self.explicit = inner.has_columns, inner.explicit
 
     def _signal(self, x: Array) -> Array:
         return x if self.inner.real_domain else x.astype(as_complex(x.dtype))

@@ -48,6 +48,8 @@ class Engine(abc.ABC):
     takes_complex = False
     # Sparse products cost their share of `cost`, not all of it.
     has_columns = False
+    # Every entry is stored.
+    explicit = False
 
     @abc.abstractmethod
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
@@ -68,6 +70,14 @@ class Engine(abc.ABC):
 
     def column_norms(self) -> Array | float | None:
         """One norm a column, one for them all, or None if they are not cheaply known."""
+        return None
+
+    def row_energy(self) -> Array | float | None:
+        """The diagonal of A A^H, if the rows are known to be orthogonal."""
+        return None
+
+    def isometry(self) -> float | None:
+        """c, if ‖Ax‖ = c ‖x‖ for every x."""
         return None
 
     def gram(self, dtype: DType) -> Gram | None:
@@ -152,3 +162,24 @@ class Engine(abc.ABC):
 def _for_rows(index: Array, block: Array) -> Array:
     """`index`, twice over if `block` was split into its parts."""
     return index if len(index) == len(block) else np.concatenate([index, index])
+
+
+class Basis(Engine):
+    """A real orthonormal basis, from coefficients to signal."""
+
+    has_single = True
+
+    @abc.abstractmethod
+    def _transform(self, x: Array, out: Array, analysis: bool, work: Workspace) -> None:
+        """Signals to coefficients for `analysis`, and otherwise back."""
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        self._transform(x, out, False, work)
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        self._transform(r, out, True, work)
+
+    def isometry(self) -> float:
+        return 1.0
+
+    column_norms = row_energy = isometry

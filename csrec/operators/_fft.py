@@ -15,6 +15,7 @@ from csrec._memory import ALIGNMENT, Workspace
 from csrec._sparse import Sparse
 from csrec._types import COMPLEX64, Array, DType, as_real
 
+NORMS = ("backward", "ortho", "forward")
 EFFORTS = ("estimate", "measure", "patient")
 # Measured: from here a 1-D transform leaves the cache, and two passes of short ones beat it.
 # The columns are fastest at a length that FFTW does in one step, until the rows grow too long.
@@ -47,6 +48,11 @@ if hasattr(os, "register_at_fork"):
         after_in_parent=_Planner.lock.release,
         after_in_child=_Planner.after_fork,
     )
+
+
+def fft_cost(n: int) -> float:
+    """Measured: the time of an FFT, in multiply-adds of a cached GEMV."""
+    return 1.2 * n * math.log2(2 * n)
 
 
 def _padded(size: int) -> int:

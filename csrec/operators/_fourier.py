@@ -8,32 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csrec import _checks
-from csrec._core import fourier, gram, support
+from csrec._core import fourier, support
 from csrec._memory import Workspace
 from csrec._sparse import Sparse
 from csrec._types import COMPLEX64, COMPLEX128, Array, DType, Shape
 from csrec.operators._engine import Engine, Gram
-from csrec.operators._fft import EFFORTS, Layout
+from csrec.operators._fft import EFFORTS, NORMS, Layout, fft_cost
 from csrec.operators._operator import Operator
-
-NORMS = ("backward", "ortho", "forward")
-# Measured: the time of an FFT over n log2(n), in multiply-adds of a cached GEMV.
-_FFT_COST = 1.2
-
-
-class Circulant:
-    """A Gram matrix whose entry (i, j) depends only on i - j, axis by axis."""
-
-    def __init__(self, column: Array, shape: tuple[int, ...]) -> None:
-        self.column = column
-        self._periods = np.cumprod(shape[::-1], dtype=np.intp)[::-1].copy()
-
-    @cached_property
-    def coherence(self) -> float:
-        return float(np.abs(self.column[1:]).max(initial=0))
-
-    def block(self, rows: Array, cols: Array, out: Array, lower: bool) -> None:
-        gram.circulant(self.column, self._periods, rows, cols, out, lower)
+from csrec.operators._pointwise import are_distinct
+from csrec.operators._shift_gram import ShiftGram
 
 
 class FourierEngine(Engine):
@@ -46,10 +29,9 @@ class FourierEngine(Engine):
     ) -> None:
         n = math.prod(shape)
         self.shape, self.real_domain = (len(frequency), n), real
-        self.cost = _FFT_COST * n * math.log2(2 * n)
+        self.cost = fft_cost(n)
         self.layout, self.frequency, self.weight = Layout(shape, real, effort), frequency, weight
         self._weights = {COMPLEX128: weight, COMPLEX64: weight.astype(COMPLEX64)}
-        self._grams: dict[DType, Circulant] = {}
         self._place = self._stored = self.layout.frequency_places(frequency)
         if real:  # the other half of the spectrum is the conjugate of the half that is stored
             opposite = [-c for c in np.unravel_index(frequency, shape)]
@@ -104,21 +86,19 @@ class FourierEngine(Engine):
     def _norm(self) -> float:
         return float(np.sqrt(np.sum(np.abs(self.weight) ** 2)))
 
-    def gram(self, dtype: DType) -> Gram:
-        if dtype not in self._grams:
-            self._grams[dtype] = Circulant(self._first_column(dtype), self.layout.shape)
-        return self._grams[dtype]
+    def row_energy(self) -> float | None:
+        # Every weight has the same magnitude.
+        distinct = not self.real_domain and are_distinct(self.frequency)
+        return self.shape[1] * self._norm**2 / self.shape[0] if distinct else None
 
-    def _first_column(self, dtype: DType) -> Array:
-        """A^H A e_0, scaled to start with 1. Every dtype is rounded from the double one."""
-        double = self.domain(COMPLEX128)
-        if dtype != double:
-            self.gram(double)
-            column = self._grams[double].column
-            return np.ascontiguousarray(column if dtype.kind == "c" else column.real, dtype)
-        out = np.empty((1, self.shape[1]), double)
-        self._backward(self.weight[None] / self._norm**2, out, Workspace())
-        return np.asarray(out[0])
+    def gram(self, dtype: DType) -> Gram:
+        return self._gram.in_dtype(dtype)
+
+    @cached_property
+    def _gram(self) -> ShiftGram:
+        column = np.empty((1, self.shape[1]), self.domain(COMPLEX128))
+        self._backward(self.weight[None] / self._norm**2, column, Workspace())
+        return ShiftGram(column[0], self.layout.shape)
 
 
 class PartialFourier(Operator):

@@ -39,7 +39,7 @@ class StoredGram:
 class MatrixEngine(Engine):
     """BLAS on the caller's own array, in either memory order."""
 
-    has_columns = True
+    has_columns = explicit = True
 
     def __init__(self, A: Any) -> None:
         matrix = _checks.as_array("A", A)

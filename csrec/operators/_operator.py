@@ -12,6 +12,7 @@ from csrec.operators._algebra import Adjoint, Product
 from csrec.operators._engine import Engine
 from csrec.operators._foreign import ForeignEngine, is_operator
 from csrec.operators._matrix import MatrixEngine
+from csrec.operators._pointwise import DiagonalEngine
 from csrec.operators._sparse import SparseEngine
 
 # A product with many vectors runs in groups of about this many entries, to bound the scratch.
@@ -68,12 +69,21 @@ class Operator(LinearOperator):  # type: ignore[misc]
         if is_operator(x) or scipy.sparse.issparse(x):
             return Operator(Product(self._engine, as_engine(x)))
         if np.isscalar(x):
-            return super().dot(x)
+            return Operator(Product(DiagonalEngine(x, self.shape[0]), self._engine))
         x = _checks.as_array("x", x)
         if x.ndim not in (1, 2) or len(x) != self.shape[1]:
             n = self.shape[1]
             raise ValueError(f"x must have shape ({n},) or ({n}, B), got {x.shape}")
         return super().dot(x)
+
+    def __rmul__(self, other: Any) -> Any:
+        return self.dot(other) if np.isscalar(other) else super().__rmul__(other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return self.dot(1 / other) if np.isscalar(other) else super().__truediv__(other)
+
+    def __neg__(self) -> Any:
+        return self.dot(-1)
 
     def __matmul__(self, other: Any) -> Any:
         return super().__matmul__(other) if np.isscalar(other) else self.dot(other)

@@ -82,7 +82,7 @@ class LeastSquares:
         costs: dict[Form, tuple[float, float]] = {"operator": (0, 2.5 * product)}
         gather = 2 * K * m + (0 if engine.has_columns else K * engine.cost)
         factor = gather + _LEVEL3 * K * K * m / 2
-        if engine.cost >= m * n:  # an explicit matrix is best read once
+        if engine.explicit:  # its columns are best read once
             costs["operator"] = (0, 2 * gather)
             if K * m * itemsize <= room:
                 costs["columns"] = (gather, 2 * K * m)

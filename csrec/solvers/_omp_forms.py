@@ -192,10 +192,10 @@ class OnGram(_Striding):
 
 def choose(problem: Problem, k: int, watched: bool) -> tuple[type[Pursuit], float, int]:
     """The cheapest form for about k atoms, with the `passes` and `state` that it asks for."""
-    engine, (m, n) = problem.system.engine, problem.system.shape
-    if problem.nonneg:
+    engine, m = problem.system.engine, problem.system.shape[0]
+    if problem.nonneg or problem.grouping is not None:
         return Factored, k, k * k
-    if engine.has_columns and engine.cost >= m * n / 2:
+    if engine.explicit:
         # On the Gram matrix a step costs k n / 2 on average, where a product costs m n.
         saved = k * (problem.count * (1 - k / m) + _STEP / engine.cost)
         engine.prepare(problem.dtype, 4 * saved)

@@ -43,6 +43,7 @@ class Problem:
     ) -> None:
         self.workers = _threads.count_workers(workers)
         self.nonneg = _checks.flag("nonneg", nonneg)
+        self.grouping = None
         engine = as_engine(A)
         self.m, self.n = engine.shape
         y = _measurements(y, engine.shape)

@@ -1,5 +1,7 @@
 """What holds for every operator. A new one joins CASES with its independent dense matrix."""
 
+import functools
+import itertools
 import multiprocessing
 import pickle
 import warnings
@@ -7,6 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import pywt
+import scipy.fft
+import scipy.linalg
+import scipy.signal
 import scipy.sparse
 from problems import assert_close, normal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -25,7 +31,18 @@ def matrix_of(transform, shape):
     return np.stack([transform(e.reshape(shape)).ravel() for e in np.eye(np.prod(shape))], axis=1)
 
 
-F = matrix_of(np.fft.fft, 30)[ROWS]
+def pyramid(x):
+    with warnings.catch_warnings(action="ignore"):  # about boundary effects
+        return pywt.coeffs_to_array(pywt.wavedecn(x, "db2", "periodization", 2))[0]
+
+
+WHOLE, DISTINCT = matrix_of(np.fft.fft, 30), np.unique(ROWS)
+F, COSINES = WHOLE[ROWS], matrix_of(functools.partial(scipy.fft.idctn, norm="ortho"), (5, 6))
+HADAMARD, WAVELETS = scipy.linalg.hadamard(32), matrix_of(pyramid, (8, 4)).T
+WALSH = HADAMARD[np.argsort(np.count_nonzero(np.diff(HADAMARD), axis=1))]
+DEMODULATOR, UNEVEN = csrec.RandomDemodulator(30, 5, rng=0), csrec.RandomDemodulator(30, 7, rng=0)
+INTERVALS = np.kron(np.eye(7), np.ones(30)).reshape(7, 30, 7).mean(axis=2)
+SCRAMBLER = csrec.RandomConvolution(30, DISTINCT, rng=0)
 CASES = {
     "dense": (csrec.Dense(REAL[:11]), REAL[:11]),
     "dense F": (csrec.Dense(np.asfortranarray(REAL[:11])), REAL[:11]),
@@ -39,7 +56,45 @@ CASES = {
     "product sparse": (csrec.Dense(COMPLEX) @ scipy.sparse.csr_array(REAL), COMPLEX @ REAL),
     "product foreign": (csrec.Dense(COMPLEX) @ aslinearoperator(REAL), COMPLEX @ REAL),
     "adjoint": (csrec.PartialFourier(30, ROWS).H, F.conj().T),
+    "subsample": (csrec.Subsample((5, 6), ROWS), np.eye(30)[ROWS]),
+    "diagonal": (csrec.Diagonal(REAL[0]), np.diag(REAL[0])),
+    "diagonal complex": (csrec.Diagonal(COMPLEX[0].reshape(5, 6)), np.diag(COMPLEX[0])),
+    "scaled": (-2j * csrec.PartialFourier(30, DISTINCT) / 4, -0.5j * WHOLE[DISTINCT]),
+    "dct": (csrec.DCT((5, 6)), COSINES),
+    "dct adjoint": (csrec.DCT((5, 6)).H, COSINES.T),
+    "hadamard": (csrec.PartialHadamard(32, ROWS), HADAMARD[ROWS]),
+    "sequency": (csrec.PartialHadamard(32, DISTINCT, order="sequency"), WALSH[DISTINCT]),
+    "wavelet": (csrec.Wavelet((8, 4), "db2", 2), WAVELETS),
+    "missing samples": (csrec.Subsample(30, DISTINCT) @ csrec.DCT((5, 6)), COSINES[DISTINCT]),
+    "matrix and basis": (csrec.Dense(COMPLEX) @ csrec.DCT((5, 6)), COMPLEX @ COSINES),
+    "demodulator": (DEMODULATOR, np.kron(np.eye(5), np.ones(6)) * DEMODULATOR.chips),
+    "uneven demodulator": (UNEVEN, INTERVALS * UNEVEN.chips),
+    "random convolution": (SCRAMBLER, scipy.linalg.circulant(SCRAMBLER.kernel)[DISTINCT]),
+    "circular": (
+        csrec.Convolution(30, COMPLEX[0, :4], mode="circular"),
+        scipy.linalg.circulant(np.pad(COMPLEX[0, :4], (0, 26))),
+    ),
+    "coils": (
+        csrec.vstack(csrec.PartialFourier(30, ROWS) @ csrec.Diagonal(c) for c in COMPLEX[:2]),
+        np.vstack([F * c for c in COMPLEX[:2]]),
+    ),
+    "mixed stack": (
+        csrec.vstack([csrec.PartialFourier(30, ROWS, real=True), REAL[:3], COMPLEX]),
+        np.vstack([F, REAL[:3], COMPLEX]),
+    ),
 }
+for norm, inverse in itertools.product(["backward", "ortho", "forward"], [False, True]):
+    transform = functools.partial(scipy.fft.idctn if inverse else scipy.fft.dctn, norm=norm)
+    for rows in ROWS, DISTINCT:
+        CASES[f"partial dct {norm} {inverse} {len(rows)}"] = (
+            csrec.PartialDCT((5, 6), rows, inverse=inverse, norm=norm),
+            matrix_of(transform, (5, 6))[rows],
+        )
+for mode, kernel in itertools.product(["full", "same", "valid"], [REAL[:2, :3], COMPLEX[:4, :1]]):
+    CASES[f"convolution {mode} {kernel.dtype}"] = (
+        csrec.Convolution((5, 6), kernel, mode=mode),
+        matrix_of(functools.partial(scipy.signal.convolve, in2=kernel, mode=mode), (5, 6)),
+    )
 
 
 @pytest.fixture(params=CASES)
@@ -89,6 +144,10 @@ def test_what_solvers_use(case, rng, dtype):
     norms = np.linalg.norm(M, axis=0)
     if engine.column_norms() is not None:
         assert_close(engine.column_norms() * np.ones(n), norms, np.float32)
+    if (energy := engine.row_energy()) is not None:
+        assert_close(energy * np.eye(m), M @ M.conj().T, np.float32)
+    if (gain := engine.isometry()) is not None:
+        assert_close(gain**2 * np.eye(n), M.conj().T @ M, np.float32)
     engine.prepare(engine.domain(dtype), 1e9)
     if (gram := engine.gram(engine.domain(dtype))) is not None:
         block, every = np.empty((1, n, n), engine.domain(dtype)), np.arange(n)[None]
@@ -127,3 +186,11 @@ def test_pickle_threads_and_fork(case, rng):
         process.start()
     process.join(60)
     assert process.exitcode == 0
+
+
+def test_a_solver_runs_on_it(case, rng):
+    A, M = case
+    y = M @ np.eye(A.shape[1])[3]
+    result = csrec.omp(A, y, min(A.shape), rtol=1e-5)
+    assert result.status == "fit"
+    assert np.linalg.norm(M @ result.x - y) <= 2e-5 * np.linalg.norm(y)

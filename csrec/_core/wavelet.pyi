@@ -1,0 +1,8 @@
+from csrec._types import Array
+
+def across_rows(
+    source: Array, target: Array, taps: Array, side: Array, shift: Array, analysis: bool
+) -> None: ...
+def along_rows(
+    source: Array, target: Array, taps: Array, side: Array, shift: Array, analysis: bool, parts: int
+) -> None: ...

@@ -1,0 +1,136 @@
+"""The discrete cosine transform, as a basis and as a measurement."""
+
+import functools
+import math
+
+import numpy as np
+import scipy.fft
+from numpy.typing import ArrayLike
+
+from csrec import _checks
+from csrec._memory import Workspace
+from csrec._types import Array, Shape
+from csrec.operators._algebra import Adjoint, Product
+from csrec.operators._engine import Basis, Engine
+from csrec.operators._fft import NORMS, fft_cost
+from csrec.operators._operator import Operator
+from csrec.operators._pointwise import DiagonalEngine, SampleEngine
+
+
+class CosineEngine(Basis):
+    """The orthonormal idctn. SciPy's is built on a real FFT, and releases the GIL."""
+
+    def __init__(self, grid: tuple[int, ...]) -> None:
+        n = math.prod(grid)
+        self.grid, self.shape, self.cost = grid, (n, n), 2 * fft_cost(n)
+
+    def _transform(self, x: Array, out: Array, analysis: bool, work: Workspace) -> None:
+        out[...] = x
+        signals, axes = out.reshape(len(x), *self.grid), range(1, len(self.grid) + 1)
+        options = {"norm": "ortho", "overwrite_x": True, "workers": work.threads}
+        result = scipy.fft.dctn(signals, 2 if analysis else 3, axes=axes, **options)
+        if not np.may_share_memory(result, signals):
+            signals[...] = result
+
+
+class _SampledCosines(Product):
+    """A product whose column norms are known in closed form."""
+
+    def __init__(self, left: Engine, right: Engine, norms: Array) -> None:
+        super().__init__(left, right)
+        self._norms = norms
+
+    def column_norms(self) -> Array:
+        return self._norms
+
+
+def _through_squares(weights: Array, transposed: bool) -> Array:
+    """(Q ** 2) @ weights or (Q ** 2).T @ weights, for the orthonormal DCT matrix Q.
+
+    Along an axis, Q[k, j] ** 2 = (1 + cos(pi k (2j + 1) / n)) / n, and half of that for k = 0.
+    """
+    for axis, n in enumerate(weights.shape):
+        lines = np.moveaxis(weights, axis, -1)
+        k = np.arange(n)
+        share, turn = np.where(k, 1, 0.5) / n, np.exp(-1j * np.pi * k / n)
+        if transposed:
+            lines = lines * share
+            lines = lines.sum(axis=-1, keepdims=True) + scipy.fft.fft(lines * turn).real
+        else:
+            lines = share * (lines.sum(axis=-1, keepdims=True) + (turn * scipy.fft.fft(lines)).real)
+        weights = np.moveaxis(lines, -1, axis)
+    # What is left of a zero column is rounding error.
+    return np.where(weights > 1e-12 * weights.max(), weights, 0).ravel()
+
+
+class DCT(Operator):
+    """The orthonormal cosine basis, from coefficients to signal.
+
+    ``A @ c.ravel()`` equals ``scipy.fft.idctn(c, norm="ortho").ravel()``.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of the signal.
+
+    Examples
+    --------
+    >>> import csrec
+    >>> csrec.DCT(4) @ [2, 0, 0, 0]
+    array([1., 1., 1., 1.])
+    """
+
+    def __init__(self, shape: Shape) -> None:
+        super().__init__(CosineEngine(_checks.grid(shape)))
+
+
+class PartialDCT(Operator):
+    """Samples of the type-2 discrete cosine transform of a 1-D or n-D signal.
+
+    ``A @ x.ravel()`` equals ``scipy.fft.dctn(x, norm=norm).ravel()[samples]``.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of the signal.
+    samples : array_like
+        A boolean mask of that shape, or flat indices in the order of y. Indices may repeat.
+    inverse : bool
+        Sample `idctn` instead.
+    norm : {"backward", "ortho", "forward"}
+        As in `scipy.fft`.
+
+    Examples
+    --------
+    >>> import csrec
+    >>> csrec.PartialDCT(4, [0]) @ [1, 1, 1, 1]
+    array([8.])
+    """
+
+    def __init__(
+        self, shape: Shape, samples: ArrayLike, *, inverse: bool = False, norm: str = "backward"
+    ) -> None:
+        grid = _checks.grid(shape)
+        picks, basis = _checks.flat_samples(samples, grid), CosineEngine(grid)
+        sampler, power = (
+            SampleEngine(basis.shape[0], picks),
+            NORMS.index(_checks.choice("norm", norm, NORMS)),
+        )
+        # dctn is the orthonormal transform followed by these gains.
+        lines = (
+            np.sqrt(np.where(np.arange(n), 1, 2 - power % 2) * (2.0 * n) ** (1 - power))
+            for n in grid
+        )
+        gain = functools.reduce(np.multiply.outer, lines).ravel()
+        counts = np.bincount(picks, minlength=len(gain)).astype(float)
+        weights = DiagonalEngine(1 / gain if _checks.flag("inverse", inverse) else gain[picks])
+        weights.precision = None
+        right: Engine
+        if inverse:
+            left, right = sampler, basis if norm == "ortho" else Product(basis, weights)
+            norms = np.sqrt(_through_squares(counts.reshape(grid), False)) / gain
+            engine = _SampledCosines(left, right, norms)
+        else:
+            norms = np.sqrt(_through_squares((counts * gain**2).reshape(grid), True))
+            engine = _SampledCosines(Product(weights, sampler), Adjoint(basis), norms)
+        super().__init__(engine)

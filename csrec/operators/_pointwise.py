@@ -1,0 +1,98 @@
+"""Engines that weight or pick entries."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from csrec import _checks
+from csrec._core import support
+from csrec._memory import Workspace
+from csrec._types import Array, DType, as_real, as_single, with_precision
+from csrec.operators import _scaling
+from csrec.operators._engine import Engine
+
+# Measured: one entry of an element-wise pass, in multiply-adds of a cached GEMV.
+_COST_PER_ENTRY = 3
+
+
+def are_distinct(indices: Array) -> bool:
+    return bool(np.diff(np.sort(indices)).all())
+
+
+class StoredEngine(Engine):
+    """An engine with a private copy of some numbers. Integers adapt to any precision."""
+
+    def store(self, name: str, values: Any) -> Array:
+        array = _checks.finite_array(name, values)
+        if array.size == 0:
+            raise ValueError(f"{name} must not be empty, got shape {array.shape}")
+        dtype = _checks.working_dtype(name, array.dtype)
+        self.is_complex = dtype.kind == "c"
+        self.precision = as_real(dtype) if array.dtype.kind in "fc" and array.ndim else None
+        array = array.astype(dtype, order="C")
+        peak = _scaling.peak(array).max()
+        self.has_single = not _scaling.extreme(peak, as_single(dtype))
+        return array
+
+
+class DiagonalEngine(StoredEngine):
+    """weights * x; one number stands for n equal weights."""
+
+    takes_complex = True
+
+    def __init__(self, weights: Any, n: int | None = None) -> None:
+        self.weights = self.store("weights", weights).ravel()
+        n = n or len(self.weights)
+        self.shape, self.cost = (n, n), _COST_PER_ENTRY * n
+        self._casts: dict[DType, tuple[Array, Array]] = {}
+
+    def _factors(self, like: DType) -> tuple[Array, Array]:
+        dtype = with_precision(self.weights.dtype, like)
+        if dtype not in self._casts:
+            weights = self.weights.astype(dtype, copy=False)
+            self._casts[dtype] = weights, weights.conj()
+        return self._casts[dtype]
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        np.multiply(x, self._factors(x.dtype)[0], out=out)
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        np.multiply(r, self._factors(r.dtype)[1], out=out)
+
+    def column_norms(self) -> Array | float:
+        return self.isometry() or np.broadcast_to(np.abs(self.weights), self.shape[1]).astype(float)
+
+    def row_energy(self) -> Array | float:
+        return self.column_norms() ** 2
+
+    def isometry(self) -> float | None:
+        size = np.abs(self.weights)
+        uniform = np.ptp(size) <= 4 * np.finfo(size.dtype).eps * size[0]
+        return float(size[0]) if uniform and size[0] else None
+
+
+class SampleEngine(Engine):
+    """x[samples]"""
+
+    takes_complex = has_single = True
+
+    def __init__(self, n: int, samples: Array) -> None:
+        self.shape, self.samples, self.cost = (len(samples), n), samples, _COST_PER_ENTRY * n
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        np.take(x, self.samples, axis=1, out=out, mode="clip")  # "raise" would buffer the output
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        out.fill(0)
+        support.scatter_add(self.samples[None], r, out)
+
+    def column_norms(self) -> Array | float:
+        return np.sqrt(np.bincount(self.samples, minlength=self.shape[1]))
+
+    def row_energy(self) -> float | None:
+        return 1.0 if self._distinct else None
+
+    @cached_property
+    def _distinct(self) -> bool:
+        return are_distinct(self.samples)

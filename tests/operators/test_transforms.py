@@ -1,0 +1,80 @@
+import warnings
+
+import numpy as np
+import pytest
+import pywt
+import scipy.linalg
+import scipy.signal
+from problems import assert_close, normal
+
+import csrec
+
+pytestmark = pytest.mark.usefixtures("build")
+
+
+@pytest.mark.parametrize("power", range(12))
+def test_hadamard_at_every_size(rng, dtype, power):
+    n = 2**power
+    x = normal(rng, n, dtype)
+    assert_close(csrec.PartialHadamard(n, np.arange(n)) @ x, scipy.linalg.hadamard(n) @ x)
+
+
+@pytest.mark.parametrize("shape", [(256,), (8,), (32, 80), (16, 8, 24)], ids=str)
+@pytest.mark.parametrize("wavelet", ["haar", "db4", "sym5", "coif3"])
+def test_wavelet_equals_pywavelets(rng, dtype, shape, wavelet):
+    x = normal(rng, shape, dtype)
+    with warnings.catch_warnings(action="ignore"):  # about boundary effects
+        expected = pywt.coeffs_to_array(pywt.wavedecn(x, wavelet, "periodization", 3))[0]
+    assert_close(csrec.Wavelet(shape, wavelet, 3).H @ x.ravel(), expected.ravel())
+
+
+@pytest.mark.parametrize(
+    "shape", [1, 2, 3, 101, (230, 180), (7, 1, 9), (5, 11, 13), (70, 3)], ids=str
+)
+def test_wavelet_is_orthonormal_at_any_size(rng, dtype, shape):
+    for level in None, 0, int(np.max(shape) - 1).bit_length():
+        W = csrec.Wavelet(shape, level=level)
+        x, c = normal(rng, (2, W.shape[0], 2), dtype)
+        assert_close(W @ (W.H @ x), x)
+        assert_close(W.H @ (W @ c), c)
+        assert_close(np.linalg.norm(W @ c, axis=0), np.linalg.norm(c, axis=0))
+
+
+def test_an_image_of_odd_size_is_still_compressible():
+    image = pywt.data.camera()[:230, :181].astype(float)
+    energy = np.sort((csrec.Wavelet(image.shape).H @ image.ravel()) ** 2)
+    assert energy[-image.size // 10 :].sum() > 0.999 * energy.sum()
+
+
+@pytest.mark.parametrize(
+    ("n", "taps", "mode"), [(40_000, 9, "same"), (5, 12, "same"), (1, 1, "full")]
+)
+def test_convolution_at_odd_sizes(rng, dtype, n, taps, mode):
+    x, kernel = normal(rng, n, dtype), normal(rng, taps, dtype)
+    assert_close(
+        csrec.Convolution(n, kernel, mode=mode) @ x, scipy.signal.convolve(x, kernel, mode)
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: csrec.PartialHadamard(12, [0]), "power of two"),
+        (lambda: csrec.PartialHadamard(8, [0], order="gray"), "order"),
+        (lambda: csrec.Wavelet(8, "bior2.2"), "orthogonal"),
+        (lambda: csrec.Wavelet(8, "morl"), "wavelet must"),
+        (lambda: csrec.Wavelet(8, level=4), "level"),
+        (lambda: csrec.Wavelet((2, 2, 2, 2)), "three axes"),
+        (lambda: csrec.Convolution((4, 4), [1, 2]), "2 axes"),
+        (lambda: csrec.Convolution(2, [1, 2, 3], mode="valid"), "must fit"),
+        (lambda: csrec.Convolution(4, [1, np.nan]), r"kernel\[1\] is nan"),
+        (lambda: csrec.Diagonal([]), "empty"),
+        (lambda: csrec.RandomDemodulator(4, 5), "m must"),
+        (lambda: csrec.vstack([]), "one or more"),
+        (lambda: csrec.vstack([np.eye(2), np.eye(3)]), r"\(3, 3\)"),
+        (lambda: csrec.vstack(csrec.DCT(4)), "list"),
+    ],
+)
+def test_bad_arguments(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        make()
