@@ -19,11 +19,15 @@ from csrec.operators._fourier import PartialFourier
 from csrec.operators._hadamard import PartialHadamard
 from csrec.operators._hardware import RandomConvolution, RandomDemodulator
 from csrec.operators._wavelet import Wavelet
+from csrec.solvers._basis_pursuit import basis_pursuit
 from csrec.solvers._cosamp import cosamp
+from csrec.solvers._dantzig import dantzig
 from csrec.solvers._iht import iht
+from csrec.solvers._lasso import lasso
 from csrec.solvers._lsh import LSHIndex
 from csrec.solvers._omp import omp
 from csrec.solvers._ompr import htp, ompr
+from csrec.solvers._rank_aware import rank_aware_omp
 from csrec.solvers._stagewise import romp, stomp, thresh_ii
 from csrec.solvers._two_stage import dthresh, subspace_pursuit, two_stage
 
@@ -45,13 +49,17 @@ __all__ = [
     "Status",
     "Subsample",
     "Wavelet",
+    "basis_pursuit",
     "cosamp",
+    "dantzig",
     "dthresh",
     "ensembles",
     "htp",
     "iht",
+    "lasso",
     "omp",
     "ompr",
+    "rank_aware_omp",
     "romp",
     "stomp",
     "subspace_pursuit",

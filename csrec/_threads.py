@@ -5,7 +5,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import threadpoolctl
@@ -78,6 +78,22 @@ class _BlasLimits:
 limit_blas = _BlasLimits()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=limit_blas.after_fork)
+
+
+def interruptibly(task: Callable[[], R], checkpoint: Callable[[], None]) -> R:
+    """Wait for one long call that releases the GIL. If interrupted, it is left to run out."""
+    future: Future[R] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(task())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, name="csrec").start()
+    while not wait([future], _POLL_SECONDS).done:
+        checkpoint()
+    return future.result()
 
 
 def run_all(

@@ -72,9 +72,8 @@ def bernoulli(m: int, n: int, *, rng: Seed = None) -> Array:
     array([0.5, 0.5, 0.5, 0.5])
     """
     m, n = _size(m, n)
-    return np.where(
-        np.random.default_rng(rng).integers(2, size=(n, m), dtype=bool), m**-0.5, -(m**-0.5)
-    ).T
+    heads = np.random.default_rng(rng).integers(2, size=(n, m), dtype=bool)
+    return np.asarray(np.where(heads, m**-0.5, -(m**-0.5)).T)
 
 
 def spherical(m: int, n: int, *, rng: Seed = None) -> Array:

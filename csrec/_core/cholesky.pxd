@@ -2,8 +2,9 @@
 # row in L, and so a zero in every solution.
 
 from libc.math cimport sqrt
+from libc.string cimport memcpy
 
-from csrec._core.scalars cimport axpy, dot, floatcomplex, real_part, scalar, scaled
+from csrec._core.scalars cimport abs2, axpy, conj, dot, floatcomplex, real_part, scalar, scaled
 
 
 cdef inline double dependent_below(const scalar* _) noexcept nogil:
@@ -48,3 +49,22 @@ cdef inline bint finish_row(scalar* L, Py_ssize_t stride, Py_ssize_t i) noexcept
     for j in range(i + 1):
         row[j] = 0
     return False
+
+
+cdef inline void remove_row(scalar* L, Py_ssize_t stride, Py_ssize_t n,
+                            Py_ssize_t gone) noexcept nogil:
+    # Without row `gone`, later rows reach one column too far; Givens rotations pull them in.
+    cdef Py_ssize_t i, j
+    cdef scalar a, u, v
+    cdef double b, radius
+    for i in range(gone, n - 1):
+        memcpy(L + i * stride, L + (i + 1) * stride, (i + 2) * sizeof(scalar))
+    for j in range(gone, n - 1):
+        a, b = L[j * stride + j], real_part(L[j * stride + j + 1])
+        radius = sqrt(abs2(a) + b * b)
+        a, b = scaled(a, 1 / radius), b / radius
+        L[j * stride + j] = <scalar>radius
+        for i in range(j + 1, n - 1):
+            u, v = L[i * stride + j], L[i * stride + j + 1]
+            L[i * stride + j] = u * conj(a) + scaled(v, b)
+            L[i * stride + j + 1] = v * a - scaled(u, b)

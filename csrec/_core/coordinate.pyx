@@ -72,16 +72,19 @@ cdef void extrapolate(const scalar* G, scalar* x, scalar* g, const double* level
             g[j] = g[j] - image[j]
 
 
-def descend(scalar[:, :, ::1] G, scalar[:, ::1] x, const scalar[:, ::1] gradient,
+def descend(scalar[:, :, ::1] G, scalar[:, ::1] x, scalar[:, ::1] gradient,
             const double[:, ::1] level, const double[::1] tolerance, bint positive,
             Py_ssize_t most_sweeps):
     """Minimise |Ax - y|^2 / 2 + level @ abs(x) from x, where `gradient` is A^H (y - Ax).
 
-    G[b] holds the lower triangle of A^H A and gains the upper. A signal is done when no
-    coordinate moves its gradient by more than `tolerance`.
+    G[b] holds the lower triangle of A^H A and gains the upper. x and `gradient` are updated. A
+    signal is done when no coordinate moves its gradient by more than `tolerance`; returns which
+    are not.
     """
     cdef Py_ssize_t n = x.shape[1], b, i, j, done
     cdef scalar[:, ::1] work = np.empty((MEMORY + 3, n), x.base.dtype)
+    result = np.ones(x.shape[0], np.uint8)
+    cdef unsigned char[::1] unfinished = result
     cdef scalar* g = &work[MEMORY + 2, 0]
     with nogil:
         for b in range(x.shape[0]):
@@ -97,7 +100,9 @@ def descend(scalar[:, :, ::1] G, scalar[:, ::1] x, const scalar[:, ::1] gradient
                                     &work[0, 0], n)
                     memcpy(&work[0, 0], &x[b, 0], n * sizeof(scalar))
                 if sweep(&G[b, 0, 0], &x[b, 0], g, &level[b, 0], positive, n) <= tolerance[b]:
+                    unfinished[b] = False
                     break
                 memcpy(&work[done % MEMORY + 1, 0], &x[b, 0], n * sizeof(scalar))
             for i in range(n):
-                x[b, i] = conj(x[b, i])
+                x[b, i], gradient[b, i] = conj(x[b, i]), conj(g[i])
+    return result

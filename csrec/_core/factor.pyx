@@ -5,30 +5,11 @@
 
 import numpy as np
 
-from libc.math cimport sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
-from csrec._core.cholesky cimport backward, finish_row, forward
+from csrec._core.cholesky cimport backward, finish_row, forward, remove_row
 from csrec._core.hashing cimport place_of, table_bits
-from csrec._core.scalars cimport abs2, conj, filled, real_part, scalar, scaled
-
-
-cdef void remove(scalar* L, Py_ssize_t stride, Py_ssize_t n, Py_ssize_t gone) noexcept nogil:
-    # Without row `gone`, later rows reach one column too far; Givens rotations pull them in.
-    cdef Py_ssize_t i, j
-    cdef scalar a, u, v
-    cdef double b, radius
-    for i in range(gone, n - 1):
-        memcpy(L + i * stride, L + (i + 1) * stride, (i + 2) * sizeof(scalar))
-    for j in range(gone, n - 1):
-        a, b = L[j * stride + j], real_part(L[j * stride + j + 1])
-        radius = sqrt(abs2(a) + b * b)
-        a, b = scaled(a, 1 / radius), b / radius
-        L[j * stride + j] = <scalar>radius
-        for i in range(j + 1, n - 1):
-            u, v = L[i * stride + j], L[i * stride + j + 1]
-            L[i * stride + j] = u * conj(a) + scaled(v, b)
-            L[i * stride + j + 1] = v * a - scaled(u, b)
+from csrec._core.scalars cimport conj, filled, scalar
 
 
 def drop_others(scalar[:, :, ::1] L, Py_ssize_t[:, ::1] held, const Py_ssize_t[:, ::1] wanted):
@@ -52,7 +33,7 @@ def drop_others(scalar[:, :, ::1] L, Py_ssize_t[:, ::1] held, const Py_ssize_t[:
                 j = place_of(held[b, i], &table[0], bits, &keys[0], &total)
                 seen[j] = True
                 if j >= count:
-                    remove(&L[b, 0, 0], capacity, n, i)
+                    remove_row(&L[b, 0, 0], capacity, n, i)
                     n -= 1
                     for j in range(i, n):
                         held[b, j] = held[b, j + 1]

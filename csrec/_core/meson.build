@@ -29,6 +29,7 @@ c_args = ['-DCYTHON_CCOMPLEX=0', '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION', 
 c_args += cc.get_supported_arguments('-fno-math-errno', '-fno-trapping-math')  # lets sqrt vectorise
 
 foreach name : [
+  'active_set',
   'blas',
   'coordinate',
   'dense',

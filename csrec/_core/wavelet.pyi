@@ -4,5 +4,12 @@ def across_rows(
     source: Array, target: Array, taps: Array, side: Array, shift: Array, analysis: bool
 ) -> None: ...
 def along_rows(
-    source: Array, target: Array, taps: Array, side: Array, shift: Array, analysis: bool, parts: int
+    source: Array,
+    target: Array,
+    taps: Array,
+    side: Array,
+    shift: Array,
+    analysis: bool,
+    parts: int,
+    spare: Array,
 ) -> None: ...

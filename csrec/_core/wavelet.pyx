@@ -16,6 +16,9 @@ from libc.string cimport memcpy
 
 from csrec._core.scalars cimport loops, real
 
+cdef enum:
+    RUN = 512
+
 
 cdef inline Py_ssize_t place(Py_ssize_t part, Py_ssize_t i, Py_ssize_t n,
                              bint samples) noexcept nogil:
@@ -29,10 +32,16 @@ cdef inline Py_ssize_t wrapped(Py_ssize_t i, Py_ssize_t period) noexcept nogil:
 cdef inline void copy_every(real* target, Py_ssize_t target_step, const real* source,
                             Py_ssize_t source_step, Py_ssize_t count,
                             Py_ssize_t parts) noexcept nogil:
+    # One step is 1, and the other 1 or 2.
     cdef Py_ssize_t i
-    if parts == 1:
+    if target_step == source_step:
+        memcpy(target, source, count * parts * sizeof(real))
+    elif parts == 1 and source_step == 2:  # constant steps vectorise
         for i in range(count):
-            target[i * target_step] = source[i * source_step]
+            target[i] = source[2 * i]
+    elif parts == 1:
+        for i in range(count):
+            target[2 * i] = source[i]
     else:
         for i in range(count):
             memcpy(target + 2 * i * target_step, source + 2 * i * source_step, 2 * sizeof(real))
@@ -59,43 +68,49 @@ def across_rows(const real[:, :, :, :] source, real[:, :, :, :] target, const re
                            &source[a, b, n - 1 if analysis else half, 0], width * sizeof(real))
 
 
+cdef void filter_line(const real* line, real* out, Py_ssize_t n, Py_ssize_t parts,
+                      const real* taps, const Py_ssize_t* offset, Py_ssize_t count,
+                      bint analysis, real* scratch) noexcept nogil:
+    # A run at a time stays in cache: the two input parts with their margins, then one output.
+    cdef Py_ssize_t half = n // 2, margin = count // 2, length = RUN + count
+    cdef Py_ssize_t step = 2 if analysis else 1, run, first, size, p, i, at, stretch
+    cdef real* result = scratch + 2 * length * parts
+    for run in range((half + RUN - 1) // RUN):
+        first = run * RUN
+        size = min(RUN, half - first)
+        for p in range(2):
+            i = 0
+            while i < size + count:
+                at = wrapped(first - margin + i, half)
+                stretch = min(size + count - i, half - at)
+                copy_every(scratch + (p * length + i) * parts, 1,
+                           line + place(p, at, n, analysis) * parts, step, stretch, parts)
+                i += stretch
+        for p in range(2):
+            at = place(p, first, n, not analysis) * parts
+            loops(line).combine(out + at if analysis else result, NULL, scratch, parts,
+                                offset + p * count, taps + p * count, count, size * parts)
+            if not analysis:
+                copy_every(out + at, 2, result, 1, size, parts)
+    if n % 2:
+        copy_every(out + parts * (half if analysis else n - 1), 1,
+                   line + parts * (n - 1 if analysis else half), 1, 1, parts)
+
+
 def along_rows(const real[:, :, :, :] source, real[:, :, :, :] target, const real[:, ::1] taps,
                const Py_ssize_t[:, ::1] side, const Py_ssize_t[:, ::1] shift, bint analysis,
-               Py_ssize_t parts):
-    """Along the contiguous axis 3. The target may be the source."""
-    cdef Py_ssize_t n = source.shape[3] // parts, half = n // 2, count = taps.shape[1]
-    cdef Py_ssize_t margin = count // 2, length = half + 2 * margin, a, b, c, i, p
-    # The two input parts with their periodic margins, then one output part.
-    cdef real[:, ::1] lines = np.empty((3, length * parts), taps.base.dtype)
-    cdef Py_ssize_t[:, ::1] offset = np.asarray(side) * length + margin + np.asarray(shift)
-    cdef real[2] odd_one
+               Py_ssize_t parts, real[::1] spare):
+    """Along the contiguous axis 3. The target may be the source; `spare` holds one line."""
+    cdef Py_ssize_t width = source.shape[3], count = taps.shape[1], a, b, c
+    cdef real[::1] scratch = np.empty(3 * (RUN + count) * parts, taps.base.dtype)
+    cdef Py_ssize_t[:, ::1] offset = np.multiply(side, RUN + count) + count // 2 + shift
     cdef const real* line
-    cdef real* out
-    cdef real* padded
     with nogil:
         for a in range(source.shape[0]):
             for b in range(source.shape[1]):
                 for c in range(source.shape[2]):
-                    line, out = &source[a, b, c, 0], &target[a, b, c, 0]
-                    if n % 2:
-                        copy_every(odd_one, 1, line + parts * (n - 1 if analysis else half), 1, 1,
-                                   parts)
-                    for p in range(2 if half else 0):
-                        padded = &lines[p, margin * parts]
-                        if analysis:
-                            copy_every(padded, 1, line + p * parts, 2, half, parts)
-                        else:
-                            memcpy(padded, line + p * (n - half) * parts,
-                                   half * parts * sizeof(real))
-                        for i in range(margin * parts):
-                            padded[half * parts + i] = padded[i]
-                            padded[-1 - i] = padded[half * parts - 1 - i]
-                    for p in range(2 if half else 0):
-                        padded = out + p * (n - half) * parts if analysis else &lines[2, 0]
-                        loops(line).combine(padded, NULL, &lines[0, 0], parts, &offset[p, 0],
-                                            &taps[p, 0], count, half * parts)
-                        if not analysis:
-                            copy_every(out + p * parts, 2, padded, 1, half, parts)
-                    if n % 2:
-                        copy_every(out + parts * (half if analysis else n - 1), 1, odd_one, 1, 1,
-                                   parts)
+                    line = &source[a, b, c, 0]
+                    if line == &target[a, b, c, 0]:
+                        line = <real*>memcpy(&spare[0], line, width * sizeof(real))
+                    filter_line(line, &target[a, b, c, 0], width // parts, parts, &taps[0, 0],
+                                &offset[0, 0], count, analysis, &scratch[0])

@@ -81,8 +81,9 @@ class Product(Composite):
     def gram(self, dtype: DType) -> Gram | None:
         return self.right.gram(dtype) if self.left.isometry() else None
 
-    def balanced(self, dtype: DType) -> tuple[Engine, Array | int]:
-        return (self._multiplied_out or super()).balanced(dtype)
+    def balanced(self, dtype: DType, alike: bool = False) -> tuple[Engine, Array | int]:
+        explicit = self._multiplied_out
+        return (self, 0) if explicit is None else explicit.balanced(dtype, alike)
 
     @cached_property
     def _multiplied_out(self) -> Engine | None:

@@ -91,8 +91,11 @@ class Engine(abc.ABC):
         """
         return {}
 
-    def balanced(self, dtype: DType) -> tuple["Engine", Array | int]:
-        """(B, e) with A = B · diag(2 ** e), where B's products stay well inside `dtype`."""
+    def balanced(self, dtype: DType, alike: bool = False) -> tuple["Engine", Array | int]:
+        """(B, e) with A = B · diag(2 ** e), where B's products stay well inside `dtype`.
+
+        With `alike`, e is the same for every column.
+        """
         return self, 0
 
     def prepare(self, dtype: DType, products: float) -> None:  # noqa: B027

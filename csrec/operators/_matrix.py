@@ -151,10 +151,10 @@ class MatrixEngine(Engine):
     def column_norms(self) -> Array:
         return self._norms
 
-    def balanced(self, dtype: DType) -> tuple[Engine, Array | int]:
+    def balanced(self, dtype: DType, alike: bool = False) -> tuple[Engine, Array | int]:
         if not self._extreme:
             return self, 0
-        exponent = np.frexp(_scaling.peak(self.matrix).max(axis=0))[1]
+        exponent = np.frexp(_scaling.peak(self.matrix).max(axis=None if alike else 0))[1]
         return MatrixEngine(_scaling.times_power_of_two(self.matrix, -exponent)), exponent
 
     def gram(self, dtype: DType) -> Gram | None:

@@ -1,5 +1,6 @@
 """The public face of an engine: a SciPy LinearOperator."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,11 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return self.dot(other) if np.isscalar(other) else super().__rmul__(other)
 
     def __truediv__(self, other: Any) -> Any:
-        return self.dot(1 / other) if np.isscalar(other) else super().__truediv__(other)
+        return (
+            self.dot(1 / other)
+            if isinstance(other, numbers.Complex)
+            else super().__truediv__(other)
+        )
 
     def __neg__(self) -> Any:
         return self.dot(-1)

@@ -69,11 +69,13 @@ class SparseEngine(Engine):
     def column_norms(self) -> Array:
         return self._norms
 
-    def balanced(self, dtype: DType) -> tuple[Engine, Array | int]:
+    def balanced(self, dtype: DType, alike: bool = False) -> tuple[Engine, Array | int]:
         if not self._extreme:
             return self, 0
         column, peaks = self._column_of_entries(), np.zeros(self.shape[1])
         np.maximum.at(peaks, column, _scaling.peak(self.matrix.data))
+        if alike:
+            peaks[:] = peaks.max()
         exponent, scaled = np.frexp(peaks)[1], self.matrix.copy()
         scaled.data = _scaling.times_power_of_two(scaled.data, -exponent[column])
         return SparseEngine(scaled), exponent

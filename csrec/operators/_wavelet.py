@@ -60,7 +60,7 @@ class WaveletEngine(Basis):
                     source.swapaxes(axis, 2), target.swapaxes(axis, 2), *bank, analysis
                 )
                 source = target
-            kernels.along_rows(source, result[corner], *bank, analysis, parts)
+            kernels.along_rows(source, result[corner], *bank, analysis, parts, other.ravel())
             given = result
 
 

@@ -9,8 +9,7 @@ import numpy as np
 from csrec._result import RUNNING
 from csrec._sparse import Sparse
 from csrec._types import Array
-from csrec.solvers._problem import Signals
-from csrec.solvers._system import System
+from csrec.solvers._problem import Problem, Signals
 
 
 class Block(abc.ABC):
@@ -20,8 +19,8 @@ class Block(abc.ABC):
     The constructor and `step` set `code` for the signals that are done.
     """
 
-    def __init__(self, system: System, signals: Signals) -> None:
-        self.system = system
+    def __init__(self, problem: Problem, signals: Signals) -> None:
+        self.system, self.joint = problem.system, problem.joint
         self.y, self.exponent, self.y_norm = signals.y, signals.exponent, signals.norm
         self.ids = np.arange(len(self.y))
         self.n_iter = np.zeros(len(self.y), np.intp)
@@ -41,6 +40,14 @@ class Block(abc.ABC):
     def answer(self) -> tuple[Sparse, Array]:
         """The final x and its residual norm. This may still improve `code`."""
         return self.iterate()
+
+    def total(self, values: Array) -> Array:
+        """Each signal's own value, or for joint signals the sum, so that they decide as one."""
+        return np.full(len(values), values.sum()) if self.joint else values
+
+    def pooled(self, norms: Array) -> Array:
+        """The same for norms."""
+        return np.sqrt(self.total(norms**2)) if self.joint else norms
 
     def in_units(self, value: float | Array) -> Array:
         """A quantity in the units of the caller's y, in those of each signal."""

@@ -32,6 +32,8 @@ def cosamp(
     max_iter: int | None = None,
     x0: ArrayLike | None = None,
     nonneg: bool = False,
+    joint: bool = False,
+    groups: ArrayLike | None = None,
     workers: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -71,7 +73,7 @@ def cosamp(
     >>> csrec.cosamp(A, A @ x, 3).support
     array([  3, 500, 901])
     """
-    problem = Problem(A, y, x0=x0, nonneg=nonneg, workers=workers)
+    problem = Problem(A, y, x0=x0, nonneg=nonneg, joint=joint, groups=groups, workers=workers)
     k = problem.sparsity(k)
     _checks.choice("variant", variant, ("standard", "residual", "prune_first"))
     _checks.choice("refit", refit, ("always", "final", "never"))
@@ -89,7 +91,7 @@ def cosamp(
     rules.lstsq = LeastSquares(problem.system, lstsq, lstsq_iter)
     if refit == "always":
         rules.gain, rules.settled = 1e-2, 0.25
-    to_the_letter = refit == "never" and 3 * k <= problem.system.shape[0]
+    to_the_letter = refit == "never" and 3 * rules.atoms <= problem.system.shape[0]
     new = 2 * k if to_the_letter else room(rules, 2 * k)
 
     def advance(s: Pursuit) -> None:
@@ -113,4 +115,4 @@ def _proxy_peak(s: Pursuit) -> Array:
     """‖A^H r‖∞ for the caller's A, whose columns need not have unit length."""
     with np.errstate(over="ignore"):
         peaks = np.ldexp(np.abs(s.proxy()) / s.system.scale, s.system.exponent)
-    return np.asarray(peaks.max(axis=1))
+    return np.full(len(s), peaks.max()) if s.joint else np.asarray(peaks.max(axis=1))

@@ -26,6 +26,15 @@ _ENTRIES = {
     A warm start.""",
     "nonneg": """bool
     Find a real x ≥ 0.""",
+    "joint": """bool
+    The signals of the batch share one support. Norms and tolerances are then over all of them,
+    and they end together.""",
+    "groups": """int or array_like of int, shape (n,), optional
+    Atoms that are zero or nonzero together: the length of consecutive blocks, or a label for
+    each atom. k then counts groups, and ``‖x‖₁`` is the sum of the groups' ℓ2 norms.""",
+    "weights": """array_like, optional
+    A factor of at least zero for each atom's term in ``‖x‖₁``; with `groups`, for each group, in
+    the order of their labels.""",
     "workers": """int, optional
     The cores to use in all, BLAS and FFTW included. None means every available core, and
     negative values count back from that, as in `scipy.fft`.""",
@@ -35,6 +44,9 @@ _ENTRIES = {
     "progress": """bool
     Show a progress bar.""",
 }
+_GAP = """float, optional
+    The relative duality gap that counts as "optimal": 1e-6 by default, or 1e-4 in single
+    precision."""
 _RETURNS = """Returns
 -------
 Recovery
@@ -42,13 +54,17 @@ Recovery
 """
 
 
-def solver(function: F) -> F:
+def convex_solver(function: F) -> F:
+    return solver(function, rtol=_GAP)
+
+
+def solver(function: F, **meanings: str) -> F:
     """Complete a solver's Parameters section in the order of its signature, and add Returns."""
     if function.__doc__ is None:  # python -OO
         return function
     head, _, rest = inspect.cleandoc(function.__doc__).partition("Parameters\n----------\n")
     own, _, tail = ("\n" + rest).partition("\n\n")
-    entries = _ENTRIES | dict(re.findall(r"^(\w+) : (.*(?:\n .*)*)", own, re.MULTILINE))
+    entries = _ENTRIES | meanings | dict(re.findall(r"^(\w+) : (.*(?:\n .*)*)", own, re.MULTILINE))
     listed = "".join(
         f"{name} : {entries[name]}\n" for name in inspect.signature(function).parameters
     )

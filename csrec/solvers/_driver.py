@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from csrec import _checks, _threads
+from csrec import _checks, _memory, _threads
 from csrec._result import MAX_ITER, RUNNING, STOPPED, ConvergenceWarning, Recovery
 from csrec._sparse import Sparse
 from csrec._types import Array
@@ -49,7 +49,8 @@ class _Run:
     def __init__(self, problem: Problem, start: Start, signals: slice, max_iter: int) -> None:
         self.problem, self.first, self.max_iter = problem, signals.start, max_iter
         self.parts: list[_Part] = []
-        self.block: Block | None = start(problem.load(signals))
+        with np.errstate(all="ignore"):
+            self.block: Block | None = start(problem.load(signals))
         self.retire()
 
     def step(self) -> None:
@@ -83,6 +84,8 @@ class _Run:
         return [*self.parts, self._export(self.block, *self.block.iterate())]
 
     def _export(self, block: Block, x: Sparse, norm: Array) -> _Part:
+        if block.joint:  # the solver's norm is that of all the signals
+            norm = block.system.residual(block.y, x)[1]
         with np.errstate(over="ignore", under="ignore"):
             norm = np.ldexp(norm, block.exponent)
         code = np.where(block.code == RUNNING, STOPPED, block.code)
@@ -162,6 +165,9 @@ def _cut(problem: Problem, state: int) -> list[slice]:
     """Blocks whose sizes depend on the problem alone."""
     m, n = problem.system.shape
     nbytes = (n + 2 * m + state) * problem.dtype.itemsize
+    if problem.joint and problem.count:
+        _memory.require(problem.count * nbytes, f"solving {problem.count:,} signals jointly")
+        return [slice(0, problem.count)]
     least = max(_LEAST_BYTES // nbytes, _GEMM_ROWS if problem.system.engine.has_columns else 1)
     size = max(least, min(_BLOCK_BYTES // nbytes, problem.count // _SPREAD))
     count = -(-problem.count // max(1, min(size, _MOST_BYTES // nbytes)))

@@ -30,7 +30,7 @@ class Factored(Pursuit):
         return self.refit(merged.trimmed())
 
     def fit(self, x: Sparse) -> Sparse:
-        self.reserve(x.width, self.rules.k)
+        self.reserve(x.width, self.rules.atoms)
         missing = factor.drop_others(self.L, self.held, x.index)
         missing = np.ascontiguousarray(missing[:, : np.count_nonzero(missing.max(axis=0) >= 0)])
         if missing.size:
@@ -58,7 +58,7 @@ class Factored(Pursuit):
     def _products(self, new: Array, atoms: Array) -> Array:
         """[b, t, j] = the inner product of atoms new[b, t] and atoms[b, j]."""
         out = np.empty((*new.shape, atoms.shape[1]), self.y.dtype)
-        if (gram := self.system.engine.gram(self.y.dtype)) is not None:
+        if (gram := self.system.gram(self.y.dtype)) is not None:
             gram.block(new, atoms, out, False)
         elif self.system.engine.has_columns and new.shape[1] > 1:
             for b in range(len(new)):

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from csrec._core import blas, lstsq, rows
-from csrec._types import Array, DType
+from csrec._types import Array, DType, is_single
 from csrec.solvers._system import System, norms
 
 METHODS = ("auto", "cg", "richardson", "direct")
@@ -26,6 +26,11 @@ _GROUP_BYTES = 1 << 22
 _GATHER, _LEVEL3, _STEP = 4.0, 0.5, 20_000
 # An iteration that has not converged by now will not: rounding has taken over.
 _MOST_STEPS = 1000
+
+
+def gradient_floor(values: Array) -> float:
+    """The relative gradient that counts as zero, in the precision of `values`."""
+    return 2e-7 if is_single(values.dtype) else 1e-13
 
 
 @dataclass(slots=True)
@@ -52,8 +57,11 @@ class Equations:
 class LeastSquares:
     """Solves `Equations` in the precision of their right-hand side."""
 
-    def __init__(self, system: System, method: str = "auto", steps: int | None = None) -> None:
-        self.system, self.method, self.steps = system, method, steps
+    def __init__(
+        self, system: System, method: str = "auto", steps: int | None = None, fold: bool = True
+    ) -> None:
+        """`fold` gives the weight of parallel columns to one of them, as a direct solve does."""
+        self.system, self.method, self.steps, self.fold = system, method, steps, fold
         if method == "auto" and steps is not None:
             self.method = "cg"
 
@@ -87,7 +95,7 @@ class LeastSquares:
             if K * m * itemsize <= room:
                 costs["columns"] = (gather, 2 * K * m)
         fits = K * K * itemsize <= room
-        if fits and engine.gram(equations.rhs.dtype) is not None:
+        if fits and self.system.gram(equations.rhs.dtype) is not None:
             factor = _GATHER * K * K / 2
             costs["gram"] = (factor, 0.7 * K * K)
             direct_form: Form = "gram"
@@ -107,8 +115,8 @@ class LeastSquares:
             return self._direct(equations)
         normal = self._normal(equations.index, equations.rhs.dtype, form)
         x, active = self._iterate(equations, normal, budget or self.steps or _MOST_STEPS)
-        gram = self.system.engine.gram(self.system.dtype)
-        if gram is None or gram.coherence > 0.999:
+        gram = self.system.gram(self.system.dtype)
+        if self.fold and (gram is None or gram.coherence > 0.999):
             _fold_copies(x, equations, normal)
         if budget is not None and active.any():  # these columns are far from orthogonal
             for b in np.flatnonzero(active):
@@ -121,7 +129,7 @@ class LeastSquares:
     def gram(self, index: Array, dtype: DType) -> Array:
         """The lower triangles of A_S^H A_S, in scratch."""
         out = self.system.work.array("gram", (*index.shape, index.shape[1]), dtype)
-        source = self.system.engine.gram(dtype)
+        source = self.system.gram(dtype)
         if source is None:
             blas.gram(self.system.columns(index, dtype), out)
         else:

@@ -29,6 +29,8 @@ def omp(
     atol: float = 0.0,
     max_iter: int | None = None,
     nonneg: bool = False,
+    joint: bool = False,
+    groups: ArrayLike | None = None,
     workers: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -55,11 +57,12 @@ def omp(
     >>> csrec.omp(np.eye(3), [1, 0.3, 0.05], atol=0.1).x
     array([1. , 0.3, 0. ])
     """
-    problem = Problem(A, y, nonneg=nonneg, workers=workers)
+    problem = Problem(A, y, nonneg=nonneg, joint=joint, groups=groups, workers=workers)
     if k is None and rtol is None and _checks.number("atol", atol) == 0:
         raise TypeError("omp needs k, or atol or rtol to say when to stop; got none of them")
     known = k is not None
-    k = problem.sparsity(k if known else min(problem.m, problem.n))
+    most = problem.n if problem.grouping is None else problem.grouping.count
+    k = problem.sparsity(k if known else min(problem.m, most))
     # Every step that adds an atom counts as progress, however little it explains.
     rules = Rules(problem, k, rtol, atol, patience=1, gain=0, rough=False)
     likely = k if known else -(-k // 8)

@@ -77,7 +77,7 @@ class Shortlisted(_Listed):
     """Follows only the strongest atoms, for as long as no other can have overtaken them."""
 
     def listings(self, proxy: Array) -> Iterator[_Listing]:
-        gram = self.system.engine.gram(self.y.dtype)
+        gram = self.system.gram(self.y.dtype)
         assert gram is not None
         shortlist = self.identify(proxy, _SHORTLIST)
         weakest = np.abs(support.gather(proxy, shortlist)).min(axis=1)
@@ -165,7 +165,7 @@ class OnGram(_Striding):
     def _solve(self, k: int, dtype: DType) -> Sparse:
         """In a lower precision than y's, only as far as each choice is certain."""
         gram, system, low = (
-            self.system.engine.gram(self.y.dtype),
+            self.system.gram(self.y.dtype),
             self.system,
             dtype != self.y.dtype,
         )
@@ -194,7 +194,7 @@ def choose(problem: Problem, k: int, watched: bool) -> tuple[type[Pursuit], floa
     """The cheapest form for about k atoms, with the `passes` and `state` that it asks for."""
     engine, m = problem.system.engine, problem.system.shape[0]
     if problem.nonneg or problem.grouping is not None:
-        return Factored, k, k * k
+        return Factored, k, (k * problem.group_size) ** 2
     if engine.explicit:
         # On the Gram matrix a step costs k n / 2 on average, where a product costs m n.
         saved = k * (problem.count * (1 - k / m) + _STEP / engine.cost)

@@ -94,6 +94,8 @@ def htp(
     max_iter: int | None = None,
     x0: ArrayLike | None = None,
     nonneg: bool = False,
+    joint: bool = False,
+    groups: ArrayLike | None = None,
     workers: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -120,7 +122,7 @@ def htp(
     >>> csrec.htp(A, A[:, [5, 50, 150]] @ [2, 1, 3], 3).support
     array([  5,  50, 150])
     """
-    problem = Problem(A, y, x0=x0, nonneg=nonneg, workers=workers)
+    problem = Problem(A, y, x0=x0, nonneg=nonneg, joint=joint, groups=groups, workers=workers)
     rules = Rules(problem, problem.sparsity(k), rtol, atol)
     return _replacing(rules, rules.k, step, max_iter, callback, progress)
 

@@ -9,14 +9,20 @@ from numpy.typing import ArrayLike
 from csrec import _checks, _memory, _threads
 from csrec._core import rows
 from csrec._sparse import Sparse
-from csrec._types import Array, Matrix, as_real, is_single, real_view
+from csrec._types import Array, DType, Matrix, as_real, is_single, real_view
 from csrec.operators._algebra import RealView
+from csrec.operators._engine import Engine
+from csrec.operators._matrix import MatrixEngine
 from csrec.operators._operator import as_engine
 from csrec.operators._scaling import times_power_of_two
+from csrec.solvers._grouping import Grouping
 from csrec.solvers._system import System
 
 # No solver gets by on fewer dense vectors than this.
 _VECTORS = 4
+# Convex solvers write out an operator this small: its rows cost fewer products than iterating
+# would, and methods for explicit matrices do not mind bad conditioning.
+_FEW_ROWS, _FEW_ENTRIES = 256, 1 << 18
 
 
 @dataclass(slots=True)
@@ -39,13 +45,18 @@ class Problem:
         *,
         x0: ArrayLike | None = None,
         nonneg: bool = False,
+        joint: bool = False,
+        groups: Any = None,
         workers: int | None = None,
+        convex: bool = False,
     ) -> None:
         self.workers = _threads.count_workers(workers)
         self.nonneg = _checks.flag("nonneg", nonneg)
-        self.grouping = None
         engine = as_engine(A)
         self.m, self.n = engine.shape
+        self.joint = _checks.flag("joint", joint)
+        structured = joint or groups is not None
+        self.grouping = Grouping(groups, self.n, self.joint, self.nonneg) if structured else None
         y = _measurements(y, engine.shape)
         self.batch = y.ndim == 2
         self._y = y.reshape(self.m, -1).T if y.size else y.T
@@ -56,15 +67,26 @@ class Problem:
             dtype = np.result_type(dtype, engine.precision)
         self._y_dtype = dtype = engine.range(dtype)
         _memory.require(_VECTORS * (self.m + self.n) * dtype.itemsize, f"n = {self.n:,}")
-        engine, exponent = engine.balanced(dtype)
+        engine, exponent = engine.balanced(dtype, convex and groups is not None)
         if dtype.kind == "c" and (engine.real_domain or nonneg):
             engine, dtype = RealView(engine), as_real(dtype)
+        if (
+            convex
+            and not engine.explicit
+            and engine.shape[0] <= _FEW_ROWS
+            and self.m * self.n <= _FEW_ENTRIES
+        ):
+            engine, exponent = _written_out(engine, dtype, exponent, groups is not None)
         self.dtype = dtype
         self._x0 = None if x0 is None else self._warm_start(x0)
         # A batch is parallel over blocks only, so that its bits do not depend on `workers`.
         threads = 1 if self.batch else self.workers
         with _threads.limit_blas(threads):
             self.system = System(engine, dtype, exponent, threads)
+        # A convex penalty needs one scale in each group, and its methods gain more from
+        # orthogonal rows than from unit columns.
+        if convex and (groups is not None or engine.row_energy() is not None):
+            self.system.scale_alike()
 
     def _warm_start(self, x0: ArrayLike) -> Array:
         start = _checks.finite_array("x0", x0)
@@ -81,7 +103,15 @@ class Problem:
 
     def sparsity(self, k: Any) -> int:
         why = f" (A has m = {self.m} rows and n = {self.n} columns)"
-        return _checks.integer("k", k, 1, min(self.m, self.n), why)
+        if self.grouping is None or self.grouping.count == self.n:
+            return _checks.integer("k", k, 1, min(self.m, self.n), why)
+        why = f"{why[:-1]}, in {self.grouping.count} groups)"
+        return _checks.integer("k", k, 1, min(self.m, self.grouping.count), why)
+
+    @property
+    def group_size(self) -> int:
+        """The most atoms that each of the k may stand for."""
+        return 1 if self.grouping is None else int(self.grouping.sizes.max())
 
     def by_precision(self, single: float, double: float) -> float:
         return single if is_single(self.dtype) else double
@@ -89,7 +119,9 @@ class Problem:
     def load(self, signals: slice) -> Signals:
         """Private, scaled copies of some signals."""
         y = np.array(self._y[signals], self._y_dtype, order="C").view(self.dtype)
-        exponent, norm = rows.normalise(real_view(y))
+        exponent, norm = rows.normalise(real_view(y.reshape(1, -1) if self.joint else y))
+        if self.joint:
+            exponent, norm = exponent.repeat(len(y)), norm.repeat(len(y))
         if self._x0 is None:
             return Signals(y, exponent, norm, None)
         x0 = self._x0[signals]
@@ -112,9 +144,25 @@ class Problem:
             value = value.astype(self.dtype, copy=False)
         limits = np.finfo(self.dtype)
         peak = np.abs(value).max(axis=1, initial=0)
+        if self.joint:  # one signal may be negligible beside the others
+            peak[:] = peak.max()
         if not np.isfinite(value).all() or x.value[peak < limits.tiny].any():
             raise ValueError(f"x is outside the range of {self.dtype}: rescale A or y")
         return Sparse(x.index, value)
+
+
+def _written_out(
+    engine: Engine, dtype: DType, exponent: Array | int, alike: bool
+) -> tuple[Engine, Array | int]:
+    dtype = dtype if engine.is_complex else as_real(dtype)
+    units = np.eye(engine.shape[0], dtype=dtype)
+    matrix = engine.backward(units, np.empty(engine.shape, dtype), _memory.Workspace()).conj()
+    # A transform leaves rounding error where a column should be zero.
+    if engine.precision is None:
+        peaks = np.abs(matrix).max(axis=0)
+        matrix[:, peaks < 10 * np.finfo(dtype).eps * peaks.max()] = 0
+    explicit, shift = MatrixEngine(matrix).balanced(dtype, alike)
+    return explicit, exponent + shift
 
 
 def _measurements(value: ArrayLike, shape: tuple[int, int]) -> Array:

@@ -1,6 +1,5 @@
 """What greedy solvers share: their state, the steps they are made of, and when they halt."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,16 +10,17 @@ from csrec import _checks
 from csrec._core import select, support
 from csrec._result import FIT, RUNNING, STATIONARY, Recovery
 from csrec._sparse import Sparse
-from csrec._types import Array, as_real, is_single
+from csrec._types import Array, as_real
+from csrec.solvers import _nonnegative
 from csrec.solvers._block import Block
 from csrec.solvers._driver import Callback, drive
-from csrec.solvers._lstsq import Equations, LeastSquares
+from csrec.solvers._grouping import Grouping
+from csrec.solvers._lstsq import Equations, LeastSquares, gradient_floor
 from csrec.solvers._problem import Problem, Signals
 from csrec.solvers._system import norms
 
-# The default rtol, and the gradient that counts as zero, in (single, double) precision.
+# The default rtol, in (single, double) precision.
 RTOL = (1e-5, 1e-10)
-_FLOOR = (2e-7, 1e-13)
 # A solve that only ranks atoms stops at this gradient, relative to the residual that it leaves
 # and to the one that it starts from. Measured: tighter ones recover no more signals.
 _ROUGH_RTOL, _ROUGH_FLOOR = 0.03, 0.01
@@ -29,8 +29,6 @@ _ROUGH_ABOVE = 0.05
 # On larger supports the last fit to noisy data stops at this gradient, relative to the residual,
 # whose norm is then within about 1e-7 of the least possible.
 _EXACT_UP_TO, _LARGE_RTOL = 1000, 3e-4
-# A nonnegative fit drops atoms one at a time this often, and after that all that block it.
-_CAREFUL_RETREATS = 20
 # Each leap is this much longer than the last. Measured: 2 and 3 recover fewer signals.
 _LEAP_GROWTH = 1.5
 
@@ -40,7 +38,7 @@ class Rules:
     """The settings of one greedy call."""
 
     problem: Problem
-    # The most atoms in an iterate.
+    # The most atoms, or groups, in an iterate.
     k: int
     rtol: Any
     atol: Any
@@ -62,13 +60,18 @@ class Rules:
     # For a form that takes many iterations in one step.
     max_iter: int = 0
     lstsq: LeastSquares = field(init=False)
+    grouping: Grouping | None = field(init=False)
 
     def __post_init__(self) -> None:
         default = self.problem.by_precision(*RTOL)
         self.rtol = default if self.rtol is None else _checks.number("rtol", self.rtol)
         self.atol = _checks.number("atol", self.atol)
         self.rough &= not self.problem.nonneg
-        self.lstsq = LeastSquares(self.problem.system)
+        self.lstsq, self.grouping = LeastSquares(self.problem.system), self.problem.grouping
+
+    @property
+    def atoms(self) -> int:
+        return min(self.k * self.problem.group_size, self.problem.n)
 
 
 class Pursuit(Block):
@@ -77,8 +80,9 @@ class Pursuit(Block):
     factored = False
 
     def __init__(self, rules: Rules, advance: Callable[["Pursuit"], None], signals: Signals):
-        super().__init__(rules.problem.system, signals)
-        self.rules, self._advance = rules, advance
+        super().__init__(rules.problem, signals)
+        self.rules, self._advance, self.grouping = rules, advance, rules.grouping
+        self.y_energy = self.energy = norms(self.y) ** 2 if self.joint else self.y_norm**2
         self.tolerance = np.maximum(rules.rtol * self.y_norm, self.in_units(rules.atol))
         self.x = self.best = Sparse.zeros(len(self), self.y.dtype)
         self.residual, self.norm, self.best_norm = self.y, self.y_norm, self.y_norm
@@ -90,7 +94,8 @@ class Pursuit(Block):
         self.pace = np.ones(len(self))
         self.stuck, self.reach = np.zeros(len(self), bool), np.ones(len(self))
         self._correlation: Array | None = None
-        self._expected = np.zeros(len(self))
+        # The residual energy that the last estimate left.
+        self.expected = np.zeros(len(self))
         if signals.start is not None:
             self.move_to(self.prune(signals.start, rules.k))
             self._remember()
@@ -116,7 +121,9 @@ class Pursuit(Block):
         )
 
     def identify(self, proxy: Array, count: int, above: Array | None = None) -> Array:
-        """The positions of the largest entries."""
+        """The positions of the largest entries, or of the groups with the most energy."""
+        if self.grouping is not None:
+            return self.grouping.identify(proxy, count, above)
         return select.top_k(proxy, count, above, self.rules.problem.nonneg)
 
     def strongest(self) -> Array:
@@ -125,7 +132,7 @@ class Pursuit(Block):
 
     def size(self, x: Sparse) -> Array:
         """What k counts."""
-        return x.counts
+        return x.counts if self.grouping is None else self.grouping.size(x)
 
     def split_off(self, proxy: Array) -> Array:
         """Clear the proxy on the support of x, and return what was there."""
@@ -151,6 +158,8 @@ class Pursuit(Block):
     def prune(self, x: Sparse, k: int) -> Sparse:
         """The k largest entries of x, in ascending positions."""
         x = x.ascending()
+        if self.grouping is not None:
+            return self.grouping.prune(x, k)
         return x.pick(self.identify(x.value, k))
 
     def correction(self, index: Array, proxy: Array) -> Array:
@@ -158,11 +167,11 @@ class Pursuit(Block):
         rhs = support.gather(proxy, index)
         if self.rules.rough:
             rhs = rhs.astype(self.system.rough_dtype, copy=False)
-            equations = Equations(index, rhs, self.norm**2, _ROUGH_RTOL, _ROUGH_FLOOR)
+            equations = Equations(index, rhs, self.energy, _ROUGH_RTOL, _ROUGH_FLOOR)
         else:
-            equations = Equations(index, rhs, self.norm**2, 0, gradient_floor(rhs))
+            equations = Equations(index, rhs, self.energy, 0, gradient_floor(rhs))
         step = self.rules.lstsq.solve(equations)
-        self._expected = self.norm**2 - np.einsum("ij,ij->i", step.conj(), rhs).real
+        self.expected = self.energy - np.einsum("ij,ij->i", step.conj(), rhs).real
         return step.astype(self.y.dtype, copy=False)
 
     def estimate(self, merged: Sparse, proxy: Array) -> Sparse:
@@ -173,37 +182,23 @@ class Pursuit(Block):
         return Sparse(merged.index, merged.value + self.correction(merged.index, proxy))
 
     def refit(self, x: Sparse) -> Sparse:
-        """`fit`, and for a nonnegative problem Lawson and Hanson's retreat from negative values."""
-        fit = self.fit(x)
-        if not self.rules.problem.nonneg:
-            return fit
-        for retreat in itertools.count():
-            blocked = (fit.value <= 0) & (fit.index >= 0)
-            if not blocked.any():
-                break
-            # Go from x towards the fit until a value reaches zero, and drop that atom.
-            here = fit.values_of(x)
-            reach = np.where(blocked, here / np.where(here > 0, here - fit.value, 1), np.inf)
-            fraction = np.minimum(reach.min(axis=1, keepdims=True), 1)
-            gone = blocked & ((reach <= fraction) | (retreat >= _CAREFUL_RETREATS))
-            x = Sparse(fit.index, np.maximum(here + fraction * (fit.value - here), 0))
-            x = x.where(~gone & (x.index >= 0))
-            fit = self.fit(x)
-        return fit
+        """`fit`, or its nonnegative form."""
+        return _nonnegative.fit(self, x) if self.rules.problem.nonneg else self.fit(x)
 
     def fit(self, x: Sparse) -> Sparse:
         """The least-squares fit of y on the support of x, warm-started from x."""
         rhs = support.gather(self.correlation, x.index)
-        if self.rules.rough and (self._expected > (_ROUGH_ABOVE * self.y_norm) ** 2).all():
+        if self.rules.rough and (self.expected > _ROUGH_ABOVE**2 * self.y_energy).all():
             rhs = rhs.astype(self.system.rough_dtype, copy=False)
         rtol = _ROUGH_RTOL if self.rules.rough else 0
-        equations = Equations(x.index, rhs, self.y_norm**2, rtol, gradient_floor(rhs), x.value)
+        equations = Equations(x.index, rhs, self.y_energy, rtol, gradient_floor(rhs), x.value)
         return Sparse(x.index, self.rules.lstsq.solve(equations).astype(self.y.dtype, copy=False))
 
     def move_to(self, x: Sparse) -> None:
         """Make x the iterate, and update the residual."""
         self.x = x
-        self.residual, self.norm = self.system.residual(self.y, x)
+        self.residual, norm = self.system.residual(self.y, x)
+        self.norm, self.energy = self.pooled(norm), norm**2
 
     def halt(self, rows: Array) -> None:
         """These signals have nowhere further to go."""
@@ -222,7 +217,7 @@ class Pursuit(Block):
         self.stalls = np.where(self.norm < (1 - rules.gain) * record, 0, self.stalls + 1)
         self.stuck = self.stalls > 0
         if self.stuck.any():
-            self.stuck &= norms(self.residual - before) <= rules.settled * self.norm
+            self.stuck &= self.pooled(norms(self.residual - before)) <= rules.settled * self.norm
             self.halt((self.stalls >= rules.patience) | (self.stuck & (rules.leap == 0)))
             self.reach = np.where(self.stuck, _LEAP_GROWTH * self.reach, self.reach)
         self.note_fits()
@@ -265,7 +260,7 @@ class Pursuit(Block):
     def _prefer_originals(self) -> None:
         """Ties go to the lower index, but BLAS rounds equal columns differently."""
         copies = self.system.engine.copies()
-        if copies:
+        if copies and self.grouping is None:
             index, value = self.best.index.copy(), self.best.value.copy()
             for at in zip(*np.nonzero(np.isin(index, list(copies))), strict=True):
                 original, phase = copies[index[at]]
@@ -277,7 +272,7 @@ class Pursuit(Block):
         """With k too large, an exact fit carries atoms that are only rounding error."""
         level = 10 * self.rules.problem.by_precision(*RTOL) * self.y_norm
         solid = np.abs(self.best.value) > level[:, None]
-        dusty = (self.code == FIT) & (~solid & (self.best.value != 0)).any(axis=1)
+        dusty = (self.code == FIT) & (self.total((~solid & (self.best.value != 0)).any(axis=1)) > 0)
         if dusty.any():
             self._polish(dusty, self.best.where(solid), self.tolerance)
 
@@ -296,18 +291,14 @@ class Pursuit(Block):
             equations.rhs, equations.rtol = gradient.astype(self.system.rough_dtype), _LARGE_RTOL
             equations.floor = max(equations.floor, gradient_floor(equations.rhs))
         x = Sparse(x.index, x.value + LeastSquares(self.system).solve(equations))
-        norm = self.system.residual(y, x)[1]
+        norm = self.pooled(self.system.residual(y, x)[1])
         good = norm <= (self.best_norm * (1 + 4 * self.rounding) if bar is None else bar)[rows]
         good &= (norm <= self.tolerance[rows]) | (self.code[rows] != FIT)
         if self.rules.problem.nonneg:
-            good &= (x.value >= 0).all(axis=1)
+            good &= self.total((x.value < 0).sum(axis=1)) == 0
         rows = np.flatnonzero(rows)[good]
         self.best, self.best_norm = self.best.replaced(rows, x[good]), self.best_norm.copy()
         self.best_norm[rows] = norm[good]
-
-
-def gradient_floor(values: Array) -> float:
-    return _FLOOR[0 if is_single(values.dtype) else 1]
 
 
 def pursue(
@@ -323,5 +314,5 @@ def pursue(
     def start(signals: Signals) -> Pursuit:
         return form(rules, advance, signals)
 
-    state = rules.k**2 if form.factored else 0
+    state = rules.atoms**2 if form.factored else 0
     return drive(rules.problem, start, max_iter, callback, progress, passes=rules.k, state=state)

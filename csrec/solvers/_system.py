@@ -2,17 +2,25 @@
 
 import copy
 import threading
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
-from csrec._core import rows
+from csrec._core import blas, rows
 from csrec._memory import Workspace
 from csrec._sparse import Sparse
 from csrec._types import Array, DType, as_real, as_single, real_view
 from csrec.operators import _scaling
 from csrec.operators._algebra import Rows
-from csrec.operators._engine import Engine
+from csrec.operators._engine import Engine, Gram
+
+# Rows or columns of A are formed about this many entries at a time.
+_CHUNK = 1 << 21
+# Multiply-adds that take about a second.
+_AFFORDABLE = 4e9
+_LANCZOS_STEPS = 20
 
 
 class System:
@@ -37,6 +45,72 @@ class System:
         # Single precision if it can hold the scale, which is good enough to choose a support.
         self.low_dtype = dtype if _scaling.extreme(scale, single).any() else single
         self.rough_dtype = self.low_dtype if engine.has_single else dtype
+
+    def scale_alike(self) -> None:
+        """Give every column the same scale, which makes their mean square one."""
+        if not isinstance(self._factor, float):
+            lengths = np.asarray(self.engine.column_norms(), float)
+            self._factor = 1 / (float(np.sqrt(np.mean(lengths**2))) or 1)
+            self.scale, self.unit_columns = np.broadcast_to(self._factor, self.shape[1]), False
+
+    def gram(self, dtype: DType) -> Gram | None:
+        """Cheap entries of A^H A. An engine's are for unit columns."""
+        return self.engine.gram(dtype) if self.unit_columns else None
+
+    def row_energy(self) -> Array | None:
+        """The diagonal of A A^H, if the rows are known to be orthogonal."""
+        energy = self.engine.row_energy()
+        if energy is None or not isinstance(self._factor, float):
+            return None
+        return np.asarray(energy * self._factor**2)
+
+    def _rows(self) -> Iterator[Array]:
+        """The conjugated rows of A, a few at a time."""
+        (m, n), step = self.shape, max(1, _CHUNK // max(self.shape))
+        for first in range(0, m, step):
+            self.work.checkpoint()
+            units = np.eye(min(step, m - first), m, first, self.dtype)
+            yield self.backward(units, np.empty((len(units), n), self.dtype))
+
+    def column_energy(self) -> Array:
+        """Squared column norms. Unknown ones are worked out if that is cheap, or taken as one."""
+        if self.unit_columns or self.shape[0] * self.engine.cost > _AFFORDABLE:
+            return np.ones(self.shape[1])
+        return np.asarray(
+            sum((np.abs(some) ** 2).sum(axis=0, dtype=float) for some in self._rows())
+        )
+
+    @cached_property
+    def row_spectrum(self) -> tuple[Array, Array]:
+        """The eigenvalues of A A^H, and its eigenvectors as columns."""
+        (m, n), step = self.shape, max(1, _CHUNK // self.shape[0])
+        total, part = np.zeros((2, 1, m, m), self.dtype)
+        for first in range(0, n, step):
+            self.work.checkpoint()
+            atoms = self.columns(np.arange(first, min(first + step, n))[None], self.dtype)
+            blas.gram(np.ascontiguousarray(atoms.swapaxes(1, 2)), part)
+            total += part
+        values, vectors = scipy.linalg.eigh(total[0].conj(), check_finite=False, driver="evd")
+        return np.maximum(values, 0), vectors
+
+    @cached_property
+    def spectral_norm(self) -> float:
+        """A little more than the largest singular value."""
+        if (energy := self.row_energy()) is not None:
+            return float(np.sqrt(energy.max()))
+        # Golub-Kahan bidiagonalisation, whose largest singular value converges first.
+        v = np.random.default_rng(0).standard_normal((1, self.shape[1])).astype(self.dtype)
+        u, entries = np.zeros((1, self.shape[0]), self.dtype), [float(norms(v)[0])]
+        for step in range(2 * _LANCZOS_STEPS):
+            self.work.checkpoint()
+            v /= entries[-1]
+            image = (self.backward if step % 2 else self.forward)(v, np.empty_like(u))
+            u, v = v, image - entries[-1] * u
+            entries.append(float(norms(v)[0]))
+            if entries[-1] <= 1e-6 * max(entries[1:]):
+                break
+        zeros = np.zeros(len(entries))
+        return 1.02 * float(scipy.linalg.eigvalsh_tridiagonal(zeros, entries[1:])[-1])
 
     def _typical_norm(self) -> float:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (1, self.shape[1]))

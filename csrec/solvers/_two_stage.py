@@ -21,8 +21,9 @@ _DEVIATIONS, _MOST_DELTA = 1.5, 0.5
 
 
 def room(rules: Rules, wanted: int) -> int:
-    """How many atoms may join k others, so that the fit stays well overdetermined."""
-    return max(1, min(wanted, int(_SHARE * (rules.problem.system.shape[0] - rules.k))))
+    """How many atoms, or groups, may join k others, so that the fit stays well overdetermined."""
+    spare = rules.problem.system.shape[0] / rules.problem.group_size - rules.k
+    return max(1, min(wanted, int(_SHARE * spare)))
 
 
 def merge_and_prune(s: Pursuit, new: int, above: Array | None = None) -> Sparse:

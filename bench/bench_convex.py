@@ -1,0 +1,196 @@
+"""The convex solvers and the transforms, against other libraries and on real instruments."""
+
+import logging
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import celer
+import harness as h
+import instruments
+import matplotlib.pyplot as plt
+import numpy as np
+import pylops
+import pywt
+import scipy.fft
+import skglm
+import sklearn.linear_model
+import spgl1
+from harness import Row
+
+import csrec
+from csrec._types import Array
+
+logging.getLogger("spgl1").setLevel(logging.ERROR)
+
+
+def _relative_gap(A: Array, y: Array, lam: float, x: Array) -> float:
+    r = y - A @ x
+    theta = r * min(1, lam / np.abs(A.T @ r).max())
+    primal = r @ r / 2 + lam * np.abs(x).sum()
+    return float(1 - (y @ theta - theta @ theta / 2) / primal)
+
+
+def _loosest(solve: Callable[[float], Array], good: Callable[[Array], bool]) -> Callable[[], Array]:
+    """A peer at the loosest tolerance that reaches the accuracy."""
+    tolerance = next(t for t in 10.0 ** -np.arange(3, 15, 0.5) if good(solve(t)))
+    return lambda: solve(tolerance)
+
+
+def _lasso(order: str) -> Row:
+    rng = np.random.default_rng(0)
+    A = np.asarray(h.gaussian(1024, 8192, rng), order=order)
+    y = A @ h.sparse_signal(8192, 100, rng) + 0.01 * rng.standard_normal(1024)
+    lam = 0.01 * np.abs(A.T @ y).max()
+
+    def good(x: Array) -> bool:
+        return _relative_gap(A, y, lam, x) <= 1e-8
+
+    def peer(model: Any) -> Callable[[], Array]:
+        options = {"alpha": lam / 1024, "fit_intercept": False}
+        return _loosest(lambda t: model(tol=t, **options).fit(A, y).coef_, good)
+
+    models = {
+        "skglm": skglm.Lasso,
+        "celer": celer.Lasso,
+        "scikit-learn": sklearn.linear_model.Lasso,
+    }
+    (ours, x), *others = h.race(
+        lambda: csrec.lasso(A, y, lam, rtol=1e-8, workers=1).x, *map(peer, models.values())
+    )
+    assert good(x)
+    theirs, name = min((seconds, name) for (seconds, _), name in zip(others, models, strict=True))
+    problem = f"`lasso`, 1024×8192 in {order} order, gap 1e-8"
+    return h.versus(problem, ours, f"{name}, the fastest peer,", theirs, floor=1.5, aim=3)
+
+
+def _basis_pursuit(name: str, ours: Callable[[], Array], A: Any, x: Array) -> Row:
+    y = A @ x
+
+    def solve(t: float) -> Array:
+        limits = {"opt_tol": t, "bp_tol": t, "ls_tol": t}
+        return np.asarray(spgl1.spg_bp(A, y, iscomplex=np.iscomplexobj(x), **limits)[0])
+
+    (mine, result), (theirs, _) = h.race(ours, _loosest(solve, lambda z: h.error(z, x) <= 1e-7))
+    h.exact(result, x, 1e-7)
+    return h.versus(f"`basis_pursuit`, {name}", mine, "spgl1", theirs, floor=5, aim=20)
+
+
+def _basis_pursuits() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    A, x = h.gaussian(1024, 8192, rng), h.sparse_signal(8192, 100, rng)
+    y = A @ x
+    yield _basis_pursuit("1024×8192, k = 100", lambda: csrec.basis_pursuit(A, y, workers=1).x, A, x)
+    F, peer, z, samples = h.fourier_problem(2**16, 4096, 200)
+    name = "Fourier (2^16, 4096, 200)"
+    yield _basis_pursuit(name, lambda: csrec.basis_pursuit(F, 64 * samples, workers=1).x, peer, z)
+
+
+def _imaging() -> Row:
+    (_, y, _, image), mask, lam = instruments.camera(), instruments.camera_mask(), 0.002
+
+    def theirs() -> Array:
+        W = pylops.signalprocessing.DWT2D(image.shape, wavelet="db4", level=4, dtype=complex)
+        F = pylops.signalprocessing.FFT2D(image.shape, norm="ortho", engine="scipy")
+        A = pylops.Restriction(image.size, np.flatnonzero(mask), dtype=complex) @ F @ W.H
+        x = pylops.optimization.sparsity.fista(A, y, niter=50, eps=2 * lam, alpha=1.0, tol=0)[0]
+        return np.asarray(W.H @ x.ravel())
+
+    def ours(steps: int) -> Array:
+        W = csrec.Wavelet(image.shape, "db4", 4)
+        A = csrec.PartialFourier(image.shape, mask, norm="ortho") @ W
+        return np.asarray(W @ csrec.lasso(A, y, lam, max_iter=steps, workers=1).x)
+
+    target = instruments.psnr(theirs(), image)
+    steps = next(i for i in range(1, 200) if instruments.psnr(ours(i), image) >= target - 0.01)
+    (mine, _), (peer, _) = h.race(lambda: ours(steps), theirs)
+    name = f"`lasso`, camera image from 25% of k-space, {steps} steps to {target:.1f} dB"
+    return h.versus(name, mine, "50 steps of PyLops' FISTA", peer, floor=4, aim=15)
+
+
+def _wavelet(shape: tuple[int, ...], dtype: type) -> Row:
+    x, W = np.random.default_rng(0).random(shape).astype(dtype), csrec.Wavelet(shape, "db4", 3)
+    mode = "periodization"
+    (ours, _), (theirs, _) = h.race(
+        lambda: W @ (W.H @ x.ravel()),
+        lambda: pywt.waverecn(pywt.wavedecn(x, "db4", mode, 3), "db4", mode),
+        seconds=0.5,
+    )
+    return h.versus(f"`Wavelet` and back, {shape}, {x.dtype}", ours, "PyWavelets", theirs, floor=2)
+
+
+def _hadamard() -> Row:
+    x = np.random.default_rng(0).random(2**20)
+    H = csrec.PartialHadamard(x.size, np.arange(0, x.size, 8))
+    (ours, _), (theirs, _) = h.race(lambda: H @ x, lambda: scipy.fft.rfft(x), seconds=0.5)
+    return h.versus("`PartialHadamard`, 2^20", ours, "`scipy.fft.rfft`", theirs)
+
+
+def synthetic() -> Iterator[Row]:
+    yield from map(_lasso, "CF")
+    yield from _basis_pursuits()
+    yield _imaging()
+    for shape, dtype in (
+        ((2**18,), float),
+        ((512, 512), float),
+        ((512, 512), complex),
+        ((64,) * 3, float),
+    ):
+        yield _wavelet(shape, dtype)
+    yield _hadamard()
+
+
+def _blocks(data: Path) -> tuple[Row, Array]:
+    camera = h.load(data, "spc_gaussian_blocks")
+    basis, Y = csrec.DCT((33, 33)), camera["y_house"].T
+    A, frequency = camera["phi"] @ basis, np.hypot(*np.indices((33, 33))).ravel()
+    lam = 0.002 * np.abs(A.T @ Y).max()
+    ((seconds, result),) = h.race(lambda: csrec.lasso(A, Y, lam, weights=frequency, workers=1))
+    canvas = np.zeros((24, 33, 36, 33))
+    canvas[camera["block_row"], :, camera["block_col"]] = (basis @ result.x).reshape(33, 33, -1).T
+    detail = f"{np.sum(result.status == 'optimal')} optimal, in {h.show_time(seconds)}"
+    picture = np.rot90(canvas.reshape(792, 1188))[198:462, 297:561]
+    return Row("weighted `lasso`, 404 camera blocks as one batch", detail), picture
+
+
+def _brain(data: Path) -> tuple[Row, Array, Array]:
+    scan = h.load(data, "mri_sigpy_brain_8coil")
+    mask, Y = scan["mask"], scan["kspace"][:, scan["mask"]].T
+    W = csrec.Wavelet(mask.shape, "db4", 4)
+    A = csrec.PartialFourier(mask.shape, mask, centered=True, norm="ortho") @ W
+    lam = 0.002 * np.linalg.norm(A.H @ Y, axis=1).max()
+    ((seconds, result),) = h.race(lambda: csrec.lasso(A, Y, lam, joint=True, rtol=1e-2, workers=1))
+    pictures = [np.linalg.norm(W @ X, axis=1).reshape(mask.shape) for X in (A.H @ Y, result.x)]
+    detail = f"{result[0].status} at a gap of 1% in {h.show_time(seconds)}"
+    return Row("joint `lasso`, 8-coil brain from 12% of k-space", detail), pictures[0], pictures[1]
+
+
+def _solved(scene: instruments.Scene) -> Array:
+    lam = 1e-3 * instruments.largest_lam(scene.A, scene.y)
+    return np.asarray(csrec.lasso(scene.A, scene.y, lam, rtol=1e-3).x)
+
+
+def real(data: Path) -> Iterator[Row]:
+    scenes = [instruments.cosy_rows(data, draw) for draw in range(7)]
+    spectra = [_solved(scene) for scene in scenes]
+    snrs = [scene.snr(x) for scene, x in zip(scenes, spectra, strict=True)]
+    detail = f"the median of 7 draws, from {min(snrs):.1f} to {max(snrs):.1f} dB"
+    yield Row("`lasso`, COSY from 40 of 128 rows", detail, np.median(snrs), " dB", 13)
+    camera = instruments.hadamard_camera(data)
+    x, floor = _solved(camera), 3e-3 * np.abs(spectra[0]).max()
+    yield Row("`lasso`, Hadamard camera from 30%", "against all patterns", camera.snr(x), " dB")
+    pictures = {
+        "COSY: all rows": np.log(np.abs(scenes[0].truth) + floor),
+        "COSY: 40 rows": np.log(np.abs(spectra[0]) + floor).reshape(128, -1),
+        "Hadamard: all patterns": camera.truth,
+        "Hadamard: 30%": (camera.basis @ x).reshape(32, 32),
+    }
+    row, pictures["Block camera"] = _blocks(data)
+    yield row
+    row, pictures["Brain: zero filling"], pictures["Brain: joint"] = _brain(data)
+    yield row
+    figure, axes = plt.subplots(2, 4, figsize=(16, 8), layout="constrained")
+    for ax, (title, picture) in zip(axes.flat, pictures.items(), strict=False):
+        ax.imshow(picture, cmap="gray", aspect="auto")
+        ax.set_title(title)
+    figure.savefig("instruments.png", dpi=80)
