@@ -19,6 +19,8 @@ from csrec.operators._fourier import PartialFourier
 from csrec.operators._hadamard import PartialHadamard
 from csrec.operators._hardware import RandomConvolution, RandomDemodulator
 from csrec.operators._wavelet import Wavelet
+from csrec.sketches._chaining import ChainingSketch
+from csrec.sketches._hhs import HHSSketch
 from csrec.solvers._basis_pursuit import basis_pursuit
 from csrec.solvers._cosamp import cosamp
 from csrec.solvers._dantzig import dantzig
@@ -35,10 +37,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DCT",
+    "ChainingSketch",
     "ConvergenceWarning",
     "Convolution",
     "Dense",
     "Diagonal",
+    "HHSSketch",
     "LSHIndex",
     "PartialDCT",
     "PartialFourier",

@@ -42,6 +42,16 @@ def matmul(const scalar[:, ::1] a, const scalar[:, ::1] b, scalar[:, ::1] out, s
             gemm(&flag, "N", &cols, &rows, &depth, &one, q, &b_cols, p, &depth, &zero, r, &cols)
 
 
+def add_outer(const double[:, ::1] a, const double[:, ::1] b, double[:, ::1] out):
+    """out += a.T @ b"""
+    cdef int rows = checked(a.shape[1]), cols = checked(b.shape[1]), depth = checked(a.shape[0])
+    cdef double one = 1
+    if depth:
+        with nogil:
+            blas.dgemm("N", "T", &cols, &rows, &depth, &one, <double*>&b[0, 0], &cols,
+                       <double*>&a[0, 0], &rows, &one, &out[0, 0], &cols)
+
+
 def gram(const scalar[:, :, ::1] atoms, scalar[:, :, ::1] out):
     """The lower triangle of out[b] = atoms[b].conj() @ atoms[b].T."""
     cdef int n = checked(atoms.shape[1]), depth = checked(atoms.shape[2])

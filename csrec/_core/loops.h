@@ -29,6 +29,12 @@ typedef struct {
        are `words` long, a multiple of 4, and scores are floats for every scalar type. */
     void (*agreement)(const uint64_t *codes, const uint64_t *query, ptrdiff_t words, float *score,
                       ptrdiff_t n);
+    /* (x, sine) = the cosine and sine of 2 pi x, for x from 0 to 1. */
+    void (*circle)(double *x, double *sine, ptrdiff_t n);
+    /* bucket[0] += the sum of values, and bucket[1 + b] += that over the keys with bit b set,
+       for b < bits. */
+    void (*bit_tests)(double *bucket, ptrdiff_t bits, const uint64_t *keys, const double *values,
+                      ptrdiff_t n);
 } csrec_loops;
 
 /* Indexed by float32, float64, complex64, complex128. */

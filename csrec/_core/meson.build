@@ -45,6 +45,7 @@ foreach name : [
   'rows',
   'select',
   'simd',
+  'sketch',
   'sparse',
   'support',
   'wavelet',

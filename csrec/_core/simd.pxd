@@ -14,5 +14,8 @@ cdef extern from "loops.h" nogil:
         void (*hadamard)(void*, Py_ssize_t) noexcept nogil
         void (*agreement)(const uint64_t*, const uint64_t*, Py_ssize_t, float*,
                           Py_ssize_t) noexcept nogil
+        void (*circle)(double*, double*, Py_ssize_t) noexcept nogil
+        void (*bit_tests)(double*, Py_ssize_t, const uint64_t*, const double*,
+                          Py_ssize_t) noexcept nogil
 
 cdef const csrec_loops* tables

@@ -8,29 +8,46 @@ from csrec._core.hashing cimport place_of, table_bits
 from csrec._core.scalars cimport scalar
 
 
+# A long merge starts with a table of this size, which stays in cache while keys repeat.
+cdef int FIRST_BITS = 15
+
+
+cdef inline int rehash(Py_ssize_t* table, int bits, Py_ssize_t* keys,
+                       Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t done = 0
+    memset(table, 0xFF, sizeof(Py_ssize_t) << bits)
+    while done < count:
+        place_of(keys[done], table, bits, keys, &done)
+    return bits
+
+
 def merge(const Py_ssize_t[:, ::1] index, const scalar[:, ::1] value,
           const Py_ssize_t[:, ::1] other_index, const scalar[:, ::1] other_value=None):
     """The sum of two sparse blocks in O(k), by hashing: (index, value) in order of appearance."""
-    cdef Py_ssize_t width = index.shape[1] + other_index.shape[1], b, j, count, place
-    cdef int bits = table_bits(width)
-    indices = np.full((index.shape[0], width), -1, np.intp)
+    cdef Py_ssize_t own = index.shape[1], width = own + other_index.shape[1], b, j, key, count, at
+    cdef int most_bits = table_bits(width), bits
+    indices = np.empty((index.shape[0], width), np.intp)
     values = np.zeros((index.shape[0], width), value.base.dtype)
     cdef Py_ssize_t[:, ::1] keys = indices
     cdef scalar[:, ::1] total = values
-    cdef Py_ssize_t[::1] table = np.empty(<Py_ssize_t>1 << bits, np.intp)
+    cdef Py_ssize_t[::1] table = np.empty(<Py_ssize_t>1 << most_bits, np.intp)
     with nogil:
-        for b in range(index.shape[0]):
-            memset(&table[0], 0xFF, table.shape[0] * sizeof(Py_ssize_t))
+        for b in range(index.shape[0] if width else 0):
             count = 0
-            for j in range(index.shape[1]):
-                if index[b, j] >= 0:
-                    place = place_of(index[b, j], &table[0], bits, &keys[b, 0], &count)
-                    total[b, place] = total[b, place] + value[b, j]
-            for j in range(other_index.shape[1]):
-                if other_index[b, j] >= 0:
-                    place = place_of(other_index[b, j], &table[0], bits, &keys[b, 0], &count)
-                    if other_value is not None:
-                        total[b, place] = total[b, place] + other_value[b, j]
+            bits = rehash(&table[0], min(most_bits, FIRST_BITS), &keys[b, 0], count)
+            for j in range(width):
+                key = index[b, j] if j < own else other_index[b, j - own]
+                if key < 0:
+                    continue
+                at = place_of(key, &table[0], bits, &keys[b, 0], &count)
+                if j < own:
+                    total[b, at] = total[b, at] + value[b, j]
+                elif other_value is not None:
+                    total[b, at] = total[b, at] + other_value[b, j - own]
+                if count >> (bits - 1) and bits < most_bits:  # half full
+                    bits = rehash(&table[0], min(most_bits, bits + 2), &keys[b, 0], count)
+            for j in range(count, width):
+                keys[b, j] = -1
     return indices, values
 
 

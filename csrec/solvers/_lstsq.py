@@ -114,7 +114,8 @@ class LeastSquares:
         if budget == 0:
             return self._direct(equations)
         normal = self._normal(equations.index, equations.rhs.dtype, form)
-        x, active = self._iterate(equations, normal, budget or self.steps or _MOST_STEPS)
+        steps, conjugate = budget or self.steps or _MOST_STEPS, self.method != "richardson"
+        x, active = iterate(equations, normal, steps, conjugate, self.system.work.checkpoint)
         gram = self.system.gram(self.system.dtype)
         if self.fold and (gram is None or gram.coherence > 0.999):
             _fold_copies(x, equations, normal)
@@ -151,26 +152,32 @@ class LeastSquares:
 
         return normal
 
-    def _iterate(self, equations: Equations, normal: Normal, steps: int) -> tuple[Array, Array]:
-        """CG or Richardson from the warm start: (x, which rows have not converged)."""
-        rhs, energy = equations.rhs, equations.energy.copy()
-        floor, rtol = equations.floor * np.sqrt(energy), equations.rtol
-        x, gradient, image = np.zeros_like(rhs), rhs.copy(), np.zeros_like(rhs)
-        if equations.start is not None:
-            x[...] = equations.start
-            normal(x, image, np.ones(len(x), np.uint8))
-            gradient -= image
-            energy -= rows.inner(x, rhs + gradient)
-        # What is left of the energy is known only to the rounding of what was subtracted.
-        energy -= 100 * np.finfo(rhs.dtype).eps * equations.energy
-        p, active = gradient.copy(), (norms(gradient) > floor).view(np.uint8)
-        conjugate = self.method != "richardson"
-        for _ in range(steps):
-            self.system.work.checkpoint()
-            normal(p, image, active)
-            if not lstsq.descend(x, gradient, p, image, energy, floor, rtol, active, conjugate):
-                break
-        return x, active
+
+def iterate(
+    equations: Equations,
+    normal: Normal,
+    steps: int,
+    conjugate: bool,
+    checkpoint: Callable[[], None] = lambda: None,
+) -> tuple[Array, Array]:
+    """CG or Richardson from the warm start: (x, which rows have not converged)."""
+    rhs, energy = equations.rhs, equations.energy.copy()
+    floor, rtol = equations.floor * np.sqrt(energy), equations.rtol
+    x, gradient, image = np.zeros_like(rhs), rhs.copy(), np.zeros_like(rhs)
+    if equations.start is not None:
+        x[...] = equations.start
+        normal(x, image, np.ones(len(x), np.uint8))
+        gradient -= image
+        energy -= rows.inner(x, rhs + gradient)
+    # What is left of the energy is known only to the rounding of what was subtracted.
+    energy -= 100 * np.finfo(rhs.dtype).eps * equations.energy
+    p, active = gradient.copy(), (norms(gradient) > floor).view(np.uint8)
+    for _ in range(steps):
+        checkpoint()
+        normal(p, image, active)
+        if not lstsq.descend(x, gradient, p, image, energy, floor, rtol, active, conjugate):
+            break
+    return x, active
 
 
 def _fold_copies(x: Array, equations: Equations, normal: Normal) -> None:

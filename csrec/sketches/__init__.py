@@ -1,0 +1,1 @@
+"""Sublinear recovery from streams. The public names are in `csrec`."""
