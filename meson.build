@@ -15,5 +15,5 @@ install_subdir(
   'csrec',
   install_dir: py.get_install_dir(),
   install_tag: 'python-runtime',
-  exclude_directories: ['_core', '__pycache__', 'operators/__pycache__', 'sketches/__pycache__', 'solvers/__pycache__'],
+  exclude_directories: ['_core', '__pycache__', 'diagnostics/__pycache__', 'operators/__pycache__', 'sketches/__pycache__', 'solvers/__pycache__'],
 )

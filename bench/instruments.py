@@ -62,5 +62,20 @@ def hadamard_camera(data: Path) -> Scene:
     return Scene(csrec.PartialHadamard(1024, rows) @ basis, y[rows], basis, image.reshape(32, 32))
 
 
+def windows(
+    data: Path, name: str, count: int = 12, n: int = 1024
+) -> tuple[Array, Array, Any, Array]:
+    """ECG (db4) or trumpet (DCT) from 30% Gaussian measurements: (A, Y, basis, truth)."""
+    if name == "ECG":
+        adc = h.load(data, "ecg_mitbih_100")["adc"][:, 0]
+        signal, basis = (adc - 1024) / 200, csrec.Wavelet(n, "db4")
+    else:
+        signal, basis = h.load(data, "audio_trumpet")["x"][4000:120_000].astype(float), csrec.DCT(n)
+    starts = np.linspace(0, len(signal) - n, count).astype(int)
+    truth = signal[starts + np.arange(n)[:, None]]
+    sensing = csrec.ensembles.gaussian(int(0.3 * n), n, rng=0)
+    return sensing @ basis, sensing @ truth, basis, truth
+
+
 def largest_lam(A: Any, y: Array) -> float:
     return float(np.abs(A.H @ y).max())

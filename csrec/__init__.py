@@ -30,8 +30,10 @@ from csrec.solvers._lsh import LSHIndex
 from csrec.solvers._omp import omp
 from csrec.solvers._ompr import htp, ompr
 from csrec.solvers._rank_aware import rank_aware_omp
+from csrec.solvers._recover import recover
 from csrec.solvers._stagewise import romp, stomp, thresh_ii
 from csrec.solvers._two_stage import dthresh, subspace_pursuit, two_stage
+from csrec.solvers._vamp import vamp
 
 __version__ = "0.1.0"
 
@@ -64,10 +66,21 @@ __all__ = [
     "omp",
     "ompr",
     "rank_aware_omp",
+    "recover",
     "romp",
     "stomp",
     "subspace_pursuit",
     "thresh_ii",
     "two_stage",
+    "vamp",
     "vstack",
 ]
+
+# Imported on first use, since most need another package.
+_ON_DEMAND = ("diagnostics", "plot")
+
+
+def __getattr__(name: str) -> object:
+    if name in _ON_DEMAND:
+        return __import__(f"csrec.{name}", fromlist=[name])
+    raise AttributeError(f"module 'csrec' has no attribute {name!r}")

@@ -88,6 +88,10 @@ class Recovery:
         The number of iterations run.
     status : Status
         Why the solver ended.
+    method : str or None
+        From `recover`: the solver that it chose.
+    error_estimate : float or None
+        From `recover`: the relative error in predicting measurements that were held out.
 
     Examples
     --------
@@ -108,6 +112,8 @@ class Recovery:
     _norm: Array
     _n_iter: Array
     _code: Array
+    _method: Array | None = None
+    _error: Array | None = None
 
     def _per_signal(self, array: Array) -> Any:
         return _frozen(array) if self._batch else array.item()
@@ -156,6 +162,16 @@ class Recovery:
         """Why the solver ended."""
         return self._per_signal(_BY_CODE[self._code])
 
+    @property
+    def method(self) -> Any:
+        """The solver that `recover` chose."""
+        return None if self._method is None else self._per_signal(self._method)
+
+    @property
+    def error_estimate(self) -> Any:
+        """`recover`'s relative error on held-out measurements."""
+        return None if self._error is None else self._per_signal(self._error)
+
     def to_sparse(self) -> Any:
         """`x` as a SciPy sparse array of the same shape: CSC for a batch, otherwise COO."""
         if self._n > np.iinfo(np.int64).max:
@@ -191,13 +207,18 @@ class Recovery:
             self._norm[one],
             self._n_iter[one],
             self._code[one],
+            None if self._method is None else self._method[one],
+            None if self._error is None else self._error[one],
         )
 
     def __repr__(self) -> str:
         if not self._batch:
+            chosen = ""
+            if self._method is not None:
+                chosen = f", method='{self.method}', error_estimate={self.error_estimate:.2g}"
             return (
                 f"Recovery(n={self._n}, nonzeros={len(self._index)}, status='{self.status}', "
-                f"residual_norm={self.residual_norm:.3g}, n_iter={self.n_iter})"
+                f"residual_norm={self.residual_norm:.3g}, n_iter={self.n_iter}{chosen})"
             )
         tally = zip(Status, np.bincount(self._code, minlength=len(Status)), strict=True)
         counts = "".join(f", {status}={count}" for status, count in tally if count)

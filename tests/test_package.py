@@ -23,7 +23,11 @@ def public(module):
         yield from public(member) if inspect.ismodule(member) else [member]
 
 
-@pytest.mark.parametrize("member", list(public(csrec)), ids=lambda member: member.__name__)
+@pytest.mark.parametrize(
+    "member",
+    [m for module in (csrec, csrec.diagnostics, csrec.plot) for m in public(module)],
+    ids=lambda member: member.__name__,
+)
 def test_docstring_examples(member):
     runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
     for test in doctest.DocTestFinder().find(member, module=False, globs={}):

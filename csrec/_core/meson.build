@@ -32,6 +32,7 @@ foreach name : [
   'active_set',
   'blas',
   'coordinate',
+  'denoise',
   'dense',
   'factor',
   'fftw',

@@ -78,6 +78,9 @@ class Product(Composite):
         outer, inner = self.left.isometry(), self.right.isometry()
         return None if outer is None or inner is None else outer * inner
 
+    def acquisitions(self) -> Array | None:
+        return (self.right if isinstance(self.left, DiagonalEngine) else self.left).acquisitions()
+
     def gram(self, dtype: DType) -> Gram | None:
         return self.right.gram(dtype) if self.left.isometry() else None
 
@@ -126,6 +129,12 @@ class Stack(Composite):
         known = [each for each in norms if each is not None]
         return functools.reduce(np.hypot, known) if len(known) == len(norms) else None
 
+    def acquisitions(self) -> Array | None:
+        # Parts that sample the same lines, such as coils, measure them at the same time.
+        labels = [part.acquisitions() for part, _ in self.parts]
+        known = [each for each in labels if each is not None]
+        return np.concatenate(known) if len(known) == len(labels) else None
+
 
 class Adjoint(Composite):
     """inner^H"""
@@ -164,6 +173,10 @@ class Rows(Composite):
     def __init__(self, inner: Engine, rows: Array) -> None:
         super().__init__((len(rows), inner.shape[1]), inner)
         self.inner, self.rows, self.has_columns = inner, rows, inner.has_columns
+
+    def row_energy(self) -> Array | float | None:
+        energy = self.inner.row_energy()
+        return energy[self.rows] if isinstance(energy, np.ndarray) else energy
 
     def _whole(self, part: Array, work: Workspace) -> Array:
         return work.array((self.inner, "rows"), (len(part), self.inner.shape[0]), part.dtype)

@@ -1,6 +1,5 @@
 """Operators to build measurement models from: samples, weights and stacks."""
 
-import math
 from collections.abc import Iterable
 
 import scipy.sparse
@@ -37,7 +36,7 @@ class Subsample(Operator):
 
     def __init__(self, shape: Shape, samples: ArrayLike) -> None:
         grid = _checks.grid(shape)
-        super().__init__(SampleEngine(math.prod(grid), _checks.flat_samples(samples, grid)))
+        super().__init__(SampleEngine(grid, _checks.flat_samples(samples, grid)))
 
 
 class Diagonal(Operator):

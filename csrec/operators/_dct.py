@@ -113,7 +113,7 @@ class PartialDCT(Operator):
         grid = _checks.grid(shape)
         picks, basis = _checks.flat_samples(samples, grid), CosineEngine(grid)
         sampler, power = (
-            SampleEngine(basis.shape[0], picks),
+            SampleEngine(grid, picks),
             NORMS.index(_checks.choice("norm", norm, NORMS)),
         )
         # dctn is the orthonormal transform followed by these gains.

@@ -80,6 +80,10 @@ class Engine(abc.ABC):
         """c, if ‖Ax‖ = c ‖x‖ for every x."""
         return None
 
+    def acquisitions(self) -> Array | None:
+        """A label for each row, equal where rows can only be measured together; None if never."""
+        return None
+
     def gram(self, dtype: DType) -> Gram | None:
         """The Gram entries in `dtype`, if they are cheap."""
         return None

@@ -15,7 +15,7 @@ from csrec._types import COMPLEX64, COMPLEX128, Array, DType, Shape
 from csrec.operators._engine import Engine, Gram
 from csrec.operators._fft import EFFORTS, NORMS, Layout, fft_cost
 from csrec.operators._operator import Operator
-from csrec.operators._pointwise import are_distinct
+from csrec.operators._pointwise import are_distinct, lines
 from csrec.operators._shift_gram import ShiftGram
 
 
@@ -90,6 +90,9 @@ class FourierEngine(Engine):
         # Every weight has the same magnitude.
         distinct = not self.real_domain and are_distinct(self.frequency)
         return self.shape[1] * self._norm**2 / self.shape[0] if distinct else None
+
+    def acquisitions(self) -> Array | None:
+        return lines(self.layout.shape, self.frequency)
 
     def gram(self, dtype: DType) -> Gram:
         return self._gram.in_dtype(dtype)

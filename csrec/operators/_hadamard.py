@@ -20,7 +20,7 @@ class HadamardEngine(SampleEngine):
     """(scipy.linalg.hadamard(n) @ x)[samples]"""
 
     def __init__(self, n: int, samples: Array) -> None:
-        super().__init__(n, samples)
+        super().__init__((n,), samples)
         self.cost += fft_cost(n) / 2
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:

@@ -106,7 +106,7 @@ class RandomConvolution(Operator):
 
     def __init__(self, shape: Shape, samples: ArrayLike, *, rng: Seed = None) -> None:
         grid = _checks.grid(shape)
-        sampler = SampleEngine(math.prod(grid), _checks.flat_samples(samples, grid))
+        sampler = SampleEngine(grid, _checks.flat_samples(samples, grid))
         _memory.require(64 * math.prod(grid), "the filter")
         spectrum = scipy.fft.rfftn(np.random.default_rng(rng).standard_normal(grid))
         self.kernel: Array = scipy.fft.irfftn(spectrum / np.abs(spectrum), grid)

@@ -1,5 +1,6 @@
 """Engines that weight or pick entries."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,18 @@ _COST_PER_ENTRY = 3
 
 def are_distinct(indices: Array) -> bool:
     return bool(np.diff(np.sort(indices)).all())
+
+
+def lines(grid: tuple[int, ...], samples: Array) -> Array | None:
+    """If the samples fill whole lines or planes of the grid, a label for each sample's."""
+    mask, at = np.zeros(grid, bool), list(np.unravel_index(samples, grid))
+    mask.flat[samples] = True
+    whole = [a for a, size in enumerate(grid) if size > 1 and (mask.all(a) == mask.any(a)).all()]
+    if not whole or mask.all():
+        return None
+    for axis in whole:
+        at[axis] = np.zeros_like(samples)
+    return np.asarray(np.ravel_multi_index(at, grid))
 
 
 class StoredEngine(Engine):
@@ -77,7 +90,8 @@ class SampleEngine(Engine):
 
     takes_complex = has_single = True
 
-    def __init__(self, n: int, samples: Array) -> None:
+    def __init__(self, grid: tuple[int, ...], samples: Array) -> None:
+        self.grid, n = grid, math.prod(grid)
         self.shape, self.samples, self.cost = (len(samples), n), samples, _COST_PER_ENTRY * n
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
@@ -92,6 +106,9 @@ class SampleEngine(Engine):
 
     def row_energy(self) -> float | None:
         return 1.0 if self._distinct else None
+
+    def acquisitions(self) -> Array | None:
+        return lines(self.grid, self.samples)
 
     @cached_property
     def _distinct(self) -> bool:

@@ -1,6 +1,7 @@
 """The loop that every solver shares: blocks, threads, halting, callbacks and the result."""
 
 import contextlib
+import contextvars
 import itertools
 import sys
 import threading
@@ -112,8 +113,9 @@ def drive(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable or None, got {callback!r}")
     system, blocks = problem.system, _cut(problem, state)
+    total, unit = (problem.count, "signal") if problem.batch else (None, "it")
 
-    with _threads.limit_blas(system.threads), _bar(problem, progress) as advance:
+    with _threads.limit_blas(system.threads), bar(progress, total, unit) as advance:
         system.engine.prepare(problem.dtype, passes * problem.count)
 
         def begin(signals: slice) -> _Run:
@@ -135,7 +137,7 @@ def drive(
     system.release()
     result = _assemble(problem, [part for run in runs for part in run.parts])
     late = np.count_nonzero(result._code == MAX_ITER)
-    if late:
+    if late and not _trying.get():
         who = f"{late} of {problem.count} signals" if problem.batch else "the solver"
         warn(f"{who} reached max_iter={max_iter} before converging; returning the best iterate")
     return result
@@ -193,22 +195,34 @@ def _assemble(problem: Problem, parts: list[_Part]) -> Recovery:
 
 
 @contextlib.contextmanager
-def _bar(problem: Problem, progress: bool) -> Iterator[Callable[[int], None]]:
-    """Counts the signals of a batch, or the iterations on one signal."""
+def bar(progress: bool, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
+    """A function that advances a progress bar, from any thread."""
     if not _checks.flag("progress", progress):
         yield lambda _: None
         return
     from tqdm.auto import tqdm
 
-    total, unit = (problem.count, "signal") if problem.batch else (None, "it")
     lock = threading.Lock()
-    with tqdm(total=total, unit=unit) as bar:
+    with tqdm(total=total, unit=unit) as shown:
 
         def advance(amount: int) -> None:
             with lock:
-                bar.update(amount)
+                shown.update(amount)
 
         yield advance
+
+
+_trying = contextvars.ContextVar("trying", default=False)
+
+
+@contextlib.contextmanager
+def trying() -> Iterator[None]:
+    """Within this, a solver that reaches its limit does not warn: it is only a candidate."""
+    token = _trying.set(True)
+    try:
+        yield
+    finally:
+        _trying.reset(token)
 
 
 def warn(message: str) -> None:

@@ -11,11 +11,9 @@ from csrec._types import Array
 from csrec.solvers._convex import Program
 from csrec.solvers._primal_dual import PrimalDual
 from csrec.solvers._problem import Signals
-from csrec.solvers._stagewise import sparse_fit
-from csrec.solvers._system import System
+from csrec.solvers._quick import sparse_fit
+from csrec.solvers._system import MOST_FACTORISED_ROWS, System
 
-# A matrix with more rows than this is not factorised.
-_MOST_ROWS = 2500
 # A certificate pins the atoms that violate it at this fraction of their bound, this many times.
 _PINNED, _ROUNDS = 0.8, 6
 # The primal-dual iterate is first rounded to an exact fit at this gap, and then each time the
@@ -39,7 +37,7 @@ class Rowspace:
             system, (m, n) = self.system, self.system.shape
             if (energy := system.row_energy()) is not None:
                 self._map = np.where(energy > 0, 1 / np.sqrt(energy), 0) * np.ones(m)
-            elif system.engine.explicit and m <= _MOST_ROWS:
+            elif system.engine.explicit and m <= MOST_FACTORISED_ROWS:
                 values, vectors = system.row_spectrum
                 kept = values > 10 * m * np.finfo(system.dtype).eps * values.max()
                 if kept.sum() >= min(m, n):

@@ -20,6 +20,8 @@ from csrec.solvers._system import System
 
 # No solver gets by on fewer dense vectors than this.
 _VECTORS = 4
+# Below this cost of a product, waking BLAS's threads loses more than they gain.
+_THREADED_FROM = 1 << 19
 # Convex solvers write out an operator this small: its rows cost fewer products than iterating
 # would, and methods for explicit matrices do not mind bad conditioning.
 _FEW_ROWS, _FEW_ENTRIES = 256, 1 << 18
@@ -80,7 +82,7 @@ class Problem:
         self.dtype = dtype
         self._x0 = None if x0 is None else self._warm_start(x0)
         # A batch is parallel over blocks only, so that its bits do not depend on `workers`.
-        threads = 1 if self.batch else self.workers
+        threads = self.workers if engine.cost >= _THREADED_FROM and not self.batch else 1
         with _threads.limit_blas(threads):
             self.system = System(engine, dtype, exponent, threads)
         # A convex penalty needs one scale in each group, and its methods gain more from
@@ -115,6 +117,17 @@ class Problem:
 
     def by_precision(self, single: float, double: float) -> float:
         return single if is_single(self.dtype) else double
+
+    def norms(self) -> Array:
+        """The norm of each of the caller's signals."""
+        step = max(1, (1 << 20) // self.m)
+        parts = (self.load(slice(first, first + step)) for first in range(0, self.count, step))
+        with np.errstate(over="ignore"):
+            return np.concatenate([[], *(np.ldexp(part.norm, part.exponent) for part in parts)])
+
+    def measurements(self, signals: Array) -> Array:
+        """A copy of some columns of y, in the dtype that was settled on."""
+        return self._y[signals].T.astype(self._y_dtype)
 
     def load(self, signals: slice) -> Signals:
         """Private, scaled copies of some signals."""

@@ -1,6 +1,5 @@
 """Pursuits that add many atoms a stage and never drop one: StOMP, ROMP and ThreshII."""
 
-import copy
 import math
 from collections.abc import Callable
 
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from csrec import _checks
 from csrec._core import support
-from csrec._result import FIT, RUNNING, Recovery
+from csrec._result import Recovery
 from csrec._sparse import Sparse
 from csrec._types import Array, Matrix
 from csrec.solvers import _docs
@@ -21,13 +20,10 @@ from csrec.solvers._system import norms
 from csrec.solvers._two_stage import room
 
 # StOMP's threshold for real and for complex data; about 1.2% of wrong atoms pass each.
-_THRESHOLD = {"f": 2.5, "c": 2.1}
+THRESHOLD = {"f": 2.5, "c": 2.1}
 # ThreshII's defaults: this many times k ln(n) rows in a block, and a delta below this.
 _ROWS, _MOST_DELTA = 5, 0.8
 _MOST_BLOCKS = 8
-# A try with k unknown fills at most this share of m, starts with m over this many atoms, and gives
-# up at a stage that gains less than this. It keeps values of this many standard errors.
-_FULLEST, _FIRST_STAGE, _STAGE_GAIN, _KEEP = 0.6, 8, 0.15, 2.5
 
 
 class Stagewise(Pursuit):
@@ -48,7 +44,7 @@ class Stagewise(Pursuit):
         self.note_fits()
 
 
-def _strongest(s: Pursuit, proxy: Array, bar: Array, most: int, insist: bool) -> Array:
+def above_bar(s: Pursuit, proxy: Array, bar: Array, most: int, insist: bool) -> Array:
     """New atoms above `bar`, up to a support of `most`. To `insist` is to take at least one."""
     s.split_off(proxy)
     if insist:
@@ -108,13 +104,13 @@ def stomp(
     problem = Problem(A, y, workers=workers)
     k, (m, n) = problem.sparsity(k), problem.system.shape
     rules, insist = Rules(problem, k, rtol, atol, rough=False), threshold is None
-    level = _THRESHOLD[problem.dtype.kind] if insist else _checks.number("threshold", threshold)
+    level = THRESHOLD[problem.dtype.kind] if insist else _checks.number("threshold", threshold)
     most = k + room(rules, n)
 
     def advance(s: Pursuit) -> None:
         # Insisting stops where a search on noise would only creep along.
         eager = insist and s.n_iter.max() <= 2 * k
-        new = _strongest(s, s.proxy().copy(), level * s.norm / m**0.5, most, eager)
+        new = above_bar(s, s.proxy().copy(), level * s.norm / m**0.5, most, eager)
         s.move_to(s.refit(s.x.merge(new).trimmed()))
 
     limit = most + 1 if max_iter is None else max_iter
@@ -250,7 +246,7 @@ def thresh_ii(
         y, residual = s.y.take(rows, axis=1), s.residual.take(rows, axis=1)
         proxy = view.backward(residual, system.scratch("proxy", len(s), 1, y.dtype))
         index = (
-            s.x.merge(_strongest(s, proxy, level * norms(residual), most, insist)).trimmed().index
+            s.x.merge(above_bar(s, proxy, level * norms(residual), most, insist)).trimmed().index
         )
         equations = Equations(index, view.restrict(y, index), norms(y) ** 2, 0, gradient_floor(y))
         s.move_to(Sparse(index, LeastSquares(view).solve(equations) * gain))
@@ -258,38 +254,3 @@ def thresh_ii(
 
     limit = most + 1 if max_iter is None else max_iter
     return pursue(rules, advance, limit, callback, progress, Stagewise)
-
-
-def sparse_fit(problem: Problem, signals: Signals) -> tuple[Sparse, Array]:
-    """A quick try at an exact fit with few atoms, k unknown: (x, which signals it fits).
-
-    These are StOMP's stages, on each signal alone and with signs free.
-    """
-    plain = copy.copy(problem)
-    plain.joint = plain.nonneg = False
-    plain.grouping = None
-    m, n = problem.system.shape
-    rules = Rules(plain, max(1, min(int(_FULLEST * m), n)), None, 0, patience=1, gain=_STAGE_GAIN)
-    level = _THRESHOLD[problem.dtype.kind] / m**0.5
-
-    def advance(s: Pursuit) -> None:
-        proxy = s.proxy().copy()
-        # A long signal would swamp the support with chance correlations: at most double it.
-        most = min(rules.k, max(2 * s.x.width, m // _FIRST_STAGE, 4))
-        merged = s.x.merge(_strongest(s, proxy, level * s.norm, most, True)).trimmed()
-        x = s.estimate(merged, proxy)
-        # What the fit gives no more than chance would is dropped again.
-        chance = _KEEP * np.sqrt(np.maximum(s.expected, 0) / max(m - x.width, 1))
-        s.move_to(s.refit(x.where(np.abs(x.value) > chance[:, None]).trimmed()))
-
-    s = Pursuit(rules, advance, Signals(signals.y, signals.exponent, norms(signals.y), None))
-    x, fitted = Sparse.zeros(len(s), problem.dtype), np.zeros(len(s), bool)
-    while True:
-        if (done := s.code != RUNNING).any():
-            if (fit := s.code == FIT).any():
-                x, fitted[s.ids[fit]] = x.replaced(s.ids[fit], s.subset(fit).answer()[0]), True
-            if done.all():
-                return x, fitted
-            s = s.subset(~done)
-        problem.system.work.checkpoint()
-        s.step()

@@ -21,6 +21,8 @@ _CHUNK = 1 << 21
 # Multiply-adds that take about a second.
 _AFFORDABLE = 4e9
 _LANCZOS_STEPS = 20
+# `row_spectrum` is worth its cost on a matrix with at most this many rows.
+MOST_FACTORISED_ROWS = 2500
 
 
 class System:
