@@ -4,10 +4,12 @@ BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
-.PHONY: test lint demo bench clean
+.PHONY: test quick lint demo bench wheel check-wheel check-installs sanitize clean
 
-test: lint .venv/has-test
-	$(BIN)/pytest -q
+test: quick check-wheel
+
+quick: lint .venv/has-test
+	$(BIN)/pytest -q -n 2
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -20,6 +22,23 @@ demo: .venv/has-demo
 
 bench: .venv/has-bench
 	$(BIN)/python bench/run.py $(if $(DATA),--data $(DATA)) $(ONLY)
+
+# An sdist, a wheel built from it, and that wheel repaired for manylinux.
+wheel: .venv/has-wheel
+	rm -rf dist
+	$(BIN)/python -m build --outdir dist/raw . > build/wheel.log 2>&1 || (tail -40 build/wheel.log; false)
+	$(BIN)/auditwheel repair --wheel-dir dist dist/raw/*.whl 2> build/repair.log
+	mv dist/raw/*.tar.gz dist && rm -r dist/raw
+
+check-wheel: wheel
+	tools/check_install.sh $(BIN)/python --only-binary :all: dist/*.whl
+
+PYTHONS ?= python3.11 python3.12 python3.13
+check-installs: .venv/has-wheel
+	tools/check_installs.sh $(PYTHONS)
+
+sanitize:
+	tools/sanitize.sh $(PYTHON)
 
 clean:
 	rm -rf .venv build dist

@@ -77,7 +77,7 @@ __all__ = [
 ]
 
 # Imported on first use, since most need another package.
-_ON_DEMAND = ("diagnostics", "plot")
+_ON_DEMAND = ("diagnostics", "distributed", "estimators", "plot")
 
 
 def __getattr__(name: str) -> object:

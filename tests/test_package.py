@@ -25,7 +25,11 @@ def public(module):
 
 @pytest.mark.parametrize(
     "member",
-    [m for module in (csrec, csrec.diagnostics, csrec.plot) for m in public(module)],
+    [
+        m
+        for module in (csrec, csrec.diagnostics, csrec.distributed, csrec.estimators, csrec.plot)
+        for m in public(module)
+    ],
     ids=lambda member: member.__name__,
 )
 def test_docstring_examples(member):
@@ -59,3 +63,18 @@ def test_an_unbuilt_checkout_explains_itself():
     command = [sys.executable, "-S", "-c", "import csrec"]  # -S hides the installed package
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert "hides the installed package" in run.stderr
+
+
+@pytest.mark.parametrize(
+    ("extra", "package"),
+    [("plot", "matplotlib"), ("estimators", "sklearn"), ("distributed", "dask")],
+)
+def test_extras_are_optional_and_named(extra, package, tmp_path):
+    script = (
+        f"import sys; sys.modules['{package}'] = None; import csrec; print('ok'); csrec.{extra}"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert run.stdout == "ok\n"
+    assert f"'.[{extra}]'" in run.stderr

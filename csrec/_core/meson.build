@@ -22,11 +22,20 @@ numpy_include = run_command(
 
 cython_args = [
   '--include-dir', meson.project_source_root(),
-  '-Xboundscheck=False,wraparound=False,cdivision=True,initializedcheck=False',
+  '--shared=csrec._core._shared',
+  '-Xwraparound=False,cdivision=True,initializedcheck=False',
 ]
+cython_args += get_option('boundscheck') ? '-Xboundscheck=True' : '-Xboundscheck=False'
 # Plain complex arithmetic: C99's checks every product for infinities.
 c_args = ['-DCYTHON_CCOMPLEX=0', '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION', '-I' + numpy_include]
 c_args += cc.get_supported_arguments('-fno-math-errno', '-fno-trapping-math')  # lets sqrt vectorise
+
+# One copy of Cython's memoryview code for all modules, which halves the build.
+shared = custom_target(
+  output: '_shared.c',
+  command: [meson.get_compiler('cython').cmd_array(), '-3', '--generate-shared=@OUTPUT@'],
+)
+py.extension_module('_shared', shared, c_args: c_args, subdir: 'csrec/_core', install: true)
 
 foreach name : [
   'active_set',

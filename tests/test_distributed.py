@@ -1,0 +1,71 @@
+import os
+import signal
+import time
+
+import dask.array
+import numpy as np
+import pytest
+import scipy.sparse
+from distributed import Client, LocalCluster, as_completed, futures_of
+from problems import planted
+
+import csrec
+from csrec import distributed
+
+pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_answer(rng, tmp_path):
+    A, _, Y = planted(count=1200)
+    local = np.hstack([csrec.omp(A, block, 4).x for block in np.split(Y, 24, axis=1)])
+    keys, values = rng.integers(50, size=10_000) << 20, rng.integers(1, 9, 10_000)
+
+    def slow_omp(A, y, k, workers):
+        if y.size:
+            time.sleep(0.1)
+            (tmp_path / f"seen {os.getpid()} {id(A)} {workers}").touch()
+        return csrec.omp(A, y, k, workers=workers)
+
+    where = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path / "dask"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster,
+        Client(cluster) as client,
+    ):
+        victim = next(iter(client.run(os.getpid).values()))
+        X = distributed.solve(slow_omp, A, dask.array.from_array(Y, chunks=(15, 50)), 4).persist()
+        finished = as_completed(futures_of(X))
+        for _ in range(4):
+            next(finished)
+        os.kill(victim, signal.SIGKILL)
+        np.testing.assert_array_equal(X.compute(), local)
+        parts = (dask.array.from_array(each, chunks=1300) for each in (keys, values))
+        heavy = distributed.sketch(csrec.HHSSketch(2**32, 50), *parts).compute().recover()
+    np.testing.assert_allclose(heavy.values, np.bincount(keys >> 20, values), 1e-9)
+    seen = [path.name.split()[1:] for path in tmp_path.glob("seen *")]
+    assert len(seen) == len({pid for pid, _, _ in seen}) > 1  # one operator in each process
+    assert {workers for _, _, workers in seen} == {"1"}
+
+
+def test_solve_is_lazy_and_gives_sparse_blocks_on_request():
+    A, X, Y = planted(count=30, dtype=np.complex64)
+    lazy = dask.array.from_array(Y, chunks=(40, 7))
+    result = distributed.solve(csrec.htp, A, lazy, k=4, sparse=True, x0=X)
+    assert (result.shape, result.dtype, result.numblocks) == ((100, 30), np.complex64, (1, 5))
+    assert scipy.sparse.issparse(result.blocks[0, 0].compute())
+    np.testing.assert_allclose(result.compute().toarray(), X, atol=1e-5)
+    assert distributed.solve(csrec.recover, A, lazy * np.nan).shape == (100, 30)
+    with pytest.raises(ValueError, match="k must"):
+        distributed.solve(csrec.omp, A, lazy, 41)
+    with pytest.raises(ValueError, match="joint"):
+        distributed.solve(csrec.omp, A, lazy, 4, joint=True)
+    with pytest.raises(ValueError, match=r"\(40, B\)"):
+        distributed.solve(csrec.omp, A, lazy.T, 4)
+
+
+def test_sketch_adds_to_what_it_is_given():
+    initial = csrec.ChainingSketch(100, 3)
+    initial.update(5, 10)
+    keys = dask.array.arange(100, chunks=9) % 3
+    result = distributed.sketch(initial, keys[keys > 0], 2).compute().recover()
+    assert (result.support.tolist(), result.values.tolist()) == ([1, 2, 5], [66, 66, 10])
+    assert initial.recover().support.tolist() == [5]

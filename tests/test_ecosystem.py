@@ -1,0 +1,84 @@
+"""scikit-learn, PyLops and SciPy, with the real packages."""
+
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+from problems import error, gaussian, normal, spikes
+from sklearn import decomposition, linear_model
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import csrec
+from csrec.estimators import SparseCoder, SparseRegressor
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("estimator", [SparseRegressor(), SparseCoder()], ids=repr)
+def test_check_estimator(estimator):
+    assert {check["status"] for check in check_estimator(estimator)} <= {"passed", "skipped"}
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_the_regressor_equals_scikit_learn(rng, form):
+    X = normal(rng, (60, 90)) * (rng.random((60, 90)) < 0.5) + np.eye(90)[0]
+    Y = X @ spikes(rng, 90, 5, count=2) + 0.1 * normal(rng, (60, 2)) + 7
+    ours = SparseRegressor("lasso", lam=3, options={"rtol": 1e-10}).fit(form(X), Y)
+    theirs = linear_model.Lasso(3 / 60, tol=1e-12).fit(X, Y)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    np.testing.assert_allclose(ours.predict(form(X)), theirs.predict(X), atol=1e-6)
+
+
+def test_pipeline_and_grid_search(rng):
+    X = normal(rng, (90, 120))
+    y = X @ spikes(rng, 120, 5) + 0.1 * normal(rng, 90)
+    pipeline = make_pipeline(StandardScaler(), SparseRegressor("htp"))
+    search = GridSearchCV(pipeline, {"sparseregressor__k": [2, 5, 20]}).fit(X, y)
+    assert search.best_params_ == {"sparseregressor__k": 5}
+    coded = make_pipeline(SparseCoder(), linear_model.LinearRegression())
+    y = (csrec.DCT(8).H @ X[:, :8].T)[3]
+    assert GridSearchCV(coded, {"sparsecoder__k": [1, 8]}).fit(X[:, :8], y).best_score_ > 0.999
+
+
+def test_the_coder_equals_scikit_learn(rng):
+    D, X = gaussian(rng, 20, 50).T, normal(rng, (30, 20))
+    expected = decomposition.SparseCoder(D, transform_n_nonzero_coefs=4).transform(X)
+    coder = SparseCoder(D, k=4, sparse_output=True).fit(X)
+    np.testing.assert_allclose(coder.transform(X).toarray(), expected, atol=1e-10)
+    np.testing.assert_allclose(
+        coder.inverse_transform(coder.transform(X)), expected @ D, atol=1e-10
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"solver": "vstack"}, "solver must be one of"), ({"solver": "omp", "lam": 1}, "not take lam")]
+    + [({"solver": "lasso"}, "needs lam")],
+)
+def test_bad_estimator_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        SparseRegressor(**options).fit(np.eye(4), np.arange(4))
+
+
+def test_a_pylops_operator_in_csrec(rng):
+    rows = np.sort(rng.choice(1024, 300, replace=False))
+    A = pylops.Restriction(1024, rows, dtype=complex) @ pylops.signalprocessing.FFT(1024)
+    x = spikes(rng, 1024, 10, complex)
+    for result in (
+        csrec.cosamp(A, A @ x, 10),
+        csrec.basis_pursuit(A, A @ x),
+        csrec.recover(A, A @ x),
+    ):
+        assert error(result.x, x) < 1e-8
+
+
+def test_a_csrec_operator_in_pylops_and_scipy(rng):
+    A = csrec.PartialDCT(256, rng.choice(256, 100, replace=False), norm="ortho")
+    x = spikes(rng, 256, 5)
+    found = pylops.optimization.sparsity.omp(pylops.aslinearoperator(A), A @ x, niter_outer=5)[0]
+    assert error(found, x) < 1e-4
+    assert error(scipy.sparse.linalg.lsqr(A, A @ x)[0], A.H @ (A @ x)) < 1e-8
+    assert scipy.sparse.linalg.svds(3 * A, 1, return_singular_vectors=False) == pytest.approx(3)

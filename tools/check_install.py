@@ -1,0 +1,15 @@
+"""Run the README's example on an installed csrec, which must not be the checkout's."""
+
+import importlib.resources
+import re
+import sys
+from pathlib import Path
+
+import csrec
+
+root = Path(__file__).resolve().parent.parent
+assert root / "csrec" not in Path(csrec.__file__).resolve().parents
+assert (importlib.resources.files("csrec") / "py.typed").is_file()
+assert not {"dask", "matplotlib", "sklearn"} & set(sys.modules)
+exec(re.findall(r"```python\n(.*?)```", (root / "README.md").read_text("utf-8"), re.DOTALL)[0], {})
+print(f"csrec {csrec.__version__} runs the README's example on Python {sys.version.split()[0]}")
