@@ -63,7 +63,7 @@ class Sparse:
 
     def where(self, keep: Array) -> "Sparse":
         """Only the entries marked in `keep`, in order."""
-        return self.pick(select.top_k(keep.astype(np.float32), self.width))
+        return self.pick(select.top_k(keep.astype(np.float32, order="C"), self.width))
 
     def ascending(self) -> "Sparse":
         # Unsigned, the padding sorts last.

@@ -2,13 +2,21 @@ import os
 
 import numpy as np
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from problems import DTYPES
 
 from csrec._core import simd
 
 os.environ["MPLBACKEND"] = "agg"
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+# Shrinking a failure can take minutes of solves, and the examples are small already.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=60,
+    phases=[Phase.generate],
+)
 settings.load_profile("seeded")
 
 

@@ -4,6 +4,7 @@ import importlib.resources
 import re
 import sys
 from pathlib import Path
+from typing import Any
 
 import csrec
 
@@ -11,5 +12,9 @@ root = Path(__file__).resolve().parent.parent
 assert root / "csrec" not in Path(csrec.__file__).resolve().parents
 assert (importlib.resources.files("csrec") / "py.typed").is_file()
 assert not {"dask", "matplotlib", "sklearn"} & set(sys.modules)
-exec(re.findall(r"```python\n(.*?)```", (root / "README.md").read_text("utf-8"), re.DOTALL)[0], {})
+scope: dict[str, Any] = {}
+exec(
+    re.findall(r"```python\n(.*?)```", (root / "README.md").read_text("utf-8"), re.DOTALL)[0], scope
+)
+assert abs(scope["recovered"] - scope["image"]).mean() < 0.06
 print(f"csrec {csrec.__version__} runs the README's example on Python {sys.version.split()[0]}")

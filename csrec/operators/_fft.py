@@ -90,6 +90,8 @@ class Layout:
 
     def buffer(self, count: int, dtype: DType, work: Workspace) -> Array:
         """Uninitialised complex buffers, one a row."""
+        if max(self.strides[0], *self.grid) >= 2**30:
+            raise ValueError(f"shape {self.shape} is too large for FFTW's 32-bit sizes and strides")
         return work.array("fft", (count, self.size), dtype)
 
     def flat_signal(self, buffer: Array) -> Array:
@@ -156,8 +158,6 @@ def _prepare(
 ) -> _Prepared:
     """The plans of one transform in the order that they run, and the twiddles between them."""
     layout = Layout(shape, real, effort)
-    if max(layout.strides[0], *layout.grid) >= 2**30:
-        raise ValueError(f"shape {shape} is too large for FFTW's 32-bit sizes and strides")
     buffer = _memory.aligned_bytes(layout.size * dtype.itemsize).view(dtype)[None]
     arrays = layout.signal(buffer)[0], _view(buffer, layout.spectrum_grid, layout.strides)[0]
     passes = [(0,), (1,)] if layout.folded else [tuple(range(len(layout.grid)))]

@@ -152,16 +152,20 @@ class Problem:
     def unscale(self, x: Sparse, exponent: Array) -> Sparse:
         """A solver's x in the caller's units."""
         shift = exponent[:, None] - self.system.exponent[x.index]
-        with np.errstate(over="ignore", under="ignore"):
-            value = times_power_of_two(x.value * self.system.scale[x.index], shift)
-            value = value.astype(self.dtype, copy=False)
-        limits = np.finfo(self.dtype)
-        peak = np.abs(value).max(axis=1, initial=0)
-        if self.joint:  # one signal may be negligible beside the others
-            peak[:] = peak.max()
-        if not np.isfinite(value).all() or x.value[peak < limits.tiny].any():
-            raise ValueError(f"x is outside the range of {self.dtype}: rescale A or y")
-        return Sparse(x.index, value)
+        value = (x.value * self.system.scale[x.index]).astype(self.dtype, copy=False)
+        return Sparse(x.index, in_range(value, shift, self.joint))
+
+
+def in_range(values: Array, shift: Array, joint: bool) -> Array:
+    """Rows of values times 2 ** shift, or an error if a signal overflows or vanishes."""
+    with np.errstate(over="ignore", under="ignore"):
+        result = times_power_of_two(values, shift)
+        peak = np.abs(result).max(axis=1, initial=0)
+    if joint:  # one signal may be negligible beside the others
+        peak[:] = peak.max()
+    if not np.isfinite(result).all() or values[peak < np.finfo(values.dtype).tiny].any():
+        raise ValueError(f"x is outside the range of {values.dtype}: rescale A or y")
+    return result
 
 
 def _written_out(

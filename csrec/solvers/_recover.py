@@ -12,9 +12,10 @@ from csrec import _checks, _threads
 from csrec._result import FIT, STATIONARY, Recovery
 from csrec._types import Array, Matrix
 from csrec.operators._operator import Operator, as_engine
+from csrec.operators._scaling import times_power_of_two
 from csrec.solvers import _docs, _driver, _quick, _validation
 from csrec.solvers._candidates import Answers, Candidate, Task
-from csrec.solvers._problem import Problem
+from csrec.solvers._problem import Problem, in_range
 from csrec.solvers._pursuit import pursue
 
 # An exact fit is trusted up to this share of the m atoms that would fit anything, and a fit to
@@ -104,19 +105,23 @@ def _reconsider(
     have no sparse answer."""
     norm, n_iter, code = result._norm.copy(), result._n_iter.copy(), result._code.copy()
     method, error, y_norms = np.array(result._method), np.array(result._error), problem.norms()
-    poor = 0
+    (engine, exponent), poor = task.engine.balanced(problem.dtype), 0
     shape, size = (problem.n, problem.count), max(1, _CHUNK // max(problem.n, problem.m))
     columns = [scipy.sparse.csc_array((result._value, result._index, result._starts), shape)]
     for first in range(0, len(doubtful), size):
         some = doubtful[first : first + size]
-        part = dataclasses.replace(task, y=problem.measurements(some))
+        # Candidates are compared in units where nothing can overflow. One noise needs one unit.
+        shift = np.frexp(y_norms[some].max() if task.noise else y_norms[some])[1]
+        noise = float(np.ldexp(task.noise, -shift)) if task.noise else task.noise
+        y = times_power_of_two(problem.measurements(some), -shift)
+        part = dataclasses.replace(task, engine=engine, y=y, noise=noise)
         atoms = _standing_out(problem, columns[0][:, some], norm[some])
         x, n_iter[some], method[some], error[some], unsupported = _choose(
             part, atoms, problem, tick
         )
         poor += unsupported
-        misfit = (part.y - part.A @ x) / y_norms[some]
-        norm[some] = np.linalg.norm(misfit, axis=0) * y_norms[some]
+        norm[some] = np.ldexp(np.linalg.norm(y - part.A @ x, axis=0).astype(float), shift)
+        x = in_range(x.T, (shift - np.reshape(exponent, (-1, 1))).T, False).T
         fit = norm[some] <= np.maximum(rtol * y_norms[some], task.noise or 0)
         code[some] = np.where(fit, FIT, STATIONARY)
         error[some] = np.where(
@@ -134,7 +139,8 @@ def _standing_out(problem: Problem, x: scipy.sparse.csc_array, residual_norm: Ar
     """How many entries of each column are more than the largest of n chance ones would be."""
     (m, n), system = problem.system.shape, problem.system
     column = np.repeat(np.arange(x.shape[1]), np.diff(x.indptr))
-    size = np.ldexp(np.abs(x.data) / system.scale[x.indices], system.exponent[x.indices])
+    with np.errstate(over="ignore"):
+        size = np.ldexp(np.abs(x.data) / system.scale[x.indices], system.exponent[x.indices])
     bar = math.sqrt(2 * math.log(2 * n) / m) * residual_norm
     return np.bincount(column, size > bar[column], x.shape[1])
 

@@ -144,7 +144,7 @@ def compare(task: Task, atoms: Array, tick: Callable[[], object]) -> Verdict:
     grid = np.unique(np.rint(2 ** np.arange(0, math.log2(max(min(m // 2, n), 1)) + 0.01, 1 / 3)))
     if len(atoms) == 1 and m <= MANY:
         grid = np.union1d(grid, atoms.clip(1, grid[-1]))
-    near = (grid >= atoms.min() / 1.6) & (grid <= 4 * max(atoms.max(), 1))
+    near = (grid >= atoms.min() / (3 if m <= MANY else 1.6)) & (grid <= 4 * max(atoms.max(), 1))
     ks = [task.k] if task.k else grid[near].astype(int).tolist()[:: 1 if m <= MANY else 3]
     trials.follow([Candidate("subspace_pursuit", k) for k in ks or [1]], 3 if m <= MANY else 1)
     return trials.winners()
