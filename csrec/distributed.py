@@ -90,7 +90,7 @@ def solve(
     if Y.ndim != 2 or Y.shape[0] != m:
         raise ValueError(f"Y must have shape ({m}, B) for A of shape {(m, n)}, got {Y.shape}")
     Y, starts = Y.rechunk({0: -1}), []
-    if np.ndim(options.get("x0")) == 2:
+    if np.ndim(options.get("x0", 0)) == 2:
         x0 = dask.array.asarray(options.pop("x0"))
         if x0.shape != (n, Y.shape[1]):
             raise ValueError(f"x0 must have shape ({n},) or {(n, Y.shape[1])}, got {x0.shape}")
