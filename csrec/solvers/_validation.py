@@ -18,7 +18,7 @@ _LAM_STEP, _LEAST_LAM = 0.25, 1e-6
 _FLAT = 0.99
 # A score is multiplied by these before scores are compared. Held-out errors are noisy: among
 # near ties a sparse answer is the more useful, and the banded prior has the most to gain.
-_HANDICAP = {"subspace_pursuit": 0.88, "compressible": 0.93}
+_HANDICAP = {"subspace_pursuit": 0.95, "compressible": 0.93}
 # With more measurements than this, only the likeliest prior is tried.
 MANY = 4096
 # Sampling is uneven if the mean energy of y is this many times its median; it is 2.2 for Gaussian
