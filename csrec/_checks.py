@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from csrec import _memory
 from csrec._types import FLOAT32, FLOAT64, Array, DType, Shape
 
 # A search for a bad entry looks at this many at a time, so it never doubles the memory in use.
@@ -30,6 +31,7 @@ def as_array(name: str, value: Any) -> Array:
     if isinstance(value, np.ma.MaskedArray) and np.ma.getmaskarray(value).any():
         raise bad_entry(name, np.argwhere(np.ma.getmaskarray(value))[0].tolist(), "masked")
     if not isinstance(value, np.ndarray) and scipy.sparse.issparse(value):
+        _memory.require(math.prod(value.shape) * value.dtype.itemsize, f"{name} as a dense array")
         value = value.toarray()
     try:
         array = np.asarray(value)
@@ -54,14 +56,18 @@ def bad_entry(name: str, position: Sequence[int], found: object) -> ValueError:
 def check_finite(name: str, array: Array) -> None:
     if array.dtype.kind not in "fc" or array.size == 0:
         return
+    if array.size <= _SEARCH_CHUNK and np.count_nonzero(np.isfinite(array)) == array.size:
+        return
     array = np.atleast_1d(array)
+    flipped = array.flags.f_contiguous  # read it in the order of its memory
+    array = array.T if flipped else array
     step = max(1, _SEARCH_CHUNK * len(array) // array.size)
     for start in range(0, len(array), step):
         finite = np.isfinite(array[start : start + step])
         if not finite.all():
             position = np.argwhere(~finite)[0].tolist()
             position[0] += start
-            raise bad_entry(name, position, array[tuple(position)])
+            raise bad_entry(name, position[:: -1 if flipped else 1], array[tuple(position)])
 
 
 def finite_array(name: str, value: Any) -> Array:
@@ -84,7 +90,7 @@ def integer(name: str, value: Any, low: int, high: int | None = None, why: str =
 
 def number(name: str, value: Any, *, positive: bool = False) -> float:
     """A finite real number that is at least zero, or above it."""
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    real = isinstance(value, (float, numbers.Real)) and not isinstance(value, bool)
     if real and math.isfinite(value) and (value > 0 if positive else value >= 0):
         return float(value)
     kind = "positive" if positive else "nonnegative"

@@ -2,16 +2,19 @@
 
 import collections
 import contextlib
+import ctypes
 import functools
 import math
 import os
-import threading
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from csrec._types import Array, DType
+
+T = TypeVar("T")
 
 # A cache line, which also satisfies every SIMD unit that FFTW uses.
 ALIGNMENT = 64
@@ -26,6 +29,12 @@ class TooLargeError(MemoryError, ValueError):
 
 class Cancelled(Exception):
     """Ends a worker whose call was interrupted or has failed elsewhere."""
+
+
+class Flag:
+    """Raised by one thread to tell the others that their call is over."""
+
+    raised = False
 
 
 @functools.cache
@@ -51,7 +60,7 @@ def require(nbytes: float, what: str, advice: str = "") -> None:
 def aligned_bytes(nbytes: int) -> Array:
     require(nbytes, "a work array")
     raw = np.empty(nbytes + ALIGNMENT, np.uint8)
-    start = -raw.__array_interface__["data"][0] % ALIGNMENT
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % ALIGNMENT
     return raw[start : start + nbytes]
 
 
@@ -63,9 +72,11 @@ class _Spares:
         self._buffers: collections.deque[Array] = collections.deque()
 
     def take(self, nbytes: int) -> Array:
+        if nbytes < _SPARE_FROM:
+            return aligned_bytes(nbytes)
         # Each deque operation is atomic, so threads and forks need no lock.
         with contextlib.suppress(IndexError):
-            for _ in range(len(self._buffers) if nbytes >= _SPARE_FROM else 0):
+            for _ in range(len(self._buffers)):
                 buffer = self._buffers.pop()
                 if nbytes <= len(buffer) <= 2 * nbytes:
                     return buffer
@@ -83,13 +94,22 @@ class _Spares:
 _spares = _Spares()
 
 
+class Kept(dict[Hashable, Any]):
+    """Results that are worked out on first use."""
+
+    def get_or_build(self, key: Hashable, build: Callable[[], T]) -> T:
+        found: T = self[key] if key in self else self.setdefault(key, build())
+        return found
+
+
 class Workspace:
     """One worker's scratch arrays, and the number of threads that its transforms may use."""
 
-    def __init__(self, threads: int = 1, cancelled: threading.Event | None = None) -> None:
+    def __init__(self, threads: int = 1, cancelled: Flag | None = None) -> None:
         self.threads = threads
         self._cancelled = cancelled
         self._buffers: dict[Hashable, Array] = {}
+        self.kept = Kept()
 
     def array(self, key: Hashable, shape: tuple[int, ...], dtype: DType) -> Array:
         """An aligned, uninitialised array, valid until `key` is next asked for."""
@@ -102,10 +122,11 @@ class Workspace:
 
     def release(self) -> None:
         """Pass the scratch on. Nothing may still be using it."""
+        self.kept.clear()
         while self._buffers:
             _spares.give(self._buffers.popitem()[1])
 
     def checkpoint(self) -> None:
         """Leave here if the call is over. Long loops call this, so that Ctrl-C is prompt."""
-        if self._cancelled is not None and self._cancelled.is_set():
+        if self._cancelled is not None and self._cancelled.raised:
             raise Cancelled

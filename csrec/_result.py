@@ -134,7 +134,9 @@ class Recovery:
             "; use .support and .values, or .to_sparse()",
         )
         rows = np.zeros((count, self._n), self._value.dtype)
-        rows[np.repeat(np.arange(count), np.diff(self._starts)), self._index] = self._value
+        rows[np.arange(count).repeat(self._starts[1:] - self._starts[:-1]), self._index] = (
+            self._value
+        )
         return rows.T if self._batch else rows[0]
 
     @cached_property

@@ -1,5 +1,6 @@
 """A block of sparse vectors, in the layout that the kernels share."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,6 +8,9 @@ import numpy as np
 
 from csrec._core import select, support
 from csrec._types import Array, DType
+
+# Rows up to this long are sorted faster by insertion.
+_SHORT = 64
 
 
 @dataclass(slots=True)
@@ -18,7 +22,9 @@ class Sparse:
 
     @classmethod
     def zeros(cls, rows: int, dtype: DType, width: int = 0) -> "Sparse":
-        return cls(np.full((rows, width), -1, np.intp), np.zeros((rows, width), dtype))
+        index = np.empty((rows, width), np.intp)
+        index.fill(-1)
+        return cls(index, np.zeros((rows, width), dtype))
 
     @classmethod
     def from_dense(cls, x: Array) -> "Sparse":
@@ -41,7 +47,7 @@ class Sparse:
 
     @property
     def counts(self) -> Array:
-        return np.asarray((self.index >= 0).sum(axis=1))
+        return support.counts(self.index)[0]
 
     def __getitem__(self, rows: Array | slice) -> "Sparse":
         return Sparse(self.index[rows], self.value[rows])
@@ -69,17 +75,26 @@ class Sparse:
         # Unsigned, the padding sorts last.
         return self.pick(np.argsort(self.index.view(np.uintp), axis=1))
 
-    def compressed(self) -> tuple[Array, Array, Array]:
-        """The nonzero entries, ascending and row after row: (counts, index, value)."""
-        block = self.ascending()
-        nonzero = block.value != 0
-        return nonzero.sum(axis=1), block.index[nonzero], block.value[nonzero]
+    def compressed(
+        self, units: tuple[Array, Array, Array] | None = None, joint: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """The nonzero entries, ascending and row after row: (counts, index, value).
+
+        With `units` = (scale, exponent, shift), entry j of row b is multiplied by
+        scale[j] * 2 ** (shift[b] - exponent[j]). A row must not overflow or vanish by that, though
+        one of some `joint` rows may be negligible beside the others.
+        """
+        x = self.ascending() if self.width > _SHORT else self
+        counts, index, value, least, most = support.compress(x.index, x.value, *units or [None] * 3)
+        if most == math.inf or max(least, most * joint) < np.finfo(value.dtype).tiny.item():
+            raise ValueError(f"x is outside the range of {value.dtype}: rescale A or y")
+        return counts, index, value
 
     def trimmed(self) -> "Sparse":
         """Without the padding that every row has."""
-        if self.width == 0 or self.index[:, -1].max() >= 0:
+        width = support.counts(self.index)[1]
+        if width == self.width:
             return self
-        width = self.counts.max()
         return Sparse(self.index[:, :width].copy(), self.value[:, :width].copy())
 
     def widened(self, width: int) -> "Sparse":

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import threadpoolctl
 
 from csrec._checks import is_integer
-from csrec._memory import Cancelled
+from csrec._memory import Cancelled, Flag
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -34,58 +34,95 @@ def count_workers(workers: int | None) -> int:
 
 
 @functools.cache
-def _blas_libraries() -> list[Any]:
+def _blas_libraries(per_thread: bool) -> list[Any]:
+    """Those whose limit holds for one thread, or those whose limit holds for the process."""
     # Importing csrec loads NumPy's and SciPy's, and the search takes milliseconds.
-    return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
+    found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    return [
+        library
+        for library in found
+        if per_thread
+        == (
+            library.internal_api == "mkl"
+            or (library.internal_api == "openblas" and library.threading_layer == "openmp")
+        )
+    ]
 
 
-class _BlasLimits:
-    """BLAS limits are process-wide: the tightest open request holds, and the last restores."""
+# From version 3.8, threadpoolctl ignores every thread but the first to have set OpenBLAS's limit,
+# until that one gives up control.
+_give_up_control = getattr(threadpoolctl.OpenBLASController, "clear_controlling_thread", None)
 
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
+
+class _Limits:
+    """On some libraries, the tightest open request holds, and the last to close restores."""
+
+    def __init__(self, per_thread: bool) -> None:
+        self._per_thread, self._lock = per_thread, threading.RLock()
         self._requests: dict[object, int] = {}
         self._original: list[int] = []
+        self._applied: int | None = None
 
     def _enforce(self) -> None:
-        for library, original in zip(_blas_libraries(), self._original, strict=False):
-            wanted = min([original, *self._requests.values()])
-            if library.num_threads != wanted:
-                library.set_num_threads(wanted)
+        before, limit = self._applied, min(self._requests.values(), default=None)
+        if limit == before:
+            return
+        self._applied = limit
+        for library, most in zip(_blas_libraries(self._per_thread), self._original, strict=True):
+            if min(limit or most, most) != min(before or most, most):
+                library.set_num_threads(min(limit or most, most))
+        if _give_up_control is not None and not self._per_thread:
+            _give_up_control()
 
-    @contextlib.contextmanager
-    def __call__(self, threads: int) -> Iterator[None]:
-        token = object()
-        try:
+    def open(self, token: object, threads: int) -> None:
+        if libraries := _blas_libraries(self._per_thread):
             with self._lock:
                 if not self._requests:
-                    self._original = [library.num_threads or 1 for library in _blas_libraries()]
+                    self._original = [library.get_num_threads() or 1 for library in libraries]
                 self._requests[token] = threads
                 self._enforce()
-            yield
-        finally:
+
+    def close(self, token: object) -> None:
+        if token in self._requests:
             with self._lock:
-                self._requests.pop(token, None)
+                del self._requests[token]
                 self._enforce()
 
     def after_fork(self) -> None:
         self._lock = threading.RLock()
-        if self._requests:  # their threads do not exist in the child
-            self._requests.clear()
-            self._enforce()
+        self._requests.clear()  # their threads do not exist in the child
+        self._enforce()
 
 
-limit_blas = _BlasLimits()
+class _OwnLimits(_Limits, threading.local):
+    """Every thread sees its own."""
+
+
+_shared, _own = _Limits(per_thread=False), _OwnLimits(per_thread=True)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=limit_blas.after_fork)
+    os.register_at_fork(after_in_child=_shared.after_fork)
 
 
-def interruptibly(task: Callable[[], R], checkpoint: Callable[[], None]) -> R:
+@contextlib.contextmanager
+def limit_blas(threads: int) -> Iterator[None]:
+    """Within this, BLAS calls from this thread use at most that many."""
+    token = object()
+    try:
+        _shared.open(token, threads)
+        _own.open(token, threads)
+        yield
+    finally:
+        _shared.close(token)
+        _own.close(token)
+
+
+def interruptibly(task: Callable[[], R], checkpoint: Callable[[], None], threads: int = 1) -> R:
     """Wait for one long call that releases the GIL. If interrupted, it is left to run out."""
     future: Future[R] = Future()
 
     def work() -> None:
         try:
+            _own.open(future, threads)  # that ends with the thread; the caller holds the others
             future.set_result(task())
         except BaseException as error:
             future.set_exception(error)
@@ -97,18 +134,18 @@ def interruptibly(task: Callable[[], R], checkpoint: Callable[[], None]) -> R:
 
 
 def run_all(
-    task: Callable[[T], R], items: Sequence[T], workers: int, cancelled: threading.Event
+    task: Callable[[T], R], items: Sequence[T], workers: int, cancelled: Flag | None = None
 ) -> list[R]:
-    """`[task(item) for item in items]` on threads. An error or Ctrl-C sets `cancelled`."""
+    """`[task(item) for item in items]` on threads. An error or Ctrl-C raises `cancelled`."""
     workers = min(workers, len(items))
     if workers <= 1:
         return [task(item) for item in items]
     results: dict[int, R] = {}
-    queue, lock = enumerate(items), threading.Lock()
+    queue, lock, over = enumerate(items), threading.Lock(), cancelled or Flag()
 
     def work() -> None:
-        with contextlib.suppress(Cancelled):
-            while not cancelled.is_set():
+        with contextlib.suppress(Cancelled), limit_blas(1):
+            while not over.raised:
                 with lock:
                     job = next(queue, None)
                 if job is None:
@@ -123,6 +160,6 @@ def run_all(
                 for future in done:
                     future.result()
         except BaseException:
-            cancelled.set()
+            over.raised = True
             raise
     return [results[i] for i in range(len(items))]

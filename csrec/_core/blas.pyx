@@ -4,7 +4,7 @@ from libc.limits cimport INT_MAX
 from scipy.linalg cimport cython_blas as blas
 from scipy.linalg cimport cython_lapack as lapack
 
-from csrec._core.scalars cimport floatcomplex, scalar
+from csrec._core.scalars cimport floatcomplex, loops, scalar
 
 FLAGS = {"N": b"N", "T": b"T", "C": b"C"}
 
@@ -38,7 +38,8 @@ def matmul(const scalar[:, ::1] a, const scalar[:, ::1] b, scalar[:, ::1] out, s
             gemv, gemm = blas.zgemv, blas.zgemm
         if rows == 1:
             gemv(&flag, &b_cols, &b_rows, &one, q, &b_cols, p, &unit, &zero, r, &unit)
-        else:
+        elif not (scalar is float and loops(r).shallow(<float*>p, <float*>q, flag != b"N",
+                                                       <float*>r, rows, depth, cols)):
             gemm(&flag, "N", &cols, &rows, &depth, &one, q, &b_cols, p, &depth, &zero, r, &cols)
 
 

@@ -73,3 +73,19 @@ def columns(const scalar[:, :] atoms, const Py_ssize_t[:, ::1] index, const doub
                 for j in range(count):
                     for i in range(tile * height, min(m, (tile + 1) * height)):
                         out[b, j, i] = scaled(atoms[index[b, j], i], scale[b, j])
+
+
+def narrowed(const double[:, ::1] atoms, const Py_ssize_t[:, ::1] index, const double[:, ::1] scale,
+             float[:, :, ::1] out):
+    """`columns` from double precision to single, on real views."""
+    cdef Py_ssize_t b, i, j, m = atoms.shape[1]
+    cdef const double* source
+    cdef float* target
+    cdef double factor
+    with nogil:
+        for b in range(index.shape[0]):
+            for j in range(index.shape[1]):
+                source, target = &atoms[max(index[b, j], 0), 0], &out[b, j, 0]
+                factor = scale[b, j] if index[b, j] >= 0 else 0
+                for i in range(m):
+                    target[i] = <float>(source[i] * factor)

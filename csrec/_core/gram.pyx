@@ -11,7 +11,7 @@ from libc.string cimport memcpy
 from csrec._core.scalars cimport conj, scalar
 
 cdef enum:
-    TILE = 256
+    TILE = 64
 
 
 def dyadic(const scalar[::1] table, const Py_ssize_t[:, ::1] rows, const Py_ssize_t[:, ::1] cols,

@@ -11,12 +11,16 @@ cdef inline int table_bits(Py_ssize_t entries) noexcept nogil:
     return bits
 
 
+cdef inline Py_ssize_t slot_of(Py_ssize_t key, int bits) noexcept nogil:
+    # The shift between the two products breaks up strided keys.
+    cdef uint64_t mixed = <uint64_t>key * 0x9E3779B97F4A7C15ULL
+    return ((mixed ^ (mixed >> 32)) * 0xD6E8FEB86659FD93ULL) >> (64 - bits)
+
+
 cdef inline Py_ssize_t place_of(Py_ssize_t key, Py_ssize_t* table, int bits, Py_ssize_t* keys,
                                 Py_ssize_t* count) noexcept nogil:
     # Where key stands in keys[:count], appending it if it is new. Empty slots hold -1.
-    # The shift between the two products breaks up strided keys.
-    cdef uint64_t mixed = <uint64_t>key * 0x9E3779B97F4A7C15ULL
-    cdef Py_ssize_t slot = ((mixed ^ (mixed >> 32)) * 0xD6E8FEB86659FD93ULL) >> (64 - bits)
+    cdef Py_ssize_t slot = slot_of(key, bits)
     while table[slot] >= 0:
         if keys[table[slot]] == key:
             return table[slot]

@@ -2,6 +2,7 @@
 #include "loops.h"
 
 #include <math.h>
+#include <string.h>
 
 #ifdef __AVX2__
 #include <immintrin.h>
@@ -26,6 +27,9 @@
 #define PARTS 2
 #define NAME(f) f##_z
 #include "loops_typed.h"
+
+#include "loops_coarse.h"
+#include "loops_shallow.h"
 
 static void agreement(const uint64_t *codes, const uint64_t *query, ptrdiff_t words, float *score,
                       ptrdiff_t n)
@@ -85,7 +89,8 @@ static void bit_tests(double *bucket, ptrdiff_t bits, const uint64_t *keys, cons
 }
 
 #define ENTRY(t) \
-    {dot_##t, combine_##t, hermitian_##t, modulate_##t, scan_##t, update_peak_##t, hadamard_##t, \
-     agreement, circle, bit_tests}
+    {dot_##t, combine_##t, hermitian_##t, modulate_##t, filter_pair_##t, scan_##t, omp_step_##t, \
+     hadamard_##t, measure_##t, quantise_##t, coarse_along, coarse_across, shallow, agreement, \
+     circle, bit_tests}
 
 const csrec_loops TABLE[4] = {ENTRY(s), ENTRY(d), ENTRY(c), ENTRY(z)};

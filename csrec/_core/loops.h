@@ -5,6 +5,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#define CSREC_STRIP_BYTES 256
+
 /* Lengths and strides count scalars, real or complex. Pointers need no alignment. */
 typedef struct {
     /* *out = a^H b */
@@ -17,14 +19,40 @@ typedef struct {
     void (*hermitian)(const void *G, ptrdiff_t stride, const void *x, void *y, ptrdiff_t n);
     /* x *= factor * w, entry by entry. */
     void (*modulate)(void *x, const void *w, const void *factor, ptrdiff_t n);
+    /* For real types: first[i] = sum over t of taps[0, t] * x[i + offset[t]], and second[i] the
+       same with taps[1, t]. */
+    void (*filter_pair)(void *first, void *second, const void *x, const ptrdiff_t *offset,
+                        const void *taps, ptrdiff_t count, ptrdiff_t n);
     /* From *position on, append the entries whose key exceeds bar until room runs out; return
        how many. The key is |x|^2 for complex x, x if positive is set, and otherwise |x|. */
     ptrdiff_t (*scan)(const void *x, ptrdiff_t *position, ptrdiff_t n, int positive, double bar,
                       ptrdiff_t *index, double *key, ptrdiff_t room);
-    /* x += factor * d; returns the first position of the largest magnitude in the new x. */
-    ptrdiff_t (*update_peak)(void *x, const void *d, const void *factor, ptrdiff_t n);
+    /* The state holds vectors of length n as strips: `depth` of them for the first entries, then
+       as many for the next. They are c, scratch, Q[0], Q[1], ... With a null step, c = conj(row).
+       Otherwise Q[t] = row + sum over s < t of conj(coef[s]) * Q[s], and c += step * Q[t].
+       Returns the first position of c's largest magnitude: -1 if that is zero or, with a positive
+       doubt, if another entry comes within it. */
+    ptrdiff_t (*omp_step)(void *state, ptrdiff_t depth, ptrdiff_t t, const void *row,
+                          const void *coef, const void *step, ptrdiff_t n, double doubt);
     /* x = scipy.linalg.hadamard(n) @ x, for n a power of two. */
     void (*hadamard)(void *x, ptrdiff_t n);
+    /* Returns the largest magnitude of a real part. Unless it is null, the probe has a real for
+       each part, and sums = (|x|^2, then x * probe summed over real and over imaginary parts). */
+    double (*measure)(const void *x, const void *probe, ptrdiff_t n, double *sums);
+    /* out = floor(x / step + 128 + dither) for each real part; returns step = peak / 126. The bias
+       is 2^-15 / eps + 128 + dither, for a dither from 0 to 1; it is one real unless varied. */
+    double (*quantise)(const void *x, ptrdiff_t n, double peak, const void *bias, int varied,
+                       uint8_t *out);
+    /* out = (q - 128) @ w and out = w @ (q - 128), for q of shape (lines, n) and |w| < 2^14. */
+    void (*coarse_along)(const uint8_t *q, ptrdiff_t lines, ptrdiff_t n, const int16_t *w,
+                         float *out);
+    void (*coarse_across)(const uint8_t *q, ptrdiff_t lines, ptrdiff_t n, const int16_t *w,
+                          float *out);
+    /* out = a @ b, or a @ b.T if transposed, for a of shape (rows, depth) and out of (rows, n).
+       Returns 0, having done nothing, unless that is faster than BLAS: under AVX2, OpenBLAS takes
+       about twice as long on many rows of small depth. */
+    int (*shallow)(const float *a, const float *b, int transposed, float *out, ptrdiff_t rows,
+                   ptrdiff_t depth, ptrdiff_t n);
     /* score[j] += (agreeing - differing bits) ** 2, between the query and code j of n. Codes
        are `words` long, a multiple of 4, and scores are floats for every scalar type. */
     void (*agreement)(const uint64_t *codes, const uint64_t *query, ptrdiff_t words, float *score,

@@ -170,3 +170,35 @@ static void NAME(modulate)(void *x_, const void *w_, const void *factor, ptrdiff
         } else
             x[i] *= w[i] * fr;
 }
+
+INLINE void NAME(pair_strip)(REAL *first, REAL *second, const REAL *x, const ptrdiff_t *offset,
+                             const REAL *taps, ptrdiff_t count, int width)
+{
+    VEC a[4] = {{0}}, b[4] = {{0}};
+    for (ptrdiff_t t = 0; t < count; t++)
+        for (int u = 0; u < width; u++) {
+            const VEC v = AT(x + offset[t] + u * LANES);
+            a[u] += v * taps[t];
+            b[u] += v * taps[count + t];
+        }
+    for (int u = 0; u < width; u++)
+        AT(first + u * LANES) = a[u], AT(second + u * LANES) = b[u];
+}
+
+static void NAME(filter_pair)(void *first_, void *second_, const void *x_, const ptrdiff_t *offset,
+                              const void *taps_, ptrdiff_t count, ptrdiff_t n)
+{
+    REAL *first = first_, *second = second_;
+    const REAL *x = x_, *taps = taps_;
+    ptrdiff_t i = 0;
+    for (; i + 4 * LANES <= n; i += 4 * LANES)
+        NAME(pair_strip)(first + i, second + i, x + i, offset, taps, count, 4);
+    for (; i + LANES <= n; i += LANES)
+        NAME(pair_strip)(first + i, second + i, x + i, offset, taps, count, 1);
+    for (; i < n; i++) {
+        REAL a = 0, b = 0;
+        for (ptrdiff_t t = 0; t < count; t++)
+            a += x[i + offset[t]] * taps[t], b += x[i + offset[t]] * taps[count + t];
+        first[i] = a, second[i] = b;
+    }
+}

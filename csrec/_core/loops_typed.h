@@ -3,7 +3,9 @@
 #include "vector.h"
 #include "loops_linear.h"
 #include "loops_search.h"
+#include "loops_omp.h"
 #include "loops_hadamard.h"
+#include "loops_survey.h"
 
 #undef REAL_BYTES
 #undef PARTS

@@ -58,6 +58,7 @@ foreach name : [
   'sketch',
   'sparse',
   'support',
+  'survey',
   'wavelet',
 ]
   py.extension_module(

@@ -1,13 +1,16 @@
 from csrec._types import Array
 
+def state_size(n: int, k: int, itemsize: int) -> int: ...
 def gram_omp(
     G: Array,
     correlation: Array,
     to_explain: Array,
     floor: Array,
     k: int,
-    scratch: Array,
-    certain: bool,
+    state: Array,
+    atoms: Array | None = None,
+    y: Array | None = None,
+    residual: Array | None = None,
 ) -> tuple[Array, Array, Array]: ...
 def shortlist_omp(
     L: Array,
@@ -15,10 +18,11 @@ def shortlist_omp(
     correlation: Array,
     shortlist: Array,
     G: Array,
-    held_row: Array,
-    shortlist_row: Array,
-    runner_up: float,
+    runner_up: Array,
     coherence: float,
-    to_explain: float,
-    floor: float,
+    to_explain: Array,
+    floor: Array,
 ) -> None: ...
+def extend(
+    L: Array, held: Array, n: int, Q: Array, r: Array, index: Array, atoms: Array, floor: float
+) -> float: ...

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from libc.math cimport sqrt
 from libc.string cimport memcpy
 
 from csrec._core.scalars cimport loops, scalar
@@ -86,6 +87,21 @@ cdef double keep_largest(Py_ssize_t* index, double* key, double* spare, Py_ssize
     return bar
 
 
+cdef Py_ssize_t largest(const scalar* x, Py_ssize_t n, Py_ssize_t k, double bar, bint positive,
+                        Py_ssize_t* index, double* key, Py_ssize_t room) noexcept nogil:
+    # List up to k entries above the bar, and return how many. `key` has twice the room, over k.
+    cdef Py_ssize_t count = 0, position = 0
+    if scalar is not float and scalar is not double:
+        bar *= bar
+    # Each cut costs O(k) and follows at least k new entries: O(n) in all.
+    while position < n:
+        count += loops(x).scan(x, &position, n, positive, bar, index + count, key + count,
+                               room - count)
+        if count > k:
+            bar, count = keep_largest(index, key, key + room, count, k), k
+    return count
+
+
 def top_k(const scalar[:, ::1] x, Py_ssize_t k, const double[::1] above=None,
           bint positive=False):
     """Ascending positions of each row's k largest magnitudes, as a (B, k) support.
@@ -93,26 +109,49 @@ def top_k(const scalar[:, ::1] x, Py_ssize_t k, const double[::1] above=None,
     Only magnitudes strictly over `above` (default zero) count; with `positive`, only positive
     entries do. NaN is never chosen.
     """
-    result = np.full((x.shape[0], k), -1, np.intp)
     if k == 0 or x.shape[1] == 0:
-        return result
-    cdef Py_ssize_t n = x.shape[1], room = min(2 * k + SLACK, n), b, count, position
+        return np.full((x.shape[0], k), -1, np.intp)
+    result = np.empty((x.shape[0], k), np.intp)
+    cdef Py_ssize_t n = x.shape[1], room = min(2 * k + SLACK, n), b, j, count
+    cdef Py_ssize_t[:, ::1] out = result
+    cdef Py_ssize_t[::1] index = np.empty(room, np.intp)
+    cdef double[::1] key = np.empty(2 * room)
+    with nogil:
+        for b in range(x.shape[0]):
+            count = largest(&x[b, 0], n, k, 0 if above is None else above[b], positive,
+                            &index[0], &key[0], room)
+            for j in range(k):
+                out[b, j] = index[j] if j < count else -1
+    return result
+
+
+def contenders(const scalar[:, ::1] x, Py_ssize_t k, const double[::1] error, Py_ssize_t most,
+               bint positive):
+    """The support of the entries that could be among a row's k largest, if each is off by `error`.
+
+    None if that is `most` or more, or if zeros could. k is from 1 to most - 1.
+    """
+    result = np.empty((x.shape[0], most), np.intp)
+    cdef Py_ssize_t n = x.shape[1], room = 2 * most + SLACK, widest = 0, b, j, count
     cdef Py_ssize_t[:, ::1] out = result
     cdef Py_ssize_t[::1] index = np.empty(room, np.intp)
     cdef double[::1] key = np.empty(2 * room)
     cdef double bar
     with nogil:
         for b in range(x.shape[0]):
-            bar = 0 if above is None else above[b]
+            count = largest(&x[b, 0], n, k, 0, positive, &index[0], &key[0], 2 * k + SLACK)
+            bar = key[0] if count == k else 0
+            for j in range(count):
+                bar = min(bar, key[j])
             if scalar is not float and scalar is not double:
-                bar *= bar
-            count = position = 0
-            # Each cut costs O(k) and follows at least k new entries: O(n) in all.
-            while position < n:
-                count += loops(&x[b, 0]).scan(&x[b, 0], &position, n, positive, bar,
-                                              &index[0] + count, &key[0] + count, room - count)
-                if count > k:
-                    bar = keep_largest(&index[0], &key[0], &key[room], count, k)
-                    count = k
-            memcpy(&out[b, 0], &index[0], count * sizeof(Py_ssize_t))
-    return result
+                bar = sqrt(bar)
+            bar -= 2 * error[b]
+            count = most
+            if bar > 0:
+                count = largest(&x[b, 0], n, most, bar, positive, &index[0], &key[0], room)
+            widest = max(widest, count)
+            if widest == most:
+                break
+            for j in range(most):
+                out[b, j] = index[j] if j < count else -1
+    return result[:, :widest].copy() if widest < most else None

@@ -1,17 +1,32 @@
-from libc.stdint cimport uint64_t
+from libc.stdint cimport int16_t, uint8_t, uint64_t
 
 
 cdef extern from "loops.h" nogil:
+    enum:
+        CSREC_STRIP_BYTES
+
     ctypedef struct csrec_loops:
         void (*dot)(const void*, const void*, Py_ssize_t, void*) noexcept nogil
         void (*combine)(void*, const void*, const void*, Py_ssize_t, const Py_ssize_t*,
                         const void*, Py_ssize_t, Py_ssize_t) noexcept nogil
         void (*hermitian)(const void*, Py_ssize_t, const void*, void*, Py_ssize_t) noexcept nogil
         void (*modulate)(void*, const void*, const void*, Py_ssize_t) noexcept nogil
+        void (*filter_pair)(void*, void*, const void*, const Py_ssize_t*, const void*, Py_ssize_t,
+                            Py_ssize_t) noexcept nogil
         Py_ssize_t (*scan)(const void*, Py_ssize_t*, Py_ssize_t, int, double, Py_ssize_t*,
                            double*, Py_ssize_t) noexcept nogil
-        Py_ssize_t (*update_peak)(void*, const void*, const void*, Py_ssize_t) noexcept nogil
+        Py_ssize_t (*omp_step)(void*, Py_ssize_t, Py_ssize_t, const void*, const void*,
+                               const void*, Py_ssize_t, double) noexcept nogil
         void (*hadamard)(void*, Py_ssize_t) noexcept nogil
+        double (*measure)(const void*, const void*, Py_ssize_t, double*) noexcept nogil
+        double (*quantise)(const void*, Py_ssize_t, double, const void*, int,
+                           uint8_t*) noexcept nogil
+        void (*coarse_along)(const uint8_t*, Py_ssize_t, Py_ssize_t, const int16_t*,
+                             float*) noexcept nogil
+        void (*coarse_across)(const uint8_t*, Py_ssize_t, Py_ssize_t, const int16_t*,
+                              float*) noexcept nogil
+        int (*shallow)(const float*, const float*, int, float*, Py_ssize_t, Py_ssize_t,
+                       Py_ssize_t) noexcept nogil
         void (*agreement)(const uint64_t*, const uint64_t*, Py_ssize_t, float*,
                           Py_ssize_t) noexcept nogil
         void (*circle)(double*, double*, Py_ssize_t) noexcept nogil

@@ -2,14 +2,19 @@
 
 import numpy as np
 
+from libc.math cimport INFINITY, fabs, ldexp
 from libc.string cimport memset
 
-from csrec._core.hashing cimport place_of, table_bits
-from csrec._core.scalars cimport scalar
+from csrec._core.hashing cimport place_of, slot_of, table_bits
+from csrec._core.scalars cimport scalar, scaled
 
+cdef extern from *:
+    void __builtin_prefetch(const void*) noexcept nogil
 
 # A long merge starts with a table of this size, which stays in cache while keys repeat.
 cdef int FIRST_BITS = 15
+# In a larger one, the slot of a key is fetched this many keys early.
+cdef Py_ssize_t AHEAD = 16
 
 
 cdef inline int rehash(Py_ssize_t* table, int bits, Py_ssize_t* keys,
@@ -17,6 +22,7 @@ cdef inline int rehash(Py_ssize_t* table, int bits, Py_ssize_t* keys,
     cdef Py_ssize_t done = 0
     memset(table, 0xFF, sizeof(Py_ssize_t) << bits)
     while done < count:
+        __builtin_prefetch(table + slot_of(keys[min(done + AHEAD, count - 1)], bits))
         place_of(keys[done], table, bits, keys, &done)
     return bits
 
@@ -39,6 +45,8 @@ def merge(const Py_ssize_t[:, ::1] index, const scalar[:, ::1] value,
                 key = index[b, j] if j < own else other_index[b, j - own]
                 if key < 0:
                     continue
+                if bits > FIRST_BITS and j + AHEAD < own:
+                    __builtin_prefetch(&table[slot_of(index[b, j + AHEAD], bits)])
                 at = place_of(key, &table[0], bits, &keys[b, 0], &count)
                 if j < own:
                     total[b, at] = total[b, at] + value[b, j]
@@ -62,6 +70,17 @@ def gather(const scalar[:, ::1] x, const Py_ssize_t[:, ::1] index):
                 if index[b, j] >= 0:
                     out[b, j] = x[b, index[b, j]]
     return result
+
+
+def put(scalar[:, ::1] x, const Py_ssize_t[:, ::1] index, const scalar[:, ::1] value):
+    """x[b, index[b]] = value[b] for each row, or zero if there is no value."""
+    cdef Py_ssize_t b, j
+    cdef scalar zero = 0
+    with nogil:
+        for b in range(index.shape[0]):
+            for j in range(index.shape[1]):
+                if index[b, j] >= 0:
+                    x[b, index[b, j]] = zero if value is None else value[b, j]
 
 
 def scatter_add(const Py_ssize_t[:, ::1] index, const scalar[:, ::1] value, scalar[:, ::1] out):
@@ -90,3 +109,66 @@ def pick(const Py_ssize_t[:, ::1] index, const scalar[:, ::1] value,
                     out_index[b, j] = index[b, places[b, j]]
                     out_value[b, j] = value[b, places[b, j]]
     return indices, values
+
+
+def counts(const Py_ssize_t[:, :] index):
+    """The length of each support, and the longest."""
+    result = np.zeros(index.shape[0], np.intp)
+    cdef Py_ssize_t[::1] out = result
+    cdef Py_ssize_t b, j, longest = 0
+    for b in range(index.shape[0]):
+        for j in range(index.shape[1]):
+            out[b] += index[b, j] >= 0
+        longest = max(longest, out[b])
+    return result, longest
+
+
+cdef inline scalar shifted(scalar x, int power, double* size) noexcept nogil:
+    # x * 2 ** power, and its size to within a factor of two; infinite if it is not finite.
+    if scalar is float or scalar is double:
+        x = <scalar>ldexp(x, power)
+        size[0] = fabs(x) if x == x else INFINITY
+    else:
+        x.real, x.imag = ldexp(x.real, power), ldexp(x.imag, power)
+        size[0] = max(fabs(x.real), fabs(x.imag)) if x == x else INFINITY
+    return x
+
+
+def compress(const Py_ssize_t[:, ::1] index, const scalar[:, ::1] value, const double[:] scale,
+             const int[:] exponent, const int[::1] shift):
+    """The nonzero entries, ascending and row after row: (counts, index, value, least, most).
+
+    Entry j of row b is multiplied by scale[j] * 2 ** (shift[b] - exponent[j]), if those are given.
+    The last two are the range of the peaks, over the rows that had a nonzero. Rows are sorted by
+    insertion, so long ones should be in order already.
+    """
+    cdef Py_ssize_t size = index.shape[0] * index.shape[1], b, j, at, key, first, end = 0
+    lengths = np.empty(index.shape[0], np.intp)
+    indices, values = np.empty(size, np.intp), np.empty(size, value.base.dtype)
+    cdef Py_ssize_t[::1] length = lengths, keys = indices
+    cdef scalar[::1] out = values
+    cdef scalar entry
+    cdef double peak, height = 0, least = INFINITY, most = 0
+    with nogil:
+        for b in range(index.shape[0]):
+            first, peak = end, -1
+            for j in range(index.shape[1]):
+                key, entry = index[b, j], value[b, j]
+                if key < 0 or entry == 0:
+                    continue
+                if scale is not None:
+                    entry = shifted(scaled(entry, scale[key]), shift[b] - exponent[key], &height)
+                    peak = max(peak, height)
+                    if entry == 0:
+                        continue
+                at, end = end, end + 1
+                while at > first and keys[at - 1] > key:
+                    keys[at], out[at] = keys[at - 1], out[at - 1]
+                    at -= 1
+                keys[at], out[at] = key, entry
+            length[b] = end - first
+            if peak >= 0:
+                least, most = min(least, peak), max(most, peak)
+    if 2 * end < size:
+        return lengths, indices[:end].copy(), values[:end].copy(), least, most
+    return lengths, indices[:end], values[:end], least, most

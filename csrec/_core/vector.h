@@ -51,6 +51,11 @@ INLINE REAL NAME(sum)(VEC v)
     return total;
 }
 
+INLINE VEC NAME(abs)(VEC v)
+{
+    return (VEC)((MASK)v & ~(MASK)NAME(pair)(-0.0, -0.0));
+}
+
 INLINE VEC NAME(max)(VEC a, VEC b)
 {
 #if defined(__AVX2__) && REAL_BYTES == 4
@@ -63,14 +68,17 @@ INLINE VEC NAME(max)(VEC a, VEC b)
 #endif
 }
 
-INLINE int NAME(any)(MASK hit)
+/* A bit for each lane. */
+INLINE unsigned NAME(bits)(MASK hit)
 {
-#ifdef __AVX2__
-    return _mm256_movemask_epi8((__m256i)hit);
+#if defined(__AVX2__) && REAL_BYTES == 4
+    return _mm256_movemask_ps((__m256)hit);
+#elif defined(__AVX2__)
+    return _mm256_movemask_pd((__m256d)hit);
 #else
-    INT bits = 0;
+    unsigned bits = 0;
     for (int l = 0; l < LANES; l++)
-        bits |= hit[l];
-    return bits != 0;
+        bits |= hit[l] & 1u << l;
+    return bits;
 #endif
 }

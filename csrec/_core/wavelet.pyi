@@ -4,8 +4,9 @@ def across_rows(
     source: Array, target: Array, taps: Array, side: Array, shift: Array, analysis: bool
 ) -> None: ...
 def along_rows(
-    source: Array,
-    target: Array,
+    samples: Array,
+    approximations: Array,
+    details: Array,
     taps: Array,
     side: Array,
     shift: Array,

@@ -2,17 +2,16 @@
 
 import inspect
 import itertools
-import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec import _checks, _threads, ensembles
+from csrec import _checks, _reporting, _threads, ensembles
+from csrec._memory import Flag
 from csrec._result import Recovery
 from csrec._types import Array, Seed
-from csrec.solvers import _driver
 
 _VALUES = ("gaussian", "signs", "complex", "nonneg")
 # Each matrix serves this many trials.
@@ -104,7 +103,7 @@ def phase_transition(
     deltas = _grid("deltas", deltas, np.arange(1, 10) / 10)
     rhos = _grid("rhos", rhos, np.arange(1, 11) / 20)
     _checks.choice("values", values, _VALUES)
-    solve, workers, cancelled = _uniform(solver), _threads.count_workers(workers), threading.Event()
+    solve, workers, cancelled = _uniform(solver), _threads.count_workers(workers), Flag()
     points = list(itertools.product(rhos, deltas))
     cells = list(zip(points, np.random.default_rng(rng).spawn(len(points)), strict=True))
 
@@ -112,19 +111,19 @@ def phase_transition(
         ((rho, delta), generator), hits = cell, 0
         n, k = round(m / delta), max(1, round(rho * m))
         for first in range(0, trials, _PER_MATRIX):
-            if cancelled.is_set():
+            if cancelled.raised:
                 break
             A, X = (
                 ensemble(m, n, rng=generator),
                 _planted(n, k, min(_PER_MATRIX, trials - first), values, generator),
             )
-            with _driver.trying():
+            with _reporting.trying():
                 errors = np.linalg.norm(solve(A, A @ X, k) - X, axis=0)
             hits += int((errors < 0.01 * np.linalg.norm(X, axis=0)).sum())
         advance(1)
         return hits / trials
 
-    with _threads.limit_blas(1), _driver.bar(progress, len(cells), "point") as advance:
+    with _threads.limit_blas(1), _reporting.bar(progress, len(cells), "point") as advance:
         rates = _threads.run_all(rate, cells, workers, cancelled)
     return PhaseTransition(deltas, rhos, np.reshape(rates, (len(rhos), len(deltas))))
 

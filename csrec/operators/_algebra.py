@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from csrec import _threads
 from csrec._memory import Workspace
 from csrec._sparse import Sparse
 from csrec._types import FLOAT64, Array, DType, as_complex, as_real
@@ -96,9 +97,9 @@ class Product(Composite):
             return None
         dtype = self.range(self.precision or FLOAT64)
         rows = np.array(left.matrix.conj(), dtype, order="C")
-        return MatrixEngine(
-            self.right.backward(rows, np.empty(self.shape, dtype), Workspace()).conj()
-        )
+        with _threads.limit_blas(1):
+            product = self.right.backward(rows, np.empty(self.shape, dtype), Workspace())
+        return MatrixEngine(product.conj())
 
 
 class Stack(Composite):
@@ -237,8 +238,11 @@ class RealView(Composite):
     def gram(self, dtype: DType) -> Gram | None:
         return self.inner.gram(dtype)
 
-    def prepare(self, dtype: DType, products: float) -> None:
-        self.inner.prepare(dtype, products)
+    def distinct_columns(self) -> bool:
+        return self.inner.distinct_columns()
+
+    def prepare(self, dtype: DType, products: float, workers: int = 1) -> None:
+        self.inner.prepare(dtype, products, workers)
 
 
 def _paired(x: Array) -> Array:

@@ -1,15 +1,18 @@
 """The interface between operators and solvers."""
 
 import abc
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Callable, Hashable
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from csrec._core import support
 from csrec._memory import Workspace
 from csrec._sparse import Sparse
-from csrec._types import Array, DType, as_complex, as_real
+from csrec._types import FLOAT64, Array, DType, as_complex, as_real
+from csrec.operators._survey import Screen
+
+T = TypeVar("T")
 
 # Unit vectors are pushed through an operator in groups of about this many entries.
 _COLUMN_CHUNK = 1 << 18
@@ -88,6 +91,15 @@ class Engine(abc.ABC):
         """The Gram entries in `dtype`, if they are cheap."""
         return None
 
+    def screen(self, signals: int) -> Screen | None:
+        """Rough products that are far cheaper than `backward` on so many rows, if there are any."""
+        return None
+
+    def distinct_columns(self) -> bool:
+        """Whether it is cheaply known that no two columns are parallel."""
+        gram = self.gram(self.domain(self.range(FLOAT64)))
+        return gram is not None and gram.coherence < 0.999
+
     def copies(self) -> dict[int, tuple[int, complex]]:
         """{j: (i, phase)} where unit column j is `phase` times an earlier unit column i.
 
@@ -102,8 +114,12 @@ class Engine(abc.ABC):
         """
         return self, 0
 
-    def prepare(self, dtype: DType, products: float) -> None:  # noqa: B027
+    def prepare(self, dtype: DType, products: float, workers: int = 1) -> None:  # noqa: B027
         """Build what pays for itself over about this many products."""
+
+    def kept(self, key: Hashable, build: Callable[[], T]) -> T:
+        """What `build` makes. A stored matrix keeps it for the next time that `key` is given."""
+        return build()
 
     def domain(self, dtype: DType) -> DType:
         """The dtype of x for measurements of `dtype`."""

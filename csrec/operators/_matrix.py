@@ -1,39 +1,28 @@
 """The engine of an explicit matrix."""
 
-from functools import cached_property
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
 from csrec import _checks, _memory
-from csrec._core import blas, dense, gram, rows
+from csrec._core import blas, dense
 from csrec._memory import Workspace
 from csrec._sparse import Sparse
 from csrec._types import Array, DType, as_real, as_single, real_view, with_precision
 from csrec.operators import _scaling
-from csrec.operators._engine import Engine, Gram
+from csrec.operators._column_store import ColumnStore
+from csrec.operators._engine import Engine, Gram, T
+from csrec.operators._stored_gram import StoredGram
+from csrec.operators._survey import Screen, Survey
 
 # The most memory spent on a Gram matrix, and on a copy of A with contiguous columns.
 _GRAM_BYTES = 1 << 28
 _COPY_BYTES = 1 << 24
 # The number of products from which that copy has paid for itself.
 _COPY_FROM = 64
-
-
-class StoredGram:
-    """The whole Gram matrix."""
-
-    coherence = 1.0
-
-    def __init__(self, table: Array) -> None:
-        self.table = table
-
-    @cached_property
-    def single(self) -> Array:
-        return self.table.astype(as_single(self.table.dtype), copy=False)
-
-    def block(self, rows: Array, cols: Array, out: Array, lower: bool) -> None:
-        gram.stored(self.table, rows, cols, out, lower)
+# Measured: with more signals than this, one GEMM serves them better than a product each.
+_FEW = 8
 
 
 class MatrixEngine(Engine):
@@ -50,15 +39,18 @@ class MatrixEngine(Engine):
         dtype = _checks.working_dtype("A", matrix.dtype)
         _memory.require(matrix.size * dtype.itemsize, "A")
         fortran = matrix.flags.f_contiguous or abs(matrix.strides[0]) < abs(matrix.strides[1])
-        self.matrix = np.require(matrix, dtype, ["F" if fortran else "C", "ALIGNED"])
+        copy = None if matrix.flags.aligned else True
+        self.matrix = np.array(matrix, dtype, copy=copy, order="F" if fortran else "C")
         self.shape, self.cost = matrix.shape, matrix.size
         self.is_complex, self.precision = dtype.kind == "c", as_real(dtype)
-        self._norms, self._marks = self._measure_columns()
+        self._survey = Survey(self.matrix)
+        self._norms = self._survey.norms
         self._by_dtype: dict[DType, Array] = {dtype: self.matrix}
         self._by_columns: dict[DType, Array] = {}
         self._grams: dict[DType, StoredGram] = {}
-        # A NaN or an infinity shows in its column's norm, so clean input is read only once.
-        suspects = np.flatnonzero(_scaling.extreme(self._norms, dtype))
+        self._kept = _memory.Kept()
+        # Clean input is read only once.
+        suspects = _scaling.extreme(self._norms, dtype).nonzero()[0]
         self._extreme = suspects.size > 0 and any(self.matrix[:, j].any() for j in suspects)
         if self._extreme:
             _checks.check_finite("A", self.matrix)
@@ -66,43 +58,11 @@ class MatrixEngine(Engine):
     def __reduce__(self) -> tuple[type["MatrixEngine"], tuple[Array]]:
         return MatrixEngine, (self.matrix,)
 
-    def _measure_columns(self) -> tuple[Array, Array]:
-        """In one pass: each column's norm, and its product with a fixed irregular vector."""
-        probe = np.cos(np.arange(1, self.shape[0] + 1) ** 1.5)
-        if self.matrix.flags.f_contiguous:
-            energy, marks = rows.measure_rows(self.matrix.T, probe.astype(self.matrix.dtype))
-            return np.sqrt(energy), marks
-        energy, marks = rows.measure_columns(real_view(self.matrix), probe)
-        if self.is_complex:
-            with np.errstate(over="ignore"):
-                energy, marks = energy[::2] + energy[1::2], marks.view(complex)
-        return np.sqrt(energy), marks
-
-    @cached_property
-    def _copies_of_columns(self) -> dict[int, tuple[int, complex]]:
-        if self.shape[0] == 1:  # every column would be one
-            return {}
-        unit = np.divide(self._marks, self._norms, out=self._marks * 0, where=self._norms > 0)
-        size, slack = np.abs(unit), 4 * np.finfo(self.matrix.dtype).eps
-        order = np.argsort(size)
-        ranked = size[order]
-        tied = np.flatnonzero((np.diff(ranked) <= slack) & (ranked[:-1] > 0))
-        # Chance ties are common in single precision, and two entries expose most of them.
-        ends = np.abs(self.matrix[[[0], [-1]], order[np.r_[tied, tied + 1]]])
-        ends = ends / self._norms[order[np.r_[tied, tied + 1]]]
-        tied = tied[(np.abs(ends[:, : len(tied)] - ends[:, len(tied) :]) <= slack).all(axis=0)]
-        copies = {}
-        for run in np.split(tied, np.flatnonzero(np.diff(tied) > 1) + 1) if tied.size else []:
-            first, *rest = np.sort(order[run[0] : run[-1] + 2])
-            original = self.matrix[:, first] / self._norms[first]
-            for j in rest:
-                phase = unit[j] / unit[first]
-                if np.abs(self.matrix[:, j] / self._norms[j] - phase * original).max() <= 4 * slack:
-                    copies[int(j)] = int(first), phase
-        return copies
+    def distinct_columns(self) -> bool:
+        return self._survey.distinct
 
     def copies(self) -> dict[int, tuple[int, complex]]:
-        return self._copies_of_columns
+        return self._survey.copies
 
     def _stored(self, like: DType) -> Array:
         dtype = with_precision(self.matrix.dtype, like)
@@ -133,20 +93,34 @@ class MatrixEngine(Engine):
         else:
             blas.matmul(r, A, out)
 
+    def _gathered(self, like: DType, index: Array, work: Workspace) -> tuple[Array, Array]:
+        """(atoms, places), where atoms[places] are the columns at `index`."""
+        atoms = self._atoms(like)
+        if atoms.flags.c_contiguous or self.screen(len(index)) is None:
+            return atoms, index
+        store = work.kept.get_or_build((self, atoms.dtype), lambda: ColumnStore(atoms, work))
+        return store.gathered(index)
+
+    def screen(self, signals: int) -> Screen | None:
+        return self._survey.screen if signals <= _FEW else None
+
     def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
-        dense.encode(self._atoms(out.dtype), x.index, x.value, out)
+        dense.encode(*self._gathered(out.dtype, x.index, work), x.value, out)
 
     def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
-        return dense.restrict(self._atoms(r.dtype), r, index)
+        atoms, index = self._gathered(r.dtype, index, work)
+        return dense.restrict(atoms, r, index)
 
     def columns(self, index: Array, scale: Array, out: Array, work: Workspace) -> None:
-        atoms = self._atoms(out.dtype)
+        atoms, index = self._gathered(np.promote_types(out.dtype, self.matrix.dtype), index, work)
         if atoms.dtype == out.dtype:
             dense.columns(atoms, index, scale, out)
+        elif as_single(atoms.dtype) == out.dtype and atoms.flags.c_contiguous:
+            dense.narrowed(real_view(atoms), index, scale, real_view(out))
         else:
-            real = work.array((self, "columns"), out.shape, atoms.dtype)
-            dense.columns(atoms, index, scale, real)
-            out[...] = real
+            stored = work.array((self, "columns"), out.shape, atoms.dtype)
+            dense.columns(atoms, index, scale, stored)
+            out[...] = stored
 
     def column_norms(self) -> Array:
         return self._norms
@@ -160,20 +134,16 @@ class MatrixEngine(Engine):
     def gram(self, dtype: DType) -> Gram | None:
         return self._grams.get(dtype)
 
-    def prepare(self, dtype: DType, products: float) -> None:
+    def kept(self, key: Hashable, build: Callable[[], T]) -> T:
+        return self._kept.get_or_build(key, build)
+
+    def prepare(self, dtype: DType, products: float, workers: int = 1) -> None:
         A, n = self._stored(dtype), self.shape[1]
         if products >= _COPY_FROM and A.nbytes <= _COPY_BYTES and A.dtype not in self._by_columns:
             self._by_columns[A.dtype] = np.asfortranarray(A)
         # The Gram matrix costs n / 2 products.
         if dtype not in self._grams and products >= n and n * n * dtype.itemsize <= _GRAM_BYTES:
-            self._grams[dtype] = StoredGram(self._unit_gram(dtype))
-
-    def _unit_gram(self, dtype: DType) -> Array:
-        m, n = self.shape
-        stored = self._atoms(dtype)
-        atoms, table = np.empty((1, n, m), stored.dtype), np.empty((1, n, n), stored.dtype)
-        scale = 1 / np.where(self._norms > 0, self._norms, 1)
-        dense.columns(stored, np.arange(n)[None], scale[None], atoms)
-        blas.gram(atoms, table)
-        gram.mirror(table[0])
-        return np.ascontiguousarray(table[0] if dtype.kind == "c" else table[0].real, dtype)
+            atoms = np.empty((1, *A.T.shape), A.dtype)
+            scale = 1 / (self._norms + (self._norms == 0))
+            dense.columns(self._atoms(dtype), np.arange(n)[None], scale[None], atoms)
+            self._grams[dtype] = StoredGram(atoms[0], dtype, workers)

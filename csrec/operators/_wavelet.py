@@ -1,7 +1,7 @@
 """Orthonormal wavelet bases."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from csrec.operators._operator import Operator
 # Measured: the time for each sample, tap and axis, in multiply-adds of a cached GEMV.
 _COST_PER_TAP = 1.5
 
+_Settings: TypeAlias = tuple[Array, Array, Array, bool, int]
+
 
 def _banks(low: Array, high: Array) -> dict[bool, tuple[Array, Array, Array]]:
     """The kernels' (taps, side, shift), for analysis and for synthesis.
@@ -23,13 +25,12 @@ def _banks(low: Array, high: Array) -> dict[bool, tuple[Array, Array, Array]]:
     f[t] * x[2i + F/2 - t]. Synthesis is the transpose.
     """
     shift, side = np.divmod(len(low) // 2 - np.arange(len(low)), 2)
-    taps, half = np.stack([low, high]), len(low) // 2
-    synthesis = (
-        np.stack([taps[:, side == p].ravel() for p in (0, 1)]),
-        np.tile(np.repeat([0, 1], half), (2, 1)),
-        np.stack([np.tile(-shift[side == p], 2) for p in (0, 1)]),
-    )
-    return {True: (taps, np.tile(side, (2, 1)), np.tile(shift, (2, 1))), False: synthesis}
+    taps, shifts = np.stack([low, high]), np.unique(-shift)
+    # Even and odd samples draw on nearly the same coefficients; each has zeros for the others.
+    back = np.zeros((2, 2, len(shifts)))
+    back[side, :, -shift - shifts[0]] = taps.T
+    synthesis = back.reshape(2, -1), np.repeat([0, 1], len(shifts)), np.tile(shifts, 2)
+    return {True: (taps, side, shift), False: synthesis}
 
 
 class WaveletEngine(Basis):
@@ -49,6 +50,8 @@ class WaveletEngine(Basis):
         given, result, other = (real_view(a.reshape(len(x), *self.grid)) for a in (x, out, spare))
         taps, *pattern = self._banks[analysis]
         bank = taps.astype(result.dtype), pattern[0], pattern[1]
+        if self.corners and self.grid[1] == 1:
+            return self._on_lines(given, result, other, (*bank, analysis, parts), work)
         if not (analysis and self.corners):  # analysis reads all of x in its first level
             out[...], given = x, result
         for depth, height, width in self.corners[:: 1 if analysis else -1]:
@@ -60,8 +63,24 @@ class WaveletEngine(Basis):
                     source.swapaxes(axis, 2), target.swapaxes(axis, 2), *bank, analysis
                 )
                 source = target
-            kernels.along_rows(source, result[corner], *bank, analysis, parts, other.ravel())
+            samples, coefficients = (source, result[corner])[:: 1 if analysis else -1]
+            lines = samples, coefficients, coefficients
+            kernels.along_rows(*lines, *bank, analysis, parts, other.ravel())
             given = result
+        return None
+
+    def _on_lines(
+        self, given: Array, result: Array, other: Array, settings: _Settings, work: Workspace
+    ) -> None:
+        """In one dimension nothing need be copied: approximations pass between two buffers."""
+        *_, analysis, parts = settings
+        signal, coefficients = (given, result) if analysis else (result, given)
+        buffers = other, work.array("second wavelet", other.shape, other.dtype)
+        levels = range(len(self.corners))
+        stages = [signal, *(buffers[level % 2] for level in levels[1:]), coefficients]
+        for level in levels[:: 1 if analysis else -1]:
+            samples = stages[level][..., : self.corners[level][2] * parts]
+            kernels.along_rows(samples, stages[level + 1], coefficients, *settings, other.ravel())
 
 
 class Wavelet(Operator):
@@ -79,7 +98,8 @@ class Wavelet(Operator):
     wavelet : str or pywt.Wavelet
         An orthogonal wavelet: "haar", or one of the "db", "sym" and "coif" families.
     level : int, optional
-        The number of levels. By default, as many as leave the filter shorter than every axis.
+        The number of levels. By default, as many as leave the filter shorter than every axis, and
+        at least one. Every axis is transformed, so treat the colours of an image as a batch.
 
     Examples
     --------

@@ -25,6 +25,8 @@ _MOST_MASS = 1e300
 _EPS = float(np.finfo(float).eps)
 # A residual within this many times the accumulated rounding is an exact fit.
 _FIT_WITHIN = 16
+# The tasks that run together each fill a copy of the sketch, up to this much in all.
+_WAVE_BYTES = 1 << 30
 
 
 class State(NamedTuple):
@@ -134,9 +136,10 @@ class Sketch(abc.ABC):
                 if len(tasks) == 1:
                     self._encode(change, *tasks[0])
                     continue
-                for first in range(0, len(tasks), 4 * workers):
-                    wave = tasks[first : first + 4 * workers]
-                    for piece in _threads.run_all(encoded, wave, workers, threading.Event()):
+                size = max(1, min(4 * workers, _WAVE_BYTES // self.nbytes))
+                for first in range(0, len(tasks), size):
+                    wave = tasks[first : first + size]
+                    for piece in _threads.run_all(encoded, wave, workers):
                         change += piece
         with self._lock:
             change += self._state.data
@@ -276,7 +279,8 @@ def _tasks(keys: Array, amounts: Array) -> Iterator[list[tuple[Array, Array]]]:
     """For each segment of the updates, its distinct keys and their totals, in pieces."""
     for start in range(0, len(keys), _SEGMENT):
         some = np.s_[None, start : start + _SEGMENT]
-        raw = Sparse(keys[some].astype(np.intp), np.require(amounts[some], float, ["C", "ALIGNED"]))
+        index = np.require(keys[some], np.intp, ["C", "ALIGNED"])
+        raw = Sparse(index, np.require(amounts[some], float, ["C", "ALIGNED"]))
         merged = raw.merge(raw.index[:, :0]).trimmed()
         pieces = (np.s_[0, first : first + _TASK] for first in range(0, merged.width, _TASK))
         yield [(merged.index[piece], merged.value[piece]) for piece in pieces]

@@ -61,3 +61,11 @@ class Block(abc.ABC):
             if isinstance(state, np.ndarray | Sparse):
                 setattr(part, name, state[rows])
         return part
+
+    def split(self) -> tuple[Self | None, Self | None]:
+        """The signals that are still running, and those that are done."""
+        running = self.code == RUNNING
+        left = np.count_nonzero(running)
+        if 0 < left < len(running):
+            return self.subset(running), self.subset(~running)
+        return (self, None) if left else (None, self)

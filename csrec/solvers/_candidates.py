@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from csrec.solvers._two_stage import subspace_pursuit
 
 # Candidates are run no further than the differences between them need.
 _LASSO_GAP, _LASSO_STEPS, _GREEDY_STEPS, _VAMP_STEPS = 1e-2, 100, 5, 400
-# Beyond this many entries, an iteration is no longer cheap.
+# Beyond this many entries, an iteration is dear.
 _LONG, _LONG_STEPS = 1 << 15, 30
 PRIORS = {
     "sparse": _vamp.GENERAL,
@@ -52,11 +53,9 @@ class Answers(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Task:
-    """Some signals, as columns, and what the caller knows about them."""
+class Known:
+    """What the caller said."""
 
-    engine: Engine
-    y: Array
     k: int | None
     # The norm of each signal's noise.
     noise: float | None
@@ -65,9 +64,22 @@ class Task:
     # False for a lone signal, whose transforms may then use the workers.
     batch: bool
 
+
+@dataclass(frozen=True)
+class Task:
+    """Some signals, as columns."""
+
+    engine: Engine
+    y: Array
+    known: Known
+
     @property
     def A(self) -> Operator:
         return Operator(self.engine)
+
+    @cached_property
+    def _correlation(self) -> Array:
+        return np.asarray(np.abs(self.A.H @ self.y))
 
     def signals(self, some: Array) -> "Task":
         return replace(self, y=self.y[:, some])
@@ -80,14 +92,14 @@ class Task:
             if isinstance(engine, MatrixEngine)
             else Rows(engine, some)
         )
-        noise = None if self.noise is None else self.noise * math.sqrt(len(some) / len(self.y))
-        return replace(self, engine=part, y=self.y[some], noise=noise)
+        noise = self.known.noise and self.known.noise * math.sqrt(len(some) / len(self.y))
+        return Task(part, self.y[some], replace(self.known, noise=noise))
 
     def _steps(self, usual: int) -> int:
         return usual if self.engine.shape[1] <= _LONG else _LONG_STEPS
 
     def _given(self, columns: Array) -> Array:
-        return columns if self.batch else columns[:, 0]
+        return columns if self.known.batch else columns[:, 0]
 
     def run(self, candidate: Candidate, start: Array | None = None, final: bool = False) -> Answers:
         if candidate.method == "subspace_pursuit":
@@ -96,8 +108,10 @@ class Task:
             answers = self._lasso(float(candidate.setting), candidate.normalised, start, final)
         else:
             answers = self._vamp(PRIORS[str(candidate.setting)])
-        crowded = self.k is not None and np.count_nonzero(answers.x, axis=0).max() > self.k
-        return self._greedy(self.k or 1, answers.x, final, 1) if crowded else answers
+        crowded = (
+            self.known.k is not None and np.count_nonzero(answers.x, axis=0).max() > self.known.k
+        )
+        return self._greedy(self.known.k or 1, answers.x, final, 1) if crowded else answers
 
     def _greedy(
         self, k: int, start: Array | None, final: bool, steps: int = _GREEDY_STEPS
@@ -108,8 +122,8 @@ class Task:
             min(k, *self.engine.shape),
             max_iter=4 * steps if final and steps > 1 else steps,
             x0=None if start is None else self._given(start),
-            nonneg=self.nonneg,
-            workers=self.workers,
+            nonneg=self.known.nonneg,
+            workers=self.known.workers,
         )
         return Answers.of(result)
 
@@ -118,7 +132,7 @@ class Task:
         weights = np.broadcast_to(1.0 if norms is None else norms, self.engine.shape[1])
         weights = np.where(weights > 0, weights, weights.max() or 1)
         # Dividing each signal by its largest lam lets the whole batch share one.
-        largest = np.abs((self.A.H @ self.y) / weights[:, None]).max(axis=0)
+        largest = (self._correlation / weights[:, None]).max(axis=0)
         largest = np.where(largest > 0, largest, 1).astype(self.y.real.dtype)
         result = lasso(
             self.A,
@@ -128,15 +142,17 @@ class Task:
             rtol=_LASSO_GAP / (3 if final else 1),
             max_iter=self._steps(_LASSO_STEPS) * (4 if final else 1),
             x0=None if start is None else self._given(start / largest),
-            nonneg=self.nonneg,
-            workers=self.workers,
+            nonneg=self.known.nonneg,
+            workers=self.known.workers,
         )
         answers = Answers.of(result)
         return answers._replace(x=answers.x * largest)
 
     def _vamp(self, prior: _vamp.Prior) -> Answers:
         y = self._given(self.y)
-        problem = Problem(self.A, y, nonneg=self.nonneg, workers=self.workers, convex=True)
+        problem = Problem(
+            self.A, y, nonneg=self.known.nonneg, workers=self.known.workers, convex=True
+        )
         steps = self._steps(_VAMP_STEPS)
-        answers = Answers.of(_vamp.pass_messages(problem, prior, self.noise, max_iter=steps))
-        return answers._replace(x=np.maximum(answers.x, 0)) if self.nonneg else answers
+        answers = Answers.of(_vamp.pass_messages(problem, prior, self.known.noise, max_iter=steps))
+        return answers._replace(x=np.maximum(answers.x, 0)) if self.known.nonneg else answers

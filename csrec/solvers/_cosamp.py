@@ -98,7 +98,7 @@ def cosamp(
         if variant == "standard":
             pruned = merge_and_prune(s, new)
         else:
-            proxy = s.proxy()
+            proxy = s.proxy(new)
             found = s.identify(proxy, new)
             guess = s.correction(found, proxy) if variant == "residual" else gather(proxy, found)
             pruned = s.prune(s.x + Sparse(found, guess.astype(problem.dtype)), k)

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import active_set, coordinate, select, support
+from csrec._core import active_set, blas, coordinate, gram, select, support
 from csrec._result import RUNNING
 from csrec._sparse import Sparse
 from csrec._types import Array
 from csrec.solvers._convex import Convex, Program, mix
 from csrec.solvers._lstsq import LeastSquares
+from csrec.solvers._peaks import peaks
 from csrec.solvers._problem import Problem, Signals
+from csrec.solvers._system import System
 
 # A working set has this many atoms at first, and then this many times the support.
 _FIRST_SET, _GROWTH = 200, 1.5
@@ -51,18 +53,31 @@ class Descent(Convex):
     patience: int | Array
 
     def __init__(
-        self, program: Program, goal: Callable[["Descent", Duality], None], signals: Signals
+        self,
+        program: Program,
+        goal: Callable[["Descent", Duality], None],
+        signals: Signals,
+        unpenalised: bool = False,
     ) -> None:
+        """`unpenalised` says that lam is zero, which leaves every atom free."""
         super().__init__(program, signals)
+        self.unpenalised = unpenalised
         self.goal, self.lam = goal, np.zeros(len(self))
         self.residual = self.y if signals.start is None else self.residual_of(self.x)
-        self.correlation = self.adjoint(self.residual)
-        # Whether lam is zero, which leaves every atom free.
-        self.unpenalised = False
+        self.correlation = self.correlate()
         # What the goal wants to remember about each signal.
         self.memory = np.empty((len(self), 0))
         # At this lam: the least gap, the least objective, and the reviews since either fell.
         self.progress = np.tile([np.inf, np.inf, 0], (len(self), 1))
+
+    def correlate(self) -> Array:
+        """A^H r, exact at least where the duality gap depends on it."""
+        penalty, found = self.penalty, None
+        every_atom_counts = self.unpenalised or penalty.free.size or penalty.grouping is not None
+        if not every_atom_counts and self.system.screen(len(self)) is not None:
+            held = Sparse.from_dense(self.x).index
+            found = peaks(self.system, self.residual, 1, held, penalty.positive, penalty.inverse)
+        return self.adjoint(self.residual) if found is None else found
 
     def review(self, r: Array, correlation: Array) -> None:
         free = np.arange(self.x.shape[1]) if self.unpenalised else self.penalty.free
@@ -105,12 +120,41 @@ class Descent(Convex):
         """Judge the starting point, once lam is set."""
 
 
+class _LastBlock:
+    """The Gram block of one signal's last working set, most of which the next one shares."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self._G = system, np.empty((1, 0, 0), system.dtype)
+        self._place = np.full(system.shape[1], -1, np.intp)
+
+    def in_order(self, index: Array) -> Array:
+        """The same atoms, with the known ones first."""
+        return np.asarray(index[:, np.argsort(self._place[index[0]] < 0, kind="stable")])
+
+    def block(self, index: Array) -> Array:
+        """The lower triangle for atoms that are in that order. The caller fills the upper."""
+        places, size = self._place[index], index.shape[1]
+        known, G = np.count_nonzero(places >= 0), np.empty((1, size, size), self._G.dtype)
+        gram.stored(self._G[0], places, places, G, True)
+        atoms = self._system.columns(index, G.dtype)[0]
+        beside = np.empty((size - known, known), G.dtype)
+        corner = np.empty((1, size - known, size - known), G.dtype)
+        blas.matmul(atoms[known:], atoms[:known], beside, "C")
+        blas.gram(atoms[None, known:], corner)
+        G[0, known:, :known], G[:, known:, known:] = beside.conj(), corner
+        self._G, self._place[:], self._place[index[0]] = G, -1, np.arange(size)
+        return G
+
+
 class WorkingSets(Descent):
     """Coordinate descent on the support and the atoms that most want to join it."""
 
     patience = 4
 
     def begin(self) -> None:
+        system = self.system
+        alone = len(self) == 1 and system.screen(1) is not None and not system.gram(system.dtype)
+        self.last = _LastBlock(system) if alone else None
         self.review(self.residual, self.correlation)
 
     def step(self) -> None:
@@ -123,7 +167,12 @@ class WorkingSets(Descent):
             min(_FIRST_SET, self.system.shape[0] // 2), int(_GROWTH * active.sum(axis=1).max()), 4
         )
         index = select.top_k(priority, min(width, self.x.shape[1]))
-        value, gradient = support.gather(self.x, index), support.gather(self.correlation, index)
+        if self.system.screen(len(self)) is None:
+            gradient = support.gather(self.correlation, index)
+        else:
+            index = index if self.last is None else self.last.in_order(index)
+            gradient = self.system.restrict(self.residual, index)
+        value = support.gather(self.x, index)
         level = support.gather(level, index)
         tolerance = np.maximum(
             _INNER[self.y.dtype.kind] * worst, 0.5 * np.finfo(self.y.dtype).eps * self.y_norm
@@ -137,7 +186,10 @@ class WorkingSets(Descent):
         for first in range(0, len(self), size):
             self.system.work.checkpoint()
             some = slice(first, first + size)
-            G = LeastSquares(self.system).gram(index[some], self.y.dtype)
+            if self.last is None:
+                G = LeastSquares(self.system).gram(index[some], self.y.dtype)
+            else:
+                G = self.last.block(index)
             given = value[some], gradient[some], level[some], tolerance[some]
             unfinished = coordinate.descend(G, *given, positive, sweeps)
             for b in np.flatnonzero(unfinished) if real else ():
@@ -148,7 +200,7 @@ class WorkingSets(Descent):
         found = Sparse(index, value)
         self.x = found.to_dense(np.empty_like(self.x))
         self.residual = self.system.residual(self.y, found.where(value != 0).trimmed())[0]
-        self.correlation = self.adjoint(self.residual)
+        self.correlation = self.correlate()
         self.review(self.residual, self.correlation)
 
 

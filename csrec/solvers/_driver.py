@@ -1,19 +1,14 @@
 """The loop that every solver shares: blocks, threads, halting, callbacks and the result."""
 
-import contextlib
-import contextvars
 import itertools
-import sys
-import threading
-import warnings
-from collections.abc import Callable, Iterator
-from types import FrameType
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from csrec import _checks, _memory, _threads
-from csrec._result import MAX_ITER, RUNNING, STOPPED, ConvergenceWarning, Recovery
+from csrec._reporting import bar, warn
+from csrec._result import MAX_ITER, RUNNING, STOPPED, Recovery
 from csrec._sparse import Sparse
 from csrec._types import Array
 from csrec.solvers._block import Block
@@ -32,7 +27,7 @@ _MOST_BYTES = 1 << 27
 _SPREAD = 16
 
 
-class _Part(NamedTuple):
+class Part(NamedTuple):
     """Results for some signals, in the caller's units."""
 
     ids: Array
@@ -43,55 +38,65 @@ class _Part(NamedTuple):
     n_iter: Array
     code: Array
 
+    @classmethod
+    def of(cls, result: Recovery) -> "Part":
+        entries = np.diff(result._starts), result._index, result._value
+        return cls(
+            np.arange(len(result._code)), *entries, result._norm, result._n_iter, result._code
+        )
+
+    def only(self, kept: Array) -> "Part":
+        """The signals that are marked."""
+        own = kept.repeat(self.counts)
+        entries = self.counts[kept], self.positions[own], self.values[own]
+        return Part(self.ids[kept], *entries, self.norm[kept], self.n_iter[kept], self.code[kept])
+
 
 class _Run:
     """Takes one block from start to finish. Signals leave it as they finish."""
 
     def __init__(self, problem: Problem, start: Start, signals: slice, max_iter: int) -> None:
         self.problem, self.first, self.max_iter = problem, signals.start, max_iter
-        self.parts: list[_Part] = []
+        self.parts: list[Part] = []
         with np.errstate(all="ignore"):
             self.block: Block | None = start(problem.load(signals))
         self.retire()
 
     def step(self) -> None:
-        if self.block is not None:
+        block = self.block
+        if block is not None:
             self.problem.system.work.checkpoint()
-            self.block.n_iter += 1
+            block.n_iter += 1
             with np.errstate(all="ignore"):  # a step that overflows is just a bad iterate
-                self.block.step()
-            if self.block.n_iter.max() >= self.max_iter:
-                late = (self.block.code == RUNNING) & (self.block.n_iter >= self.max_iter)
-                self.block.code[late] = MAX_ITER
+                block.step()
+            block.code[(block.code == RUNNING) & (block.n_iter >= self.max_iter)] = MAX_ITER
 
     def retire(self) -> None:
-        block = self.block
-        if block is None or block.code.max() == RUNNING:
-            return
-        running = block.code == RUNNING
-        self.block = block.subset(running) if running.any() else None
-        finished = block if self.block is None else block.subset(~running)
-        self.parts.append(self._export(finished, *finished.answer()))
+        if self.block is not None:
+            self.block, finished = self.block.split()
+            if finished is not None:
+                self.parts.append(self._export(finished, *finished.answer()))
 
     def stop(self) -> None:
         if self.block is not None:
             self.block.code[self.block.code == RUNNING] = STOPPED
         self.retire()
 
-    def view(self) -> list[_Part]:
+    def view(self) -> list[Part]:
         """The finished signals and the current iterates of the rest."""
         if self.block is None:
             return self.parts
         return [*self.parts, self._export(self.block, *self.block.iterate())]
 
-    def _export(self, block: Block, x: Sparse, norm: Array) -> _Part:
+    def _export(self, block: Block, x: Sparse, norm: Array) -> Part:
         if block.joint:  # the solver's norm is that of all the signals
             norm = block.system.residual(block.y, x)[1]
         with np.errstate(over="ignore", under="ignore"):
             norm = np.ldexp(norm, block.exponent)
-        code = np.where(block.code == RUNNING, STOPPED, block.code)
-        entries = self.problem.unscale(x, block.exponent).compressed()
-        return _Part(self.first + block.ids, *entries, norm, block.n_iter.copy(), code)
+        code, system = block.code.copy(), block.system
+        code[code == RUNNING] = STOPPED
+        entries = x.compressed((system.scale, system.exponent, block.exponent), block.joint)
+        return Part(self.first + block.ids, *entries, norm, block.n_iter.copy(), code)
 
 
 def drive(
@@ -116,7 +121,7 @@ def drive(
     total, unit = (problem.count, "signal") if problem.batch else (None, "it")
 
     with _threads.limit_blas(system.threads), bar(progress, total, unit) as advance:
-        system.engine.prepare(problem.dtype, passes * problem.count)
+        system.engine.prepare(problem.dtype, passes * problem.count, problem.workers)
 
         def begin(signals: slice) -> _Run:
             return _Run(problem, start, signals, max_iter)
@@ -135,9 +140,9 @@ def drive(
         if callback is not None:
             _in_lockstep(problem, runs, callback, advance)
     system.release()
-    result = _assemble(problem, [part for run in runs for part in run.parts])
+    result = assemble(problem, [part for run in runs for part in run.parts])
     late = np.count_nonzero(result._code == MAX_ITER)
-    if late and not _trying.get():
+    if late:
         who = f"{late} of {problem.count} signals" if problem.batch else "the solver"
         warn(f"{who} reached max_iter={max_iter} before converging; returning the best iterate")
     return result
@@ -155,7 +160,7 @@ def _in_lockstep(
     while any(run.block is not None for run in runs):
         each(_Run.step)
         try:
-            callback(_assemble(problem, [part for run in runs for part in run.view()]))
+            callback(assemble(problem, [part for run in runs for part in run.view()]))
         except StopIteration:
             each(_Run.stop)
         each(_Run.retire)
@@ -177,58 +182,18 @@ def _cut(problem: Problem, state: int) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise(edges)))
 
 
-def _assemble(problem: Problem, parts: list[_Part]) -> Recovery:
+def assemble(problem: Problem, parts: list[Part]) -> Recovery:
     if not parts:
         types = (np.intp, np.intp, np.intp, problem.dtype, float, np.intp, np.int8)
-        parts = [_Part(*(np.empty(0, dtype) for dtype in types))]
-    whole = parts[0] if len(parts) == 1 else _Part(*map(np.concatenate, zip(*parts, strict=True)))
+        parts = [Part(*(np.empty(0, dtype) for dtype in types))]
+    whole = parts[0] if len(parts) == 1 else Part(*map(np.concatenate, zip(*parts, strict=True)))
     ids, counts, index, value, *scalars = whole
     starts = np.zeros(len(ids) + 1, np.intp)
-    np.cumsum(counts, out=starts[1:])
+    counts.cumsum(out=starts[1:])
     if len(parts) > 1 and (ids[1:] < ids[:-1]).any():
         order = np.argsort(ids, kind="stable")
         sources, counts = starts[order], counts[order]
-        np.cumsum(counts, out=starts[1:])
+        counts.cumsum(out=starts[1:])
         entries = np.repeat(sources - starts[:-1], counts) + np.arange(len(index))
         index, value, scalars = index[entries], value[entries], [s[order] for s in scalars]
     return Recovery(problem.n, problem.batch, starts, index, value, *scalars)
-
-
-@contextlib.contextmanager
-def bar(progress: bool, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
-    """A function that advances a progress bar, from any thread."""
-    if not _checks.flag("progress", progress):
-        yield lambda _: None
-        return
-    from tqdm.auto import tqdm
-
-    lock = threading.Lock()
-    with tqdm(total=total, unit=unit) as shown:
-
-        def advance(amount: int) -> None:
-            with lock:
-                shown.update(amount)
-
-        yield advance
-
-
-_trying = contextvars.ContextVar("trying", default=False)
-
-
-@contextlib.contextmanager
-def trying() -> Iterator[None]:
-    """Within this, a solver that reaches its limit does not warn: it is only a candidate."""
-    token = _trying.set(True)
-    try:
-        yield
-    finally:
-        _trying.reset(token)
-
-
-def warn(message: str) -> None:
-    """A ConvergenceWarning that points at the caller's own line."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("csrec."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)

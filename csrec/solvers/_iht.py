@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csrec import _checks
+from csrec._core.rows import norms
 from csrec._result import Recovery
 from csrec._sparse import Sparse
 from csrec._types import Array, Matrix
@@ -11,7 +12,6 @@ from csrec.solvers import _docs
 from csrec.solvers._driver import Callback
 from csrec.solvers._problem import Problem
 from csrec.solvers._pursuit import Pursuit, Rules, pursue
-from csrec.solvers._system import norms
 
 # The safeguard of Blumensath and Davies: its margin, and how fast a step shrinks.
 _MARGIN, _SHRINK = 0.01, 2.0

@@ -57,9 +57,8 @@ def lasso(
     program, form = Program(problem, weights, rtol, max_iter), descent_for(problem)
 
     def start(signals: Signals) -> Descent:
-        s = form(program, close_gap, signals)
+        s = form(program, close_gap, signals, unpenalised=lam == 0)
         s.lam = program.penalty.level(lam, s.exponent)
-        s.unpenalised = lam == 0
         s.begin()
         return s
 

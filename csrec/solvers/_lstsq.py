@@ -8,8 +8,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from csrec._core import blas, lstsq, rows
+from csrec._core.rows import norms
 from csrec._types import Array, DType, is_single
-from csrec.solvers._system import System, norms
+from csrec.solvers._system import System
 
 METHODS = ("auto", "cg", "richardson", "direct")
 
@@ -26,6 +27,10 @@ _GROUP_BYTES = 1 << 22
 _GATHER, _LEVEL3, _STEP = 4.0, 0.5, 20_000
 # An iteration that has not converged by now will not: rounding has taken over.
 _MOST_STEPS = 1000
+# Columns are gathered in single precision for a solve that stops at this relative gradient.
+_SINGLE_FLOOR = 1e-3
+# Measured: a Gram block this wide is gathered twice as fast if its atoms are in ascending order.
+_SORTED_FROM = 1024
 
 
 def gradient_floor(values: Array) -> float:
@@ -53,6 +58,12 @@ class Equations:
             self, index=self.index[some], rhs=self.rhs[some], energy=self.energy[some], start=start
         )
 
+    def ordered(self, order: Array) -> "Equations":
+        """With the atoms of each row in that order."""
+        index, rhs = (np.take_along_axis(each, order, 1) for each in (self.index, self.rhs))
+        start = None if self.start is None else np.take_along_axis(self.start, order, 1)
+        return replace(self, index=index, rhs=rhs, start=start)
+
 
 class LeastSquares:
     """Solves `Equations` in the precision of their right-hand side."""
@@ -66,10 +77,19 @@ class LeastSquares:
             self.method = "cg"
 
     def solve(self, equations: Equations) -> Array:
-        count, width = equations.index.shape
+        width = equations.index.shape[1]
         if width == 0:
             return equations.rhs
         form, budget = self._plan(equations)
+        if form == "gram" and budget != 0 and width >= _SORTED_FROM:
+            order = np.argsort(equations.index.view(np.uintp), axis=1, kind="stable")
+            x = np.empty_like(equations.rhs)
+            np.put_along_axis(x, order, self._solve(equations.ordered(order), form, budget), 1)
+            return x
+        return self._solve(equations, form, budget)
+
+    def _solve(self, equations: Equations, form: Form, budget: int | None) -> Array:
+        count, width = equations.index.shape
         length = {"gram": width, "columns": self.system.shape[0], "operator": 0}[form]
         size = max(1, _GROUP_BYTES // max(1, width * length * equations.rhs.itemsize))
         if count <= size:
@@ -113,15 +133,18 @@ class LeastSquares:
         self.system.work.checkpoint()
         if budget == 0:
             return self._direct(equations)
+        system, given = self.system, equations
+        if form == "columns" and equations.floor >= _SINGLE_FLOOR and equations.start is None:
+            equations = replace(given, rhs=given.rhs.astype(system.low_dtype, copy=False))
         normal = self._normal(equations.index, equations.rhs.dtype, form)
         steps, conjugate = budget or self.steps or _MOST_STEPS, self.method != "richardson"
         x, active = iterate(equations, normal, steps, conjugate, self.system.work.checkpoint)
-        gram = self.system.gram(self.system.dtype)
-        if self.fold and (gram is None or gram.coherence > 0.999):
+        if self.fold and not system.engine.distinct_columns():
             _fold_copies(x, equations, normal)
-        if budget is not None and active.any():  # these columns are far from orthogonal
-            for b in np.flatnonzero(active):
-                x[b] = self._direct(equations[b : b + 1])[0]
+        x = x.astype(given.rhs.dtype, copy=False)
+        if budget is not None:  # columns that are far from orthogonal have not converged
+            for b in active.nonzero()[0]:
+                x[b] = self._direct(given[b : b + 1])[0]
         return x
 
     def _direct(self, equations: Equations) -> Array:
@@ -163,7 +186,7 @@ def iterate(
     """CG or Richardson from the warm start: (x, which rows have not converged)."""
     rhs, energy = equations.rhs, equations.energy.copy()
     floor, rtol = equations.floor * np.sqrt(energy), equations.rtol
-    x, gradient, image = np.zeros_like(rhs), rhs.copy(), np.zeros_like(rhs)
+    gradient, x, image = rhs.copy(), np.zeros(rhs.shape, rhs.dtype), np.zeros(rhs.shape, rhs.dtype)
     if equations.start is not None:
         x[...] = equations.start
         normal(x, image, np.ones(len(x), np.uint8))

@@ -4,7 +4,7 @@ import functools
 
 from numpy.typing import ArrayLike
 
-from csrec import _checks
+from csrec import _checks, _threads
 from csrec._result import Recovery
 from csrec._types import Matrix
 from csrec.solvers import _docs, _omp_forms
@@ -15,7 +15,7 @@ from csrec.solvers._pursuit import Pursuit, Rules
 
 def add_one(s: Pursuit) -> None:
     """Add the atom most correlated with the residual, and fit y again."""
-    s.move_to(s.refit(s.x.merge(s.strongest()).trimmed()))
+    s.move_to(s.grown(s.strongest()))
     s.halt(s.size(s.x) >= s.rules.k)
 
 
@@ -66,9 +66,10 @@ def omp(
     # Every step that adds an atom counts as progress, however little it explains.
     rules = Rules(problem, k, rtol, atol, patience=1, gain=0, rough=False)
     likely = k if known else -(-k // 8)
-    form, passes, state = _omp_forms.choose(problem, likely, callback is not None)
     # A nonnegative fit can drop atoms, and then needs more than k steps.
     max_iter = 4 * k + 1 if max_iter is None else _checks.integer("max_iter", max_iter, 1)
     rules.max_iter = max_iter
-    start = functools.partial(form, rules, add_one)
-    return drive(problem, start, max_iter, callback, progress, passes=passes, state=state)
+    with _threads.limit_blas(problem.system.threads):  # once, for both calls
+        form, passes, state = _omp_forms.choose(problem, likely, callback is not None)
+        start = functools.partial(form, rules, add_one)
+        return drive(problem, start, max_iter, callback, progress, passes=passes, state=state)

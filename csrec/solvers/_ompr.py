@@ -145,7 +145,7 @@ def _replacing(
     def advance(s: Pursuit) -> None:
         before = s.norm
         if s.x.width == 0:
-            s.move_to(s.refit(s.x.merge(s.identify(s.proxy(), k))))
+            s.move_to(s.refit(s.x.merge(s.largest(k))))
         else:
             s.move_to(s.refit(s.threshold(*s.gradient(replace), s.pace * (step or 1))))
         if step is None:

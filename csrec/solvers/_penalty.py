@@ -33,7 +33,7 @@ class Penalty:
         self.weights = scale if weights is None else scale * _weights(weights, len(scale))
         self._single = np.minimum(self.weights, 1e30).astype(np.float32)
         free = self.weights < 1 / _HUGE
-        self._inverse = np.where(free, 0, 1 / np.where(free, 1, self.weights))
+        self.inverse = np.where(free, 0, 1 / np.where(free, 1, self.weights))
         # The atoms that cost nothing.
         self.free = np.flatnonzero(self.per_atom(free))
 
@@ -55,7 +55,7 @@ class Penalty:
 
     def _survey(self, x: Array) -> tuple[Array, Array]:
         sizes = x if self.grouping is None else self.grouping.norms(x)
-        total, peak = proximal.survey(sizes, self.weights, self._inverse, self.positive)
+        total, peak = proximal.survey(sizes, self.weights, self.inverse, self.positive)
         return (
             (total, peak) if len(total) == len(x) else (total.repeat(len(x)), peak.repeat(len(x)))
         )

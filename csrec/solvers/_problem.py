@@ -78,13 +78,13 @@ class Problem:
             and engine.shape[0] <= _FEW_ROWS
             and self.m * self.n <= _FEW_ENTRIES
         ):
-            engine, exponent = _written_out(engine, dtype, exponent, groups is not None)
+            with _threads.limit_blas(1):
+                engine, exponent = _written_out(engine, dtype, exponent, groups is not None)
         self.dtype = dtype
         self._x0 = None if x0 is None else self._warm_start(x0)
         # A batch is parallel over blocks only, so that its bits do not depend on `workers`.
         threads = self.workers if engine.cost >= _THREADED_FROM and not self.batch else 1
-        with _threads.limit_blas(threads):
-            self.system = System(engine, dtype, exponent, threads)
+        self.system = System(engine, dtype, exponent, threads)
         # A convex penalty needs one scale in each group, and its methods gain more from
         # orthogonal rows than from unit columns.
         if convex and (groups is not None or engine.row_energy() is not None):
@@ -148,24 +148,6 @@ class Problem:
         if self.nonneg:
             useful &= start.value > 0
         return Signals(y, exponent, norm, start.where(useful & (start.index >= 0)))
-
-    def unscale(self, x: Sparse, exponent: Array) -> Sparse:
-        """A solver's x in the caller's units."""
-        shift = exponent[:, None] - self.system.exponent[x.index]
-        value = (x.value * self.system.scale[x.index]).astype(self.dtype, copy=False)
-        return Sparse(x.index, in_range(value, shift, self.joint))
-
-
-def in_range(values: Array, shift: Array, joint: bool) -> Array:
-    """Rows of values times 2 ** shift, or an error if a signal overflows or vanishes."""
-    with np.errstate(over="ignore", under="ignore"):
-        result = times_power_of_two(values, shift)
-        peak = np.abs(result).max(axis=1, initial=0)
-    if joint:  # one signal may be negligible beside the others
-        peak[:] = peak.max()
-    if not np.isfinite(result).all() or values[peak < np.finfo(values.dtype).tiny].any():
-        raise ValueError(f"x is outside the range of {values.dtype}: rescale A or y")
-    return result
 
 
 def _written_out(

@@ -8,6 +8,7 @@ import numpy as np
 
 from csrec import _checks
 from csrec._core import select, support
+from csrec._core.rows import inner, norms
 from csrec._result import FIT, RUNNING, STATIONARY, Recovery
 from csrec._sparse import Sparse
 from csrec._types import Array, as_real
@@ -16,8 +17,8 @@ from csrec.solvers._block import Block
 from csrec.solvers._driver import Callback, drive
 from csrec.solvers._grouping import Grouping
 from csrec.solvers._lstsq import Equations, LeastSquares, gradient_floor
+from csrec.solvers._peaks import peaks
 from csrec.solvers._problem import Problem, Signals
-from csrec.solvers._system import norms
 
 # The default rtol, in (single, double) precision.
 RTOL = (1e-5, 1e-10)
@@ -69,6 +70,11 @@ class Rules:
         self.rough &= not self.problem.nonneg
         self.lstsq, self.grouping = LeastSquares(self.problem.system), self.problem.grouping
 
+    def tolerance(self, block: Block) -> Array:
+        """The residual norm that counts as a fit, for each signal."""
+        relative: Array = self.rtol * block.y_norm
+        return np.maximum(relative, block.in_units(self.atol)) if self.atol else relative
+
     @property
     def atoms(self) -> int:
         return min(self.k * self.problem.group_size, self.problem.n)
@@ -83,7 +89,7 @@ class Pursuit(Block):
         super().__init__(rules.problem, signals)
         self.rules, self._advance, self.grouping = rules, advance, rules.grouping
         self.y_energy = self.energy = norms(self.y) ** 2 if self.joint else self.y_norm**2
-        self.tolerance = np.maximum(rules.rtol * self.y_norm, self.in_units(rules.atol))
+        self.tolerance = rules.tolerance(self)
         self.x = self.best = Sparse.zeros(len(self), self.y.dtype)
         self.residual, self.norm, self.best_norm = self.y, self.y_norm, self.y_norm
         self.stalls = np.zeros(len(self), np.intp)
@@ -91,8 +97,8 @@ class Pursuit(Block):
         # A correlation this small is rounding error.
         self.noise = 4 * self.rounding * self.y_norm
         # The sizes of a gradient step and of a leap.
-        self.pace = np.ones(len(self))
-        self.stuck, self.reach = np.zeros(len(self), bool), np.ones(len(self))
+        self.pace = self.reach = np.ones(len(self))
+        self.stuck = np.zeros(len(self), bool)
         self._correlation: Array | None = None
         # The residual energy that the last estimate left.
         self.expected = np.zeros(len(self))
@@ -111,14 +117,25 @@ class Pursuit(Block):
             self._correlation = self.system.backward(self.y, out)
         return self._correlation
 
-    def proxy(self) -> Array:
-        """A^H (y − Ax), not to be written to, and valid for this step only."""
+    def proxy(self, count: int | None = None) -> Array:
+        """A^H (y − Ax), not to be written to, and valid for this step only.
+
+        With a `count`, it need be exact only on the support of x and at that many of the largest
+        entries elsewhere.
+        """
+        system, known = self.system, self.x.width == 0 and self._correlation is not None
+        if count is not None and self.grouping is None and not known:
+            found = peaks(system, self.residual, count, self.x.index, self.rules.problem.nonneg)
+            if found is not None:
+                return found
         if self.x.width == 0:
             return self.correlation
-        dtype = self.system.rough_dtype if self.rules.rough else self.y.dtype
-        return self.system.backward(
-            self.residual, self.system.scratch("proxy", len(self), 1, dtype)
-        )
+        dtype = system.rough_dtype if self.rules.rough else self.y.dtype
+        return system.backward(self.residual, system.scratch("proxy", len(self), 1, dtype))
+
+    def largest(self, count: int, above: Array | None = None) -> Array:
+        """The atoms, or groups, most correlated with the residual."""
+        return self.identify(self.proxy(count), count, above)
 
     def identify(self, proxy: Array, count: int, above: Array | None = None) -> Array:
         """The positions of the largest entries, or of the groups with the most energy."""
@@ -128,7 +145,7 @@ class Pursuit(Block):
 
     def strongest(self) -> Array:
         """The atom most correlated with the residual."""
-        return self.identify(self.proxy(), 1, self.noise)
+        return self.largest(1, self.noise)
 
     def size(self, x: Sparse) -> Array:
         """What k counts."""
@@ -144,7 +161,7 @@ class Pursuit(Block):
         """The proxy on the support of x, and its largest entries elsewhere."""
         if self.rules.search is not None:
             return np.zeros_like(self.x.value), self.rules.search(self, count)
-        proxy, dtype = self.proxy(), self.y.dtype
+        proxy, dtype = self.proxy(count), self.y.dtype
         inside = self.split_off(proxy).astype(dtype, copy=False)
         index = self.identify(proxy, count)
         return inside, Sparse(index, support.gather(proxy, index).astype(dtype, copy=False))
@@ -171,7 +188,7 @@ class Pursuit(Block):
         else:
             equations = Equations(index, rhs, self.energy, 0, gradient_floor(rhs))
         step = self.rules.lstsq.solve(equations)
-        self.expected = self.energy - np.einsum("ij,ij->i", step.conj(), rhs).real
+        self.expected = self.energy - inner(step, rhs)
         return step.astype(self.y.dtype, copy=False)
 
     def estimate(self, merged: Sparse, proxy: Array) -> Sparse:
@@ -187,17 +204,26 @@ class Pursuit(Block):
 
     def fit(self, x: Sparse) -> Sparse:
         """The least-squares fit of y on the support of x, warm-started from x."""
-        rhs = support.gather(self.correlation, x.index)
+        if self._correlation is None and self.system.screen(len(self)) is not None:
+            rhs = self.system.restrict(self.y, x.index)
+        else:
+            rhs = support.gather(self.correlation, x.index)
         if self.rules.rough and (self.expected > _ROUGH_ABOVE**2 * self.y_energy).all():
             rhs = rhs.astype(self.system.rough_dtype, copy=False)
         rtol = _ROUGH_RTOL if self.rules.rough else 0
         equations = Equations(x.index, rhs, self.y_energy, rtol, gradient_floor(rhs), x.value)
         return Sparse(x.index, self.rules.lstsq.solve(equations).astype(self.y.dtype, copy=False))
 
-    def move_to(self, x: Sparse) -> None:
-        """Make x the iterate, and update the residual."""
+    def grown(self, atoms: Array) -> Sparse:
+        """The fit on the support of x and these atoms."""
+        return self.refit(self.x.merge(atoms).trimmed())
+
+    def move_to(self, x: Sparse, residual: Array | None = None) -> None:
+        """Make x the iterate, and update the residual unless that is given."""
         self.x = x
-        self.residual, norm = self.system.residual(self.y, x)
+        self.residual, norm = (
+            self.system.residual(self.y, x) if residual is None else (residual, norms(residual))
+        )
         self.norm, self.energy = self.pooled(norm), norm**2
 
     def halt(self, rows: Array) -> None:
@@ -208,15 +234,16 @@ class Pursuit(Block):
 
     def step(self) -> None:
         rules, before, record = self.rules, self.residual, self.best_norm
-        leap = self.subset(self.stuck)._leap() if self.stuck.any() else None
-        if not self.stuck.all():
+        stuck = np.count_nonzero(self.stuck)
+        leap = self.subset(self.stuck)._leap() if stuck else None
+        if stuck < len(self):
             self._advance(self)
         if leap is not None:
             self.move_to(self.x.replaced(self.stuck, leap))
         self._remember()
-        self.stalls = np.where(self.norm < (1 - rules.gain) * record, 0, self.stalls + 1)
-        self.stuck = self.stalls > 0
-        if self.stuck.any():
+        self.stuck = ~(self.norm < (1 - rules.gain) * record)
+        self.stalls = (self.stalls + 1) * self.stuck
+        if np.count_nonzero(self.stuck):
             self.stuck &= self.pooled(norms(self.residual - before)) <= rules.settled * self.norm
             self.halt((self.stalls >= rules.patience) | (self.stuck & (rules.leap == 0)))
             self.reach = np.where(self.stuck, _LEAP_GROWTH * self.reach, self.reach)
@@ -234,9 +261,9 @@ class Pursuit(Block):
 
     def keep(self, rows: Array) -> None:
         """Make the iterate of these signals the one to return."""
-        if rows.all():
+        if (count := np.count_nonzero(rows)) == len(rows):
             self.best, self.best_norm = self.x, self.norm
-        elif rows.any():
+        elif count:
             self.best = self.best.replaced(rows, self.x[rows])
             self.best_norm = np.where(rows, self.norm, self.best_norm)
 
@@ -270,15 +297,17 @@ class Pursuit(Block):
 
     def _drop_dust(self) -> None:
         """With k too large, an exact fit carries atoms that are only rounding error."""
+        if not np.count_nonzero(fitted := self.code == FIT):
+            return
         level = 10 * self.rules.problem.by_precision(*RTOL) * self.y_norm
         solid = np.abs(self.best.value) > level[:, None]
-        dusty = (self.code == FIT) & (self.total((~solid & (self.best.value != 0)).any(axis=1)) > 0)
-        if dusty.any():
-            self._polish(dusty, self.best.where(solid), self.tolerance)
+        if np.count_nonzero(solid) < np.count_nonzero(self.best.value):
+            dusty = self.total((~solid & (self.best.value != 0)).any(axis=1)) > 0
+            self._polish(fitted & dusty, self.best.where(solid), self.tolerance)
 
     def _polish(self, rows: Array, x: Sparse, bar: Array | None = None) -> None:
         """Refine x against its true residual, and keep it if that ends within `bar`."""
-        if not rows.any() or x.width == 0:
+        if not np.count_nonzero(rows) or x.width == 0:
             return
         x, y, y_norm = x[rows], self.y[rows], self.y_norm[rows]
         residual, norm = self.system.residual(y, x)

@@ -4,13 +4,13 @@ import copy
 
 import numpy as np
 
-from csrec._result import FIT, RUNNING
+from csrec._core.rows import norms
+from csrec._result import FIT
 from csrec._sparse import Sparse
 from csrec._types import Array
 from csrec.solvers._problem import Problem, Signals
 from csrec.solvers._pursuit import Pursuit, Rules
 from csrec.solvers._stagewise import THRESHOLD, above_bar
-from csrec.solvers._system import norms
 
 # It fills at most this share of m, and starts with m over this many atoms.
 _FULLEST, _FIRST_STAGE = 0.6, 8
@@ -27,10 +27,10 @@ def rules_for(problem: Problem, rtol: float | None = None, atol: float = 0.0) ->
 
 def stage(s: Pursuit) -> None:
     """A stage of StOMP, after which the atoms that chance would explain are dropped again."""
-    m, proxy = s.system.shape[0], s.proxy().copy()
+    m = s.system.shape[0]
     # A long signal would swamp the support with chance correlations: at most double it.
     most = min(s.rules.k, max(2 * s.x.width, m // _FIRST_STAGE, 4))
-    bar = THRESHOLD[s.y.dtype.kind] * s.norm / m**0.5
+    proxy, bar = s.proxy(most).copy(), THRESHOLD[s.y.dtype.kind] * s.norm / m**0.5
     x = s.estimate(s.x.merge(above_bar(s, proxy, bar, most, True)).trimmed(), proxy)
     chance = _SIGNIFICANT * np.sqrt(np.maximum(s.expected, 0) / max(m - x.width, 1))
     s.move_to(s.refit(x.where(np.abs(x.value) > chance[:, None]).trimmed()))
@@ -46,11 +46,10 @@ def sparse_fit(problem: Problem, signals: Signals) -> tuple[Sparse, Array]:
     )
     x, fitted = Sparse.zeros(len(s), problem.dtype), np.zeros(len(s), bool)
     while True:
-        if (done := s.code != RUNNING).any():
-            if (fit := s.code == FIT).any():
-                x, fitted[s.ids[fit]] = x.replaced(s.ids[fit], s.subset(fit).answer()[0]), True
-            if done.all():
-                return x, fitted
-            s = s.subset(~done)
+        running, done = s.split()
+        if done is not None and (fit := done.code == FIT).any():
+            x, fitted[done.ids[fit]] = x.replaced(done.ids[fit], done.subset(fit).answer()[0]), True
+        if running is None:
+            return x, fitted
         problem.system.work.checkpoint()
-        s.step()
+        (s := running).step()

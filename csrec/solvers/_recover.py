@@ -1,28 +1,28 @@
 """Recovery with nothing to tune."""
 
-import dataclasses
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
-from csrec import _checks, _threads
+from csrec import _checks, _reporting, _threads
 from csrec._result import FIT, STATIONARY, Recovery
+from csrec._sparse import Sparse
 from csrec._types import Array, Matrix
+from csrec.operators._engine import Engine
 from csrec.operators._operator import Operator, as_engine
 from csrec.operators._scaling import times_power_of_two
-from csrec.solvers import _docs, _driver, _quick, _validation
-from csrec.solvers._candidates import Answers, Candidate, Task
-from csrec.solvers._problem import Problem, in_range
+from csrec.solvers import _docs, _quick
+from csrec.solvers._candidates import Known, Task
+from csrec.solvers._choosing import TRUSTED, choose
+from csrec.solvers._driver import Part, assemble
+from csrec.solvers._problem import Problem
 from csrec.solvers._pursuit import pursue
 
-# An exact fit is trusted up to this share of the m atoms that would fit anything, and a fit to
-# within the noise up to this share.
-_TRUSTED, _TRUSTED_IN_NOISE = 0.7, 0.125
-# A greedy finish from VAMP's last estimate may use this share.
-_RESCUE = 0.4
+# A fit to within the noise is trusted up to this share of m atoms.
+_TRUSTED_IN_NOISE = 0.125
 # The signals that go on to the full comparison are taken about this many entries at a time.
 _CHUNK = 1 << 21
 
@@ -66,120 +66,65 @@ def recover(
     problem = Problem(Operator(engine), y, nonneg=nonneg, workers=workers)
     k = None if k is None else problem.sparsity(k)
     noise = None if noise is None else _checks.number("noise", noise)
+    known = Known(k, noise, problem.nonneg, problem.workers, problem.batch)
     rules, m = _quick.rules_for(problem, None, noise or 0.0), problem.system.shape[0]
-    with _driver.trying(), _driver.bar(progress, None, "candidate") as advance:
-        quick = pursue(rules, _quick.stage, 100, None, False)
+    with _reporting.trying(), _reporting.bar(progress, None, "candidate") as advance:
+        quick = Part.of(pursue(rules, _quick.stage, 100, None, False))
         advance(1)
-        counts, norms = np.diff(quick._starts), problem.norms()
-        exact = quick._norm <= rules.rtol * norms
-        limit = np.minimum(np.where(exact, _TRUSTED, _TRUSTED_IN_NOISE) * m, k or m)
-        doubtful = np.flatnonzero((quick._code != FIT) | (counts > limit))
-        error = quick._norm / np.where(norms > 0, norms, 1) / np.maximum(1 - counts / m, 1 / m)
-        result = dataclasses.replace(
-            quick, _method=np.full(len(error), "stomp", object), _error=error
-        )
-        poor = 0
-        if doubtful.size:
-            task = Task(
-                engine, np.empty(0), k, noise, problem.nonneg, problem.workers, problem.batch
-            )
-            with _threads.limit_blas(problem.system.threads):
-                result, poor = _reconsider(
-                    problem, task, result, doubtful, rules.rtol, lambda: advance(1)
-                )
+        y_norms = problem.norms()
+        exact = quick.norm <= rules.rtol * y_norms
+        limit = np.minimum(np.where(exact, TRUSTED, _TRUSTED_IN_NOISE) * m, k or m)
+        trusted = (quick.code == FIT) & (quick.counts <= limit)
+        method, error = np.full(problem.count, "stomp", object), np.full(problem.count, np.nan)
+        parts, poor, doubtful = [quick.only(trusted)], 0, np.flatnonzero(~trusted)
+        atoms, size = _standing_out(problem, quick), max(1, _CHUNK // max(engine.shape))
+        for first in range(0, len(doubtful), size):
+            some = doubtful[first : first + size]
+            given = problem, engine, known, some, y_norms[some], atoms[some], rules.rtol
+            part, method[some], error[some], unsupported = _reconsider(*given, lambda: advance(1))
+            parts.append(part)
+            poor += unsupported
+    result = assemble(problem, parts)
+    # A fit on k atoms has used up k of the m dimensions in which it could have erred.
+    spare = np.maximum(1 - np.diff(result._starts) / m, 1 / m)
+    unseen = result._norm / np.where(y_norms > 0, y_norms, 1) / spare
     if poor:
         who = f"{poor} of {problem.count} signals" if problem.batch else "y"
-        _driver.warn(f"no sparse x predicts the held-out measurements of {who}; do not trust it")
-    return result
+        _reporting.warn(f"no sparse x predicts the held-out measurements of {who}; do not trust it")
+    return replace(result, _method=method, _error=np.where(np.isnan(error), unseen, error))
 
 
 def _reconsider(
     problem: Problem,
-    task: Task,
-    result: Recovery,
-    doubtful: Array,
+    engine: Engine,
+    known: Known,
+    signals: Array,
+    y_norms: Array,
+    atoms: Array,
     rtol: float,
     tick: Callable[[], object],
-) -> tuple[Recovery, int]:
-    """`result` with the doubtful signals recovered by the full comparison, and how many of them
-    have no sparse answer."""
-    norm, n_iter, code = result._norm.copy(), result._n_iter.copy(), result._code.copy()
-    method, error, y_norms = np.array(result._method), np.array(result._error), problem.norms()
-    (engine, exponent), poor = task.engine.balanced(problem.dtype), 0
-    shape, size = (problem.n, problem.count), max(1, _CHUNK // max(problem.n, problem.m))
-    columns = [scipy.sparse.csc_array((result._value, result._index, result._starts), shape)]
-    for first in range(0, len(doubtful), size):
-        some = doubtful[first : first + size]
-        # Candidates are compared in units where nothing can overflow. One noise needs one unit.
-        shift = np.frexp(y_norms[some].max() if task.noise else y_norms[some])[1]
-        noise = float(np.ldexp(task.noise, -shift)) if task.noise else task.noise
-        y = times_power_of_two(problem.measurements(some), -shift)
-        part = dataclasses.replace(task, engine=engine, y=y, noise=noise)
-        atoms = _standing_out(problem, columns[0][:, some], norm[some])
-        x, n_iter[some], method[some], error[some], unsupported = _choose(
-            part, atoms, problem, tick
-        )
-        poor += unsupported
-        norm[some] = np.ldexp(np.linalg.norm(y - part.A @ x, axis=0).astype(float), shift)
-        x = in_range(x.T, (shift - np.reshape(exponent, (-1, 1))).T, False).T
-        fit = norm[some] <= np.maximum(rtol * y_norms[some], task.noise or 0)
-        code[some] = np.where(fit, FIT, STATIONARY)
-        error[some] = np.where(
-            np.isnan(error[some]), norm[some] / y_norms[some] / (1 - _TRUSTED), error[some]
-        )
-        columns.append(scipy.sparse.csc_array(x))
-    source = np.arange(problem.count)
-    source[doubtful] = problem.count + np.arange(len(doubtful))
-    whole = scipy.sparse.hstack(columns, format="csc")[:, source]
-    entries = whole.indptr.astype(np.intp), whole.indices.astype(np.intp), whole.data
-    return Recovery(problem.n, problem.batch, *entries, norm, n_iter, code, method, error), poor
+) -> tuple[Part, Array, Array, int]:
+    """Some signals by the full comparison, with the last three of what `choose` returns."""
+    # Candidates are compared in units where nothing can overflow. One noise needs one unit.
+    engine, exponent = engine.balanced(problem.dtype)
+    shift = np.frexp(np.full_like(y_norms, y_norms.max()) if known.noise else y_norms)[1]
+    noise = float(np.ldexp(known.noise, -shift[0])) if known.noise else known.noise
+    y = times_power_of_two(problem.measurements(signals), -shift)
+    task = Task(engine, y, replace(known, noise=noise))
+    with _threads.limit_blas(problem.system.threads):
+        x, n_iter, method, error, unsupported = choose(task, atoms, problem, tick)
+        norm = np.ldexp(np.linalg.norm(y - task.A @ x, axis=0).astype(float), shift)
+    units = np.ones(problem.n), np.zeros(problem.n, np.intc) + exponent, shift
+    code = np.where(norm <= np.maximum(rtol * y_norms, known.noise or 0), FIT, STATIONARY)
+    entries = Sparse.from_dense(x.T).compressed(units)
+    return Part(signals, *entries, norm, n_iter, code.astype(np.int8)), method, error, unsupported
 
 
-def _standing_out(problem: Problem, x: scipy.sparse.csc_array, residual_norm: Array) -> Array:
-    """How many entries of each column are more than the largest of n chance ones would be."""
-    (m, n), system = problem.system.shape, problem.system
-    column = np.repeat(np.arange(x.shape[1]), np.diff(x.indptr))
+def _standing_out(problem: Problem, fit: Part) -> Array:
+    """How many entries of each signal are more than the largest of n chance ones would be."""
+    (m, n), system, signal = problem.system.shape, problem.system, fit.ids.repeat(fit.counts)
     with np.errstate(over="ignore"):
-        size = np.ldexp(np.abs(x.data) / system.scale[x.indices], system.exponent[x.indices])
-    bar = math.sqrt(2 * math.log(2 * n) / m) * residual_norm
-    return np.bincount(column, size > bar[column], x.shape[1])
-
-
-def _choose(
-    task: Task, atoms: Array, problem: Problem, tick: Callable[[], object]
-) -> tuple[Array, Array, Array, Array, int]:
-    """(x, iterations, method, held-out error or NaN for a trusted fit) for each signal, and the
-    number with no sparse answer."""
-    count, m = task.y.shape[1], problem.system.shape[0]
-    x, n_iter = np.zeros((problem.n, count), problem.dtype), np.zeros(count, np.intp)
-    method, error, left = np.full(count, "", object), np.full(count, np.nan), np.arange(count)
-
-    def accept(some: Array, answers: Answers, name: str, keep: Array | slice = slice(None)) -> None:
-        x[:, some], n_iter[some], method[some] = answers.x[:, keep], answers.n_iter[keep], name
-
-    # Near its limit, exact recovery needs every measurement, so it is tried before any is held out.
-    if problem.m <= _validation.MANY and not task.noise:
-        priors = ("positive", "sparse") if task.nonneg else ("sparse", "two levels", "undamped")
-        attempts = [Candidate("vamp", prior) for prior in priors]
-        attempts.insert(1, Candidate("subspace_pursuit", task.k or max(1, int(_RESCUE * m))))
-        start = None
-        for candidate in attempts:
-            if left.size:
-                answers = task.signals(left).run(candidate, start)
-                trusted = answers.fit & (np.count_nonzero(answers.x, axis=0) <= _TRUSTED * m)
-                accept(left[trusted], answers, candidate.method, trusted)
-                left, start = left[~trusted], answers.x[:, ~trusted]
-                tick()
-    unsupported = np.ones(len(left), bool)
-    if left.size:
-        if problem.m > 1:
-            winners, error[left], unsupported = _validation.compare(
-                task.signals(left), atoms[left], tick
-            )
-        else:
-            winners, error[left] = [Candidate("subspace_pursuit", 1)] * len(left), 1
-        for winner in dict.fromkeys(winners):
-            some = left[[each == winner for each in winners]]
-            accept(some, task.signals(some).run(winner, final=True), winner.method)
-            tick()
-    return x, n_iter, method, error, int(unsupported.sum())
+        size = np.abs(fit.values) / system.scale[fit.positions]
+        size = np.ldexp(size, system.exponent[fit.positions])
+    bar = math.sqrt(2 * math.log(2 * n) / m) * fit.norm
+    return np.bincount(signal, size > bar[signal], len(fit.ids))

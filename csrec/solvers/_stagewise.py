@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from csrec import _checks
 from csrec._core import support
+from csrec._core.rows import norms
 from csrec._result import Recovery
 from csrec._sparse import Sparse
 from csrec._types import Array, Matrix
@@ -16,7 +17,6 @@ from csrec.solvers._driver import Callback
 from csrec.solvers._lstsq import Equations, LeastSquares, gradient_floor
 from csrec.solvers._problem import Problem, Signals
 from csrec.solvers._pursuit import Pursuit, Rules, pursue
-from csrec.solvers._system import norms
 from csrec.solvers._two_stage import room
 
 # StOMP's threshold for real and for complex data; about 1.2% of wrong atoms pass each.
@@ -110,8 +110,8 @@ def stomp(
     def advance(s: Pursuit) -> None:
         # Insisting stops where a search on noise would only creep along.
         eager = insist and s.n_iter.max() <= 2 * k
-        new = above_bar(s, s.proxy().copy(), level * s.norm / m**0.5, most, eager)
-        s.move_to(s.refit(s.x.merge(new).trimmed()))
+        new = above_bar(s, s.proxy(most).copy(), level * s.norm / m**0.5, most, eager)
+        s.move_to(s.grown(new))
 
     limit = most + 1 if max_iter is None else max_iter
     return pursue(rules, advance, limit, callback, progress, Stagewise)
@@ -158,7 +158,7 @@ def romp(
     most = k + room(rules, 7 * k)
 
     def advance(s: Pursuit) -> None:
-        proxy = s.proxy()
+        proxy = s.proxy(k)
         new = _regularise(*_by_magnitude(proxy, s.identify(proxy, k, s.noise)))
         merged = s.x.merge(new).trimmed()
         s.move_to(s.refit(Sparse(merged.index[:, :most].copy(), merged.value[:, :most].copy())))

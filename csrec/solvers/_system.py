@@ -1,6 +1,7 @@
 """The operator as solvers see it: unit columns, in one dtype."""
 
 import copy
+import functools
 import threading
 from collections.abc import Hashable, Iterator
 from functools import cached_property
@@ -8,13 +9,16 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from csrec import _threads
 from csrec._core import blas, rows
-from csrec._memory import Workspace
+from csrec._core.rows import norms
+from csrec._memory import Flag, Workspace
 from csrec._sparse import Sparse
 from csrec._types import Array, DType, as_real, as_single, real_view
 from csrec.operators import _scaling
 from csrec.operators._algebra import Rows
 from csrec.operators._engine import Engine, Gram
+from csrec.operators._survey import Screen
 
 # Rows or columns of A are formed about this many entries at a time.
 _CHUNK = 1 << 21
@@ -23,6 +27,8 @@ _AFFORDABLE = 4e9
 _LANCZOS_STEPS = 20
 # `row_spectrum` is worth its cost on a matrix with at most this many rows.
 MOST_FACTORISED_ROWS = 2500
+# From this many it takes long enough to hold up Ctrl-C.
+_SLOW_FROM = 700
 
 
 class System:
@@ -33,31 +39,46 @@ class System:
 
     def __init__(self, engine: Engine, dtype: DType, exponent: Array | int, threads: int) -> None:
         self.engine, self.dtype, self.shape = engine, dtype, engine.shape
-        self.threads, self.cancelled = threads, threading.Event()
+        self.threads, self.cancelled = threads, Flag()
         self._workspaces: dict[int, Workspace] = {}
         # The caller's column j is the engine's times 2 ** exponent[j].
-        self.exponent = np.broadcast_to(exponent, self.shape[1])
-        norms = engine.column_norms()
-        self.unit_columns = norms is not None
-        known = np.asarray(self._typical_norm() if norms is None else norms)
-        scale = 1 / np.where(known > 0, known, 1)
-        self._factor = scale.astype(as_real(dtype)) if scale.ndim else float(scale)
-        self.scale = np.broadcast_to(self._factor, self.shape[1])
-        single = as_single(dtype)
-        # Single precision if it can hold the scale, which is good enough to choose a support.
-        self.low_dtype = dtype if _scaling.extreme(scale, single).any() else single
-        self.rough_dtype = self.low_dtype if engine.has_single else dtype
+        self.exponent = _for_each(exponent, self.shape[1], np.intc)
+        known = engine.column_norms()
+        self.unit_columns = known is not None
+        known = self._typical_norm() if known is None else known
+        if isinstance(known, np.ndarray):
+            self._scale_by((1 / (known + (known == 0))).astype(as_real(dtype), copy=False))
+        else:
+            self._scale_by(1 / (float(known) or 1))
+
+    def _scale_by(self, factor: Array | float) -> None:
+        self._factor, self.scale = factor, _for_each(factor, self.shape[1], np.float64)
+
+    @cached_property
+    def low_dtype(self) -> DType:
+        """Single precision if it can hold the scale, which is good enough to choose a support."""
+        single = as_single(self.dtype)
+        return self.dtype if _scaling.extreme(np.asarray(self._factor), single).any() else single
+
+    @property
+    def rough_dtype(self) -> DType:
+        """That, if products in it are cheaper."""
+        return self.low_dtype if self.engine.has_single else self.dtype
 
     def scale_alike(self) -> None:
         """Give every column the same scale, which makes their mean square one."""
         if not isinstance(self._factor, float):
             lengths = np.asarray(self.engine.column_norms(), float)
-            self._factor = 1 / (float(np.sqrt(np.mean(lengths**2))) or 1)
-            self.scale, self.unit_columns = np.broadcast_to(self._factor, self.shape[1]), False
+            self._scale_by(1 / (float(np.sqrt(np.mean(lengths**2))) or 1))
+            self.unit_columns = False
 
     def gram(self, dtype: DType) -> Gram | None:
         """Cheap entries of A^H A. An engine's are for unit columns."""
         return self.engine.gram(dtype) if self.unit_columns else None
+
+    def screen(self, signals: int) -> Screen | None:
+        """Rough products for that many signals. An engine's are for unit columns."""
+        return self.engine.screen(signals) if self.unit_columns else None
 
     def row_energy(self) -> Array | None:
         """The diagonal of A A^H, if the rows are known to be orthogonal."""
@@ -82,9 +103,12 @@ class System:
             sum((np.abs(some) ** 2).sum(axis=0, dtype=float) for some in self._rows())
         )
 
-    @cached_property
+    @property
     def row_spectrum(self) -> tuple[Array, Array]:
         """The eigenvalues of A A^H, and its eigenvectors as columns."""
+        return self.engine.kept(("spectrum", self.dtype, self.unit_columns), self._row_spectrum)
+
+    def _row_spectrum(self) -> tuple[Array, Array]:
         (m, n), step = self.shape, max(1, _CHUNK // self.shape[0])
         total, part = np.zeros((2, 1, m, m), self.dtype)
         for first in range(0, n, step):
@@ -92,7 +116,13 @@ class System:
             atoms = self.columns(np.arange(first, min(first + step, n))[None], self.dtype)
             blas.gram(np.ascontiguousarray(atoms.swapaxes(1, 2)), part)
             total += part
-        values, vectors = scipy.linalg.eigh(total[0].conj(), check_finite=False, driver="evd")
+        # NumPy's releases the GIL, so it can be left to run out.
+        task = functools.partial(np.linalg.eigh, total[0].conj())
+        values, vectors = (
+            task()
+            if m < _SLOW_FROM
+            else _threads.interruptibly(task, self.work.checkpoint, self.threads)
+        )
         return np.maximum(values, 0), vectors
 
     @cached_property
@@ -117,7 +147,8 @@ class System:
     def _typical_norm(self) -> float:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (1, self.shape[1]))
         image = np.empty((1, self.shape[0]), self.dtype)
-        self.engine.forward(signs.astype(self.dtype), image, self.work)
+        with _threads.limit_blas(self.threads):
+            self.engine.forward(signs.astype(self.dtype), image, self.work)
         exponent, norm = rows.normalise(real_view(image))
         return float(np.ldexp(norm / np.sqrt(self.shape[1]), exponent)[0])
 
@@ -141,13 +172,14 @@ class System:
         """(The system of some rows, times a gain that keeps its columns near unit length; gain)."""
         part, gain = copy.copy(self), (self.shape[0] / len(rows)) ** 0.5
         part.engine = Rows(self.engine, rows)
-        part.shape, part._factor = part.engine.shape, self._factor * gain
-        part.scale = np.broadcast_to(part._factor, self.shape[1])
+        part.shape = part.engine.shape
+        part._scale_by(self._factor * gain)
         return part, gain
 
     def _scaled(self, index: Array, value: Array) -> Array:
         factor = self._factor if isinstance(self._factor, float) else self._factor[index]
-        return np.asarray(np.multiply(value, factor, dtype=value.dtype))
+        scaled: Array = np.multiply(value, factor, dtype=value.dtype)
+        return scaled
 
     def forward(self, x: Array, out: Array) -> Array:
         """A @ x"""
@@ -183,10 +215,10 @@ class System:
         """A_S^H A_S value"""
         return self.restrict(self.encode(Sparse(index, value)), index)
 
-    def columns(self, index: Array, dtype: DType) -> Array:
+    def columns(self, index: Array, dtype: DType, key: str = "columns") -> Array:
         """The columns at `index` as rows, shape (B, K, m), in scratch."""
-        out = self.work.array("columns", (*index.shape, self.shape[0]), dtype)
-        self.engine.columns(index, self.scale[index].astype(np.float64), out, self.work)
+        out = self.work.array(key, (*index.shape, self.shape[0]), dtype)
+        self.engine.columns(index, self.scale[index], out, self.work)
         return out
 
     def residual(self, y: Array, x: Sparse) -> tuple[Array, Array]:
@@ -196,6 +228,7 @@ class System:
         return residual, norms(residual)
 
 
-def norms(block: Array) -> Array:
-    """The norm of each row, in float64."""
-    return np.sqrt(rows.inner(block, block))
+def _for_each(values: Array | float, n: int, dtype: type) -> Array:
+    """n values, or one that stands for them all. `np.broadcast_to` takes five times as long."""
+    array: Array = np.asarray(values, dtype)
+    return array if array.ndim else np.ndarray(n, dtype, array.data, 0, (0,))

@@ -28,7 +28,7 @@ def room(rules: Rules, wanted: int) -> int:
 
 def merge_and_prune(s: Pursuit, new: int, above: Array | None = None) -> Sparse:
     """Identify, merge, estimate, prune."""
-    proxy = s.proxy()
+    proxy = s.proxy(new)
     return s.prune(s.estimate(s.x.merge(s.identify(proxy, new, above)), proxy), s.rules.k)
 
 
@@ -123,7 +123,7 @@ def _two_stage(
 
     def advance(s: Pursuit) -> None:
         if s.x.width == 0:
-            s.move_to(s.refit(s.x.merge(s.identify(s.proxy(), rules.k))))
+            s.move_to(s.refit(s.x.merge(s.largest(rules.k))))
         else:
             s.move_to(s.refit(merge_and_prune(s, new)))
 

@@ -100,10 +100,8 @@ class Trials:
         scores, unaided = scores[:-1], scores[-1]
         handicap = [_HANDICAP.get(c.method, _HANDICAP.get(str(c.setting), 1)) for c in candidates]
         # For the same reason, k is chosen by the risk inflation criterion on top of the scores.
-        (m, n), greedy = (
-            self.task.engine.shape,
-            np.array([c.method == "subspace_pursuit" for c in candidates]),
-        )
+        m, n = self.task.engine.shape
+        greedy = np.array([c.method == "subspace_pursuit" for c in candidates])
         atoms = np.array([c.setting for c in candidates if c.method == "subspace_pursuit"], float)
         risk = scores[greedy] * (1 + math.log(n) * atoms / m)[:, None]
         compared = scores * np.array(handicap)[:, None]
@@ -131,7 +129,7 @@ class Trials:
 def compare(task: Task, atoms: Array, tick: Callable[[], object]) -> Verdict:
     """Try every family. `atoms` is a rough count of the atoms that stand out in each signal."""
     trials, (m, n) = Trials(task, tick), task.engine.shape
-    priors = ["compressible", "positive" if task.nonneg else "sparse"]
+    priors = ["compressible", "positive" if task.known.nonneg else "sparse"]
     for prior in priors[: 2 if m <= MANY else 1]:
         trials.follow([Candidate("vamp", prior)], 1)
     norms = task.engine.column_norms()
@@ -145,7 +143,8 @@ def compare(task: Task, atoms: Array, tick: Callable[[], object]) -> Verdict:
     if len(atoms) == 1 and m <= MANY:
         grid = np.union1d(grid, atoms.clip(1, grid[-1]))
     near = (grid >= atoms.min() / (3 if m <= MANY else 1.6)) & (grid <= 4 * max(atoms.max(), 1))
-    ks = [task.k] if task.k else grid[near].astype(int).tolist()[:: 1 if m <= MANY else 3]
+    ks = grid[near].astype(int).tolist()[:: 1 if m <= MANY else 3]
+    ks = [task.known.k] if task.known.k else ks
     trials.follow([Candidate("subspace_pursuit", k) for k in ks or [1]], 3 if m <= MANY else 1)
     return trials.winners()
 

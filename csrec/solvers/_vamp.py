@@ -89,10 +89,7 @@ class Messages(Block):
         )
         self.mean = (np.sqrt(size) * [0, *prior.means]).astype(self.y.dtype)
         self.variance = size * [0, *prior.variances]
-        rules = settings.rules
-        self.code[
-            self.y_norm <= np.maximum(rules.rtol * self.y_norm, self.in_units(rules.atol))
-        ] = FIT
+        self.code[self.y_norm <= settings.rules.tolerance(self)] = FIT
 
     def step(self) -> None:
         self._denoise(*self._estimate())
@@ -178,8 +175,7 @@ class Messages(Block):
 
     def answer(self) -> tuple[Sparse, Array]:
         x, norm = self._exported(self.best)
-        rules = self.settings.rules
-        self.code[norm <= np.maximum(rules.rtol * self.y_norm, self.in_units(rules.atol))] = FIT
+        self.code[norm <= self.settings.rules.tolerance(self)] = FIT
         return x, norm
 
 

@@ -23,11 +23,13 @@ def test_normalise_is_exact_at_the_ends_of_the_range():
     assert norm[0] == 5 / 8
 
 
-def test_measuring_a_matrix_in_either_order(rng):
-    a, probe = normal(rng, (11, 9)), normal(rng, 11)
-    for energy, marks in rows.measure_columns(a, probe), rows.measure_rows(a.T.copy(), probe):
-        assert_close(energy, (a**2).sum(axis=0))
-        assert_close(marks, probe @ a)
+@pytest.mark.parametrize(("count", "depth", "n"), [(96, 1, 32), (500, 64, 77), (1000, 128, 33)])
+def test_matmul_of_small_depth(rng, count, depth, n):
+    a, b = normal(rng, (count, depth), np.float32), normal(rng, (depth, n), np.float32)
+    for form, operand in ("N", b), ("T", b.T.copy()):
+        out = np.full((count, n), np.nan, np.float32)
+        blas.matmul(a, operand, out, form)
+        assert_close(out, a @ b, np.float32)
 
 
 @pytest.mark.parametrize("count", [1, 5])

@@ -14,6 +14,7 @@ from problems import gaussian, normal, planted, spikes
 from scipy.sparse.linalg import LinearOperator
 
 import csrec
+from csrec import _threads
 from csrec._threads import limit_blas
 
 
@@ -39,6 +40,37 @@ def test_overlapping_limits_are_restored_by_the_last_to_leave():
     assert set(blas_threads()) == {1}
     second.__exit__(None, None, None)
     assert blas_threads() == before
+
+
+def test_limits_pass_from_one_living_thread_to_another():
+    before, first, second = blas_threads(), limit_blas(1), limit_blas(1)
+    with ThreadPoolExecutor(1) as other:
+        with limit_blas(1):
+            pass
+        other.submit(first.__enter__).result()
+        assert set(blas_threads()) == {1}
+        second.__enter__()
+        other.submit(first.__exit__, None, None, None).result()
+        second.__exit__(None, None, None)
+        assert blas_threads() == before
+
+
+def test_a_library_with_a_limit_for_each_thread_is_limited_in_every_worker(monkeypatch):
+    class PerThread(threading.local):
+        count = 8
+
+        def get_num_threads(self):
+            return self.count
+
+        def set_num_threads(self, count):
+            self.count = count
+
+    library = PerThread()
+    monkeypatch.setattr(_threads, "_blas_libraries", lambda per_thread: [library] * per_thread)
+    with limit_blas(3):
+        assert _threads.run_all(lambda _: library.count, range(4), 2) == [1] * 4
+        assert library.count == 3
+    assert library.count == 8
 
 
 def test_threads_share_an_operator_while_others_come_and_go(rng):

@@ -26,7 +26,7 @@ def form(A, Y, k):
 
 @pytest.mark.parametrize(
     ("m", "n", "k", "count", "name"),
-    [(30, 70, 6, 50, "OnGram"), (60, 150, 20, 400, "OnGram"), (200, 6000, 30, 2, "Prefetched")]
+    [(30, 70, 6, 50, "OnGram"), (60, 150, 20, 400, "OnGram"), (200, 6000, 30, 2, "Screened")]
     + [(30, 7000, 5, 10, "Factored")],
 )
 @pytest.mark.parametrize("noise", [1, 1e-2, 1e-7])
@@ -48,6 +48,19 @@ def test_complex_matrices(rng, m, n, k):
     for M in A, A.real / np.linalg.norm(A.real, axis=0):
         expected = np.transpose([plain(M, y, k) for y in Y.T])
         np.testing.assert_allclose(csrec.omp(M, Y, k).x, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+def test_choosing_in_single_precision_changes_no_atom_or_value(rng, kind):
+    A, Y = gaussian(rng, 40, 150, kind), normal(rng, (40, 900), complex)
+    Y[:, :20] = A[:, :20] + (1 + 1e-9) * A[:, 20:40]  # near ties, and early exact fits
+    result = csrec.omp(A, Y, 12)
+    expected = np.transpose([plain(A, Y[:, j], result.n_iter[j]) for j in range(60)])
+    assert (result.n_iter[20:] == 12).all()
+    np.testing.assert_allclose(result.x[:, :60], expected, atol=1e-11)
+    np.testing.assert_allclose(
+        result.residual_norm, np.linalg.norm(Y - A @ result.x, axis=0), atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("real", [False, True])

@@ -78,7 +78,8 @@ def test_sampled_lines_are_held_out_whole():
     mask = np.zeros((64, 10), bool)
     mask[::3] = True
     A = csrec.PartialFourier(mask.shape, mask, centered=True) @ csrec.DCT(mask.shape)
-    task = _candidates.Task(A._engine, np.ones((220, 1)), None, None, False, 1, True)
+    known = _candidates.Known(None, None, False, 1, True)
+    task = _candidates.Task(A._engine, np.ones((220, 1)), known)
     for held in _validation.folds(task):
         assert set(held.reshape(22, 10).sum(axis=1)) == {0, 10}
 
