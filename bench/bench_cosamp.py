@@ -1,11 +1,8 @@
 """CoSaMP against the textbook algorithm and other libraries."""
 
 import logging
-import multiprocessing
-import re
 import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -97,20 +94,13 @@ def _dense_in_order(A: Array, x: Array, order: str) -> Iterator[Row]:
     yield Row(name, "time in passes over A", ours / one_pass, "")
 
 
-def resident(field: str) -> int:
-    """Bytes of this process in memory, now ("VmRSS") or at their peak ("VmHWM"). Linux only."""
-    found = re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())
-    return 1024 * int(found[0])
-
-
 def _first_call(n: int, m: int, k: int) -> tuple[float, float, float]:
     """In a fresh process: (first call with set-up, later call, peak memory in signal lengths)."""
     _, peer, x, y = h.fourier_problem(n, m, k)
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before, start = resident("VmRSS"), time.perf_counter()
+    before, start = h.reset_peak(), time.perf_counter()
     A = csrec.PartialFourier(n, peer.rows)
     result = csrec.cosamp(A, y * m**0.5, k, workers=1).x
-    first, peak = time.perf_counter() - start, resident("VmHWM") - before
+    first, peak = time.perf_counter() - start, h.resident("VmHWM") - before
     h.exact(result, x)
     later = h.race(lambda: csrec.cosamp(A, y * m**0.5, k, workers=1).x, seconds=1)[0][0]
     return first, later, peak / x.nbytes
@@ -119,8 +109,7 @@ def _first_call(n: int, m: int, k: int) -> tuple[float, float, float]:
 def _scaling() -> Iterator[Row]:
     sizes = [(16, 4096, 200), (18, 16384, 500), (20, 32768, 1000), (22, 65536, 2000)]
     for power, m, k in [*sizes, (24, 131072, 4000), (20, 262144, 20000)]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            first, later, peak = pool.submit(_first_call, 2**power, m, k).result()
+        first, later, peak = h.afresh(_first_call, 2**power, m, k)
         yield Row(
             f"`cosamp`, Fourier (2^{power}, {m}, {k}): peak memory",
             f"first call {h.show_time(first)}, then {h.show_time(later)}",

@@ -13,7 +13,6 @@ from sklearn.linear_model import orthogonal_mp
 from threadpoolctl import threadpool_limits
 
 import csrec
-from csrec._types import Array
 
 SOLVERS = (
     "omp",
@@ -30,16 +29,8 @@ SOLVERS = (
 )
 
 
-def _batch(m: int, n: int, k: int, count: int) -> tuple[Array, Array]:
-    rng = np.random.default_rng(0)
-    A = h.gaussian(m, n, rng)
-    Y = A @ np.stack([h.sparse_signal(n, k, rng) for _ in range(count)], axis=1)
-    Y += 0.01 * rng.standard_normal(Y.shape)
-    return np.asfortranarray(A), np.asfortranarray(Y)
-
-
 def _against_spams(m: int, n: int, k: int, count: int, dtype: type) -> Row:
-    A, Y = _batch(m, n, k, count)
+    A, Y = h.noisy_batch(m, n, k, count)
     given = A.astype(dtype), Y.astype(dtype)  # SPAMS stays in float64: its float32 does not fit y
     (ours, X), (theirs, Z) = h.race(
         lambda: csrec.omp(*given, k, workers=1).to_sparse(),
@@ -84,7 +75,7 @@ def _threads() -> Iterator[Row]:
     F = csrec.PartialFourier(2**14, rng.choice(2**14, 1024, replace=False))
     signals = np.stack([h.sparse_signal(2**14, 50, rng, "complex") for _ in range(256)], axis=1)
     problems = {
-        "4,000 signals, 256×1024, k = 32": (*_batch(256, 1024, 32, 4000), 32),
+        "4,000 signals, 256×1024, k = 32": (*h.noisy_batch(256, 1024, 32, 4000), 32),
         "256 signals, Fourier (2^14, 1024, 50)": (F, F @ signals, 50),
     }
     for solver in csrec.omp, csrec.cosamp:

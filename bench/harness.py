@@ -1,7 +1,10 @@
 """Timing, planted problems and the rows of the results table."""
 
+import multiprocessing
+import re
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -57,6 +60,24 @@ def race(*runners: Callable[[], Any], seconds: float = 3.0) -> list[tuple[float,
     return best
 
 
+def afresh(function: Callable[..., Any], *args: Any) -> Any:
+    """The result of a call in a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def resident(field: str = "VmRSS") -> int:
+    """Bytes of this process in memory, now or at their peak ("VmHWM"). Linux only."""
+    found = re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())
+    return 1024 * int(found[0])
+
+
+def reset_peak() -> int:
+    """Start the peak again from the bytes now in memory, which are returned."""
+    Path("/proc/self/clear_refs").write_text("5")
+    return resident()
+
+
 def show_time(seconds: float) -> str:
     for scale, unit in ((1, "s"), (1e-3, "ms")):
         if seconds >= scale:
@@ -91,6 +112,14 @@ def sparse_signal(n: int, k: int, rng: np.random.Generator, values: str = "gauss
 def gaussian(m: int, n: int, rng: np.random.Generator) -> Array:
     A = rng.standard_normal((m, n))
     return np.asarray(A / np.linalg.norm(A, axis=0))
+
+
+def noisy_batch(m: int, n: int, k: int, count: int) -> tuple[Array, Array]:
+    rng = np.random.default_rng(0)
+    A = gaussian(m, n, rng)
+    Y = A @ np.stack([sparse_signal(n, k, rng) for _ in range(count)], axis=1)
+    Y += 0.01 * rng.standard_normal(Y.shape)
+    return np.asfortranarray(A), np.asfortranarray(Y)
 
 
 def success(

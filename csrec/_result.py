@@ -175,7 +175,12 @@ class Recovery:
         return None if self._error is None else self._per_signal(self._error)
 
     def to_sparse(self) -> Any:
-        """`x` as a SciPy sparse array of the same shape: CSC for a batch, otherwise COO."""
+        """`x` as a SciPy sparse array, without building the dense one.
+
+        Returns
+        -------
+        scipy.sparse.coo_array of shape (n,), or for a batch csc_array of shape (n, B)
+        """
         if self._n > np.iinfo(np.int64).max:
             raise ValueError(f"SciPy cannot hold a length of {self._n}; use .support and .values")
         if self._batch:

@@ -15,15 +15,13 @@ from csrec._result import Recovery
 from csrec._types import Array, Matrix
 from csrec.operators._operator import Operator, as_engine
 from csrec.sketches._sketch import Sketch
+from csrec.solvers import _calling
 
 with _extras.needing("distributed"):
     import dask
     import dask.array
 
 __all__ = ["sketch", "solve"]
-
-# Options that tie the signals of a batch together, which blocks on different workers cannot do.
-_WHOLE_BATCH = ("joint", "callback", "progress")
 
 
 class _Solver:
@@ -67,7 +65,7 @@ def solve(
         For the solver; they are checked at once. `workers` is 1 unless given, since Dask already
         runs a task on each core. `joint`, `callback` and `progress` are not available.
     sparse : bool
-        Make the blocks SciPy CSC matrices.
+        Make the blocks SciPy CSC matrices. Dask can slice and compute those, but not reduce them.
 
     Returns
     -------
@@ -82,9 +80,12 @@ def solve(
     """
     if not callable(solver):
         raise TypeError(f"solver must be a function such as csrec.omp, got {solver!r}")
-    tied = [name for name in _WHOLE_BATCH if options.get(name)]
-    if tied or getattr(solver, "__name__", "") == "rank_aware_omp":
-        raise ValueError(f"{(tied or ['rank_aware_omp'])[0]} needs the whole batch in one process")
+    given = _calling.unwrapped(solver)[1] | options
+    if _calling.is_joint(solver, options):
+        raise ValueError("a joint solve needs the whole batch in one process")
+    for name in "callback", "progress":
+        if given.get(name):
+            raise ValueError(f"{name} needs the whole batch in one process")
     prepared, Y = Operator(as_engine(A)), dask.array.asarray(Y)
     (m, n), sparse = prepared.shape, _checks.flag("sparse", sparse)
     if Y.ndim != 2 or Y.shape[0] != m:
@@ -92,11 +93,15 @@ def solve(
     Y, starts = Y.rechunk({0: -1}), []
     if np.ndim(options.get("x0", 0)) == 2:
         x0 = dask.array.asarray(options.pop("x0"))
+        if np.isnan([*x0.shape, *Y.shape]).any():
+            raise ValueError(
+                "a 2-D x0 needs known sizes: call compute_chunk_sizes() on it and on Y"
+            )
         if x0.shape != (n, Y.shape[1]):
             raise ValueError(f"x0 must have shape ({n},) or {(n, Y.shape[1])}, got {x0.shape}")
         starts = [x0.rechunk((n, Y.chunks[1]))]
-    if "workers" in inspect.signature(solver).parameters:
-        options.setdefault("workers", 1)
+    if "workers" in inspect.signature(solver).parameters and "workers" not in given:
+        options["workers"] = 1
     task = _Solver(solver, prepared, args, options)
     # An empty batch checks the arguments now, and tells the dtype.
     dtype = task(np.empty((m, 0), Y.dtype), False).dtype

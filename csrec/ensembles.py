@@ -127,9 +127,15 @@ def sparse_binary(
     ones = min(8, (m + 1) // 2) if ones is None else _checks.integer("ones", ones, 1, m, " (m)")
     _memory.require(32 * n * ones, f"a {m} by {n} sparse matrix")
     generator, rows = np.random.default_rng(rng), np.empty((n, ones), np.int64)
+    # A table of the rows taken saves searching them, where it is no larger than the result.
+    taken, column = np.zeros((n, m), bool) if m <= 32 * ones else None, np.arange(n)
     for drawn, last in enumerate(range(m - ones, m)):  # Floyd's sampling, on all columns at once
         pick = generator.integers(last + 1, size=n)
-        rows[:, drawn] = np.where((rows[:, :drawn] == pick[:, None]).any(axis=1), last, pick)
+        if taken is None:
+            rows[:, drawn] = np.where((rows[:, :drawn] == pick[:, None]).any(axis=1), last, pick)
+        else:
+            rows[:, drawn] = np.where(taken[column, pick], last, pick)
+            taken[column, rows[:, drawn]] = True
     parts = np.ones(rows.size), np.sort(rows).ravel(), ones * np.arange(n + 1)
     return scipy.sparse.csc_array(parts, shape=(m, n))
 

@@ -12,6 +12,7 @@ import csrec
 from csrec import _checks, _extras
 from csrec._result import Recovery
 from csrec._types import Array, Matrix
+from csrec.operators._algebra import Product
 from csrec.operators._operator import Operator, as_engine
 
 with _extras.needing("estimators"):
@@ -113,7 +114,17 @@ class SparseRegressor(RegressorMixin, _Solving):  # type: ignore[misc]
         self.fit_intercept, self.workers, self.options = fit_intercept, workers, options
 
     def fit(self, X: Matrix, y: ArrayLike) -> Self:
-        """Fit to X of shape (n_samples, n_features), and y with one target or a column for each."""
+        """Find the coefficients.
+
+        Parameters
+        ----------
+        X : array_like or sparse array, shape (n_samples, n_features)
+        y : array_like, shape (n_samples,) or (n_samples, n_targets)
+
+        Returns
+        -------
+        self
+        """
         kinds = {"accept_sparse": ["csc", "csr"], "multi_output": True, "y_numeric": True}
         X, targets = validate_data(self, X, y, dtype=_FLOATS, **kinds)
         targets = _checks.as_array("y", targets).astype(X.dtype)
@@ -127,7 +138,16 @@ class SparseRegressor(RegressorMixin, _Solving):  # type: ignore[misc]
         return self
 
     def predict(self, X: Matrix) -> Array:
-        """The targets for X."""
+        """The targets for X.
+
+        Parameters
+        ----------
+        X : array_like or sparse array, shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray, shape (n_samples,) or (n_samples, n_targets)
+        """
         check_is_fitted(self)
         X = validate_data(self, X, dtype=_FLOATS, accept_sparse=["csc", "csr"], reset=False)
         return np.asarray(X @ self.coef_.T + self.intercept_)
@@ -146,7 +166,14 @@ def _centred(X: Matrix, mean: Array) -> Matrix:
     # [X, 1] @ [I; -mean] keeps both factors sparse.
     wide = scipy.sparse.hstack([X, np.ones((X.shape[0], 1), X.dtype)])
     tall = scipy.sparse.vstack([scipy.sparse.eye_array(len(mean), dtype=X.dtype), -mean[None]])
-    return Operator(as_engine(wide)) @ tall
+    entries = X.tocoo(copy=True)
+    entries.sum_duplicates()
+    column, n = entries.col, len(mean)
+    energy = np.bincount(column, (entries.data - mean[column].astype(float)) ** 2, n)
+    energy = energy + (X.shape[0] - np.bincount(column, minlength=n)) * mean.astype(float) ** 2
+    # What is left of a constant feature is rounding error.
+    energy[energy <= X.shape[0] * (100 * np.finfo(X.dtype).eps * mean) ** 2] = 0
+    return Operator(Product(as_engine(wide), as_engine(tall), np.sqrt(energy)))
 
 
 class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Solving):  # type: ignore[misc]
@@ -201,11 +228,24 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Solving): 
         self.workers, self.options = workers, options
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Check the dictionary against X, of shape (n_samples, n_features). Nothing is learned."""
+        """Check the dictionary against X. Nothing is learned.
+
+        Parameters
+        ----------
+        X : array_like, shape (n_samples, n_features)
+        y : object
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
         n = validate_data(self, X, dtype=_FLOATS).shape[1]
         self._function()
         atoms = csrec.DCT(n).H @ np.eye(n) if self.dictionary is None else self.dictionary
         self.components_ = np.array(_checks.finite_array("dictionary", atoms))
+        if self.components_.dtype.kind == "c":
+            raise TypeError("dictionary must be real; the solvers themselves take complex ones")
         if self.components_.shape[1:] != (n,):
             shape = self.components_.shape
             raise ValueError(f"dictionary must have shape (n_atoms, {n}) to match X, got {shape}")
@@ -213,14 +253,32 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Solving): 
         return self
 
     def transform(self, X: ArrayLike) -> Matrix:
-        """The codes, of shape (n_samples, n_atoms)."""
+        """The code of each sample.
+
+        Parameters
+        ----------
+        X : array_like, shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray or CSR array, shape (n_samples, n_atoms)
+        """
         check_is_fitted(self)
         samples = validate_data(self, X, dtype=_FLOATS, reset=False)
         result = self._solve(self.components_.astype(samples.dtype, copy=False).T, samples.T)
         return result.to_sparse().T if self.sparse_output else result.x.T
 
     def inverse_transform(self, X: Matrix) -> Array:
-        """The samples that these codes stand for."""
+        """The samples that these codes stand for.
+
+        Parameters
+        ----------
+        X : ndarray or sparse array, shape (n_samples, n_atoms)
+
+        Returns
+        -------
+        ndarray, shape (n_samples, n_features)
+        """
         check_is_fitted(self)
         return np.asarray(X @ self.components_)
 

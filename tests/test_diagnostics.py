@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import matplotlib.pyplot as plt
@@ -139,3 +140,8 @@ def test_plots_draw_their_data_on_the_given_axes(rng):
     with pytest.raises(ValueError, match="one signal"):
         plot.recovery(spikes(rng, 9, 2, count=2))
     plt.close(figure)
+
+
+def test_a_joint_solver_is_given_one_signal_at_a_time():
+    for solver in csrec.rank_aware_omp, functools.partial(csrec.htp, joint=True):
+        assert diagnostics.phase_transition(solver, deltas=0.5, rhos=0.05, rng=0).success == 1

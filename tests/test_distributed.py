@@ -1,3 +1,4 @@
+import functools
 import os
 import signal
 import time
@@ -58,6 +59,10 @@ def test_solve_is_lazy_and_gives_sparse_blocks_on_request():
         distributed.solve(csrec.omp, A, lazy, 41)
     with pytest.raises(ValueError, match="joint"):
         distributed.solve(csrec.omp, A, lazy, 4, joint=True)
+    with pytest.raises(ValueError, match="joint"):
+        distributed.solve(functools.partial(csrec.omp, joint=True), A, lazy, 4)
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        distributed.solve(csrec.htp, A, lazy[:, lazy[0] != 0], 4, x0=X)
     with pytest.raises(ValueError, match=r"\(40, B\)"):
         distributed.solve(csrec.omp, A, lazy.T, 4)
 

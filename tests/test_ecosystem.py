@@ -82,3 +82,40 @@ def test_a_csrec_operator_in_pylops_and_scipy(rng):
     assert error(found, x) < 1e-4
     assert error(scipy.sparse.linalg.lsqr(A, A @ x)[0], A.H @ (A @ x)) < 1e-8
     assert scipy.sparse.linalg.svds(3 * A, 1, return_singular_vectors=False) == pytest.approx(3)
+
+
+def test_sparse_and_dense_features_choose_the_same_atoms(rng):
+    X = normal(rng, (60, 90)) * (rng.random((60, 90)) < 0.5)
+    y = X @ spikes(rng, 90, 4) + 0.01 * normal(rng, 60)
+    X[:, 0] = 0.1
+    X *= np.geomspace(0.01, 100, 90)
+    dense, sparse = (SparseRegressor("omp", k=4).fit(M, y) for M in (X, scipy.sparse.csr_array(X)))
+    np.testing.assert_allclose(sparse.coef_, dense.coef_, atol=1e-8)
+
+
+def test_a_complex_dictionary_is_refused():
+    with pytest.raises(TypeError, match="must be real"):
+        SparseCoder(np.fft.fft(np.eye(8))).fit(np.eye(8))
+
+
+def test_pylops_operators_that_are_linear_only_over_the_reals(rng):
+    F, x = pylops.signalprocessing.FFT(256, real=True), spikes(rng, 256, 4)
+    A = pylops.Restriction(129, np.sort(rng.choice(129, 40, replace=False)), dtype=complex) @ F
+    for result in csrec.cosamp(A, A @ x, 4), csrec.basis_pursuit(A, A @ x):
+        assert result.x.dtype == float
+        assert error(result.x, x) < 1e-8
+    with pytest.raises(TypeError, match="linear over complex"):
+        csrec.omp(pylops.Conj(5), np.ones(5), 1)
+
+
+def test_every_shape_that_scipy_may_pass_is_checked(rng):
+    A, X = csrec.RandomDemodulator(12, 3, rng=0), normal(rng, (2, 5, 12))
+    np.testing.assert_allclose(A._matvec(X), X @ (A @ np.eye(12)).T, atol=1e-12)
+    for call in A._rmatvec, A._matmat:
+        with pytest.raises(ValueError, match="must have shape"):
+            call(X)
+
+
+def test_a_basis_applies_to_a_sparse_result():
+    W, result = csrec.DCT(4), csrec.omp(np.eye(4), [2, 0, 0, 0], 1)
+    np.testing.assert_allclose(W @ result.to_sparse(), np.ones(4))

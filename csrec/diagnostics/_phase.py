@@ -12,6 +12,7 @@ from csrec import _checks, _reporting, _threads, ensembles
 from csrec._memory import Flag
 from csrec._result import Recovery
 from csrec._types import Array, Seed
+from csrec.solvers import _calling
 
 _VALUES = ("gaussian", "signs", "complex", "nonneg")
 # Each matrix serves this many trials.
@@ -140,10 +141,12 @@ def _uniform(solver: Callable[..., Any]) -> Callable[[Any, Array, int], Array]:
     parameters = inspect.signature(solver).parameters
     third = [*parameters.values(), None, None, None][2]
     told = third is not None and third.name == "k" and third.kind is not third.KEYWORD_ONLY
-    own = getattr(getattr(solver, "func", solver), "__module__", "").startswith("csrec.")
+    own = getattr(_calling.unwrapped(solver)[0], "__module__", "").startswith("csrec.")
 
     def call(A: Any, y: Array, k: int) -> Any:
         result = solver(A, y, *[k] * told, **({"workers": 1} if own else {}))
         return result.x if isinstance(result, Recovery) else result
 
-    return call if own else lambda A, Y, k: np.transpose([call(A, y, k) for y in Y.T])
+    if own and not _calling.is_joint(solver, {}):
+        return call
+    return lambda A, Y, k: np.transpose([call(A, y, k) for y in Y.T])

@@ -12,6 +12,7 @@ from csrec._types import FLOAT64, Array, Matrix, Seed
 from csrec.diagnostics._matrix import coherence, column_norms, columns, gram_rows, real_engine
 from csrec.operators._engine import Engine
 from csrec.operators._operator import Operator, as_engine
+from csrec.operators._shift_gram import ShiftGram
 
 # The work done unasked and the most done on request, in units of about 10 ns.
 _MODEST, _MOST = 2e8, 3e9
@@ -154,7 +155,7 @@ def restricted_isometry(
 def _gershgorin(engine: Engine, k: int) -> float:
     n, lengths = engine.shape[1], np.abs(column_norms(engine) ** 2 - 1)
     rows = gram_rows(engine, np.ones(n))
-    if engine.gram(engine.range(FLOAT64)) is not None and not engine.explicit:
+    if isinstance(engine.gram(engine.range(FLOAT64)), ShiftGram):
         rows = itertools.islice(rows, 1)  # every row holds the same numbers
     return max(
         float((lengths[index] + np.partition(sizes, n - k + 1)[:, n - k + 1 :].sum(axis=1)).max())

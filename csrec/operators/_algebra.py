@@ -33,13 +33,14 @@ class Composite(Engine):
 class Product(Composite):
     """left @ right"""
 
-    def __init__(self, left: Engine, right: Engine) -> None:
+    def __init__(self, left: Engine, right: Engine, norms: Array | None = None) -> None:
+        """`norms` are those of the columns, if the caller knows them."""
         if left.shape[1] != right.shape[0]:
             raise ValueError(f"cannot compose operators of shapes {left.shape} and {right.shape}")
         if left.real_domain and right.is_complex:
             raise TypeError("an operator with real=True must be followed by a real operator")
         super().__init__((left.shape[0], right.shape[1]), left, right)
-        self.left, self.right = left, right
+        self.left, self.right, self._norms = left, right, norms
 
     def _middle(self, measured: Array, work: Workspace) -> Array:
         dtype = self.left.domain(measured.dtype)
@@ -60,6 +61,8 @@ class Product(Composite):
         return self.right.restrict(self.left.backward(r, self._middle(r, work), work), index, work)
 
     def column_norms(self) -> Array | float | None:
+        if self._norms is not None:
+            return self._norms
         if (gain := self.left.isometry()) is not None:
             norms = self.right.column_norms()
             return None if norms is None else gain * norms

@@ -33,17 +33,6 @@ class CosineEngine(Basis):
             signals[...] = result
 
 
-class _SampledCosines(Product):
-    """A product whose column norms are known in closed form."""
-
-    def __init__(self, left: Engine, right: Engine, norms: Array) -> None:
-        super().__init__(left, right)
-        self._norms = norms
-
-    def column_norms(self) -> Array:
-        return self._norms
-
-
 def _through_squares(weights: Array, transposed: bool) -> Array:
     """(Q ** 2) @ weights or (Q ** 2).T @ weights, for the orthonormal DCT matrix Q.
 
@@ -112,10 +101,8 @@ class PartialDCT(Operator):
     ) -> None:
         grid = _checks.grid(shape)
         picks, basis = _checks.flat_samples(samples, grid), CosineEngine(grid)
-        sampler, power = (
-            SampleEngine(grid, picks),
-            NORMS.index(_checks.choice("norm", norm, NORMS)),
-        )
+        sampler = SampleEngine(grid, picks)
+        power = NORMS.index(_checks.choice("norm", norm, NORMS))
         # dctn is the orthonormal transform followed by these gains.
         lines = (
             np.sqrt(np.where(np.arange(n), 1, 2 - power % 2) * (2.0 * n) ** (1 - power))
@@ -123,14 +110,14 @@ class PartialDCT(Operator):
         )
         gain = functools.reduce(np.multiply.outer, lines).ravel()
         counts = np.bincount(picks, minlength=len(gain)).astype(float)
-        weights = DiagonalEngine(1 / gain if _checks.flag("inverse", inverse) else gain[picks])
-        weights.precision = None
+        factors = 1 / gain if _checks.flag("inverse", inverse) else gain[picks]
+        weights = DiagonalEngine(factors).at_any_precision()
         right: Engine
         if inverse:
             left, right = sampler, basis if norm == "ortho" else Product(basis, weights)
             norms = np.sqrt(_through_squares(counts.reshape(grid), False)) / gain
-            engine = _SampledCosines(left, right, norms)
+            engine = Product(left, right, norms)
         else:
             norms = np.sqrt(_through_squares((counts * gain**2).reshape(grid), True))
-            engine = _SampledCosines(Product(weights, sampler), Adjoint(basis), norms)
+            engine = Product(Product(weights, sampler), Adjoint(basis), norms)
         super().__init__(engine)

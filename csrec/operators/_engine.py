@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Hashable
-from typing import Protocol, TypeVar
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -120,6 +120,11 @@ class Engine(abc.ABC):
     def kept(self, key: Hashable, build: Callable[[], T]) -> T:
         """What `build` makes. A stored matrix keeps it for the next time that `key` is given."""
         return build()
+
+    def at_any_precision(self) -> Self:
+        """For stored numbers that are csrec's own: the precision follows that of y."""
+        self.precision = None
+        return self
 
     def domain(self, dtype: DType) -> DType:
         """The dtype of x for measurements of `dtype`."""

@@ -54,6 +54,11 @@ class ForeignEngine(Engine):
         self.operator, self.shape = A, (int(A.shape[0]), int(A.shape[1]))
         self.is_complex, self.precision = dtype.kind == "c", as_real(dtype)
         self.cost = _COST_PER_CALL + _COST_PER_ENTRY * sum(self.shape)
+        if self.is_complex and not getattr(A, "clinear", True):  # PyLops' word for linear in 1j
+            self.real_domain, probe = True, np.exp(1j * np.arange(1, self.shape[0] + 1))
+            with _locks.of(A):
+                if np.imag(A.rmatvec(probe.astype(dtype))).any():
+                    raise TypeError("A must be linear over complex numbers, or take only real x")
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
         self._call("matvec", self.operator.matvec, x, out, work)
@@ -76,7 +81,7 @@ class ForeignEngine(Engine):
                     raise ValueError(
                         f"A.{name} must return {target.size} entries, got {image.size}"
                     )
-                if image.dtype.kind == "c" and not self.is_complex:
+                if image.dtype.kind == "c" and out.dtype.kind != "c":
                     if image.imag.any():
                         raise TypeError(f"A has a real dtype, but A.{name} returned complex values")
                     image = image.real

@@ -17,6 +17,8 @@ from csrec.operators._sparse import SparseEngine
 
 
 class _Accumulator(SparseEngine):
+    has_single = True
+
     def row_energy(self) -> float | None:
         m, n = self.shape
         return None if n % m else n / m
@@ -68,8 +70,7 @@ class RandomDemodulator(Operator):
         values = np.r_[share, 1 - share] * np.tile(self.chips, 2)
         at = np.r_[row, np.minimum(row + 1, m - 1)], np.tile(column, 2)
         engine = _Accumulator(scipy.sparse.csc_array((values, at), shape=(m, n)))
-        engine.precision, engine.has_single = None, True
-        super().__init__(engine)
+        super().__init__(engine.at_any_precision())
 
 
 class RandomConvolution(Operator):
@@ -111,6 +112,5 @@ class RandomConvolution(Operator):
         spectrum = scipy.fft.rfftn(np.random.default_rng(rng).standard_normal(grid))
         self.kernel: Array = scipy.fft.irfftn(spectrum / np.abs(spectrum), grid)
         self.kernel.flags.writeable = False
-        convolution = ConvolutionEngine(grid, self.kernel, "circular")
-        convolution.precision = None
+        convolution = ConvolutionEngine(grid, self.kernel, "circular").at_any_precision()
         super().__init__(Product(sampler, convolution))

@@ -30,7 +30,10 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     def _product(self, value: Any, adjoint: bool) -> Array:
         engine, x = self._engine, _checks.as_array("x", value)
-        dtype = _checks.working_dtype("x", x.dtype)
+        length, depth = self.shape[:: -1 if adjoint else 1]
+        if x.ndim != 2 or len(x) != depth:
+            raise ValueError(f"x must have shape ({depth},) or ({depth}, B), got {x.shape}")
+        dtype, count = _checks.working_dtype("x", x.dtype), x.shape[1]
         if engine.precision is not None:
             dtype = np.result_type(dtype, engine.precision)
         source = target = engine.range(dtype)
@@ -40,7 +43,6 @@ class Operator(LinearOperator):  # type: ignore[misc]
             if x.dtype.kind == "c" and x.imag.any():
                 raise ValueError("x must be real for an operator with real=True, got complex x")
             x, source = x.real, as_real(source)
-        length, count = self.shape[1 if adjoint else 0], x.shape[1]
         _memory.require(length * count * target.itemsize, "the product")
         out, work = np.empty((count, length), target), _memory.Workspace()
         step = max(1, _CHUNK // max(engine.shape))
@@ -56,18 +58,35 @@ class Operator(LinearOperator):  # type: ignore[misc]
     def _rmatmat(self, X: Array) -> Array:
         return self._product(X, adjoint=True)
 
+    def _vectors(self, x: Array, adjoint: bool) -> Array:
+        """SciPy passes one vector, perhaps as a column, or from 1.18 a stack of rows."""
+        if x.ndim == 1 or x.shape == (self.shape[0 if adjoint else 1], 1):
+            return self._product(x.reshape(-1, 1), adjoint)
+        images = self._product(x.reshape(-1, x.shape[-1]).T, adjoint)
+        return images.T.reshape(*x.shape[:-1], len(images))
+
     def _matvec(self, x: Array) -> Array:
-        return self._product(x.reshape(-1, 1), adjoint=False)
+        return self._vectors(x, adjoint=False)
 
     def _rmatvec(self, x: Array) -> Array:
-        return self._product(x.reshape(-1, 1), adjoint=True)
+        return self._vectors(x, adjoint=True)
 
     def _adjoint(self) -> "Operator":
         return _AdjointOperator(self)
 
     def dot(self, x: Any) -> Any:
-        """Apply to a vector or to each column of a matrix, or compose with an operator."""
-        if is_operator(x) or scipy.sparse.issparse(x):
+        """Apply or compose, as ``self @ x`` does.
+
+        Parameters
+        ----------
+        x : array_like, LinearOperator, 2-D sparse array or number
+            A vector or the columns of a matrix to apply this to, or what to compose it with.
+
+        Returns
+        -------
+        ndarray or LinearOperator
+        """
+        if is_operator(x) or (scipy.sparse.issparse(x) and x.ndim == 2):
             return Operator(Product(self._engine, as_engine(x)))
         if np.isscalar(x):
             return Operator(Product(DiagonalEngine(x, self.shape[0]), self._engine))

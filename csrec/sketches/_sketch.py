@@ -228,6 +228,10 @@ class Sketch(abc.ABC):
         ----------
         path : str or path-like
 
+        Returns
+        -------
+        HHSSketch or ChainingSketch
+
         Raises
         ------
         ValueError

@@ -1,0 +1,141 @@
+"""Time and memory at ten times the size of each benchmark, and memory over many calls."""
+
+import functools
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+import harness as h
+import numpy as np
+import pywt
+from harness import Row
+from threadpoolctl import threadpool_limits
+
+import csrec
+
+Call: TypeAlias = Callable[[], Any]
+# What leaving the caches may cost, on top of the growth in operations.
+_SLACK = 1.5
+
+
+def _fourier(solver: Any, n: int, m: int, k: int, factor: int) -> Call:
+    A, _, _, y = h.fourier_problem(factor * n, factor * m, factor * k)
+    told = [factor * k] if solver in (csrec.cosamp, csrec.omp) else []
+    return lambda: solver(A, y, *told, workers=1)
+
+
+def _dense(solver: Any, factor: int) -> Call:
+    # Rows grow a little too, which keeps the problem as hard.
+    rng, n = np.random.default_rng(0), 8192 * (1 + 5 * (factor > 1))
+    A = h.gaussian(1024 * 8192 * factor // n, n, rng).copy("F")
+    y = A @ h.sparse_signal(n, 100, rng)
+    told = {csrec.lasso: [0.01 * np.abs(y @ A).max()], csrec.basis_pursuit: []}.get(solver, [100])
+    return lambda: solver(A, y, *told, workers=1)
+
+
+def _batch(solver: Any, m: int, n: int, k: int, count: int, factor: int) -> Call:
+    A, Y = h.noisy_batch(m, n, k, count)
+    return functools.partial(solver, A, np.tile(Y.T, (factor, 1)).T, k, workers=1)
+
+
+def _hashed(factor: int) -> Call:
+    rng = np.random.default_rng(0)
+    A = csrec.Dense(rng.standard_normal((100_000 * factor, 500)).T)
+    y, index = A @ h.sparse_signal(A.shape[1], 50, rng, "signs"), csrec.LSHIndex(A, rng=0)
+    return lambda: csrec.ompr(A, y, 50, index=index, max_iter=10, workers=1)
+
+
+def _image(factor: int) -> Call:
+    image = np.tile(pywt.data.camera() / 255, (2, 5) if factor > 1 else 1)
+    mask = csrec.ensembles.variable_density_mask(image.shape, image.size // 4, rng=0)
+    F = csrec.PartialFourier(image.shape, mask, norm="ortho")
+    A, y = F @ csrec.Wavelet(image.shape, "db4", 4), F @ image.ravel()
+    return lambda: csrec.lasso(A, y, 0.002, max_iter=13, workers=1)
+
+
+def _wavelet(factor: int) -> Call:
+    x = np.random.default_rng(0).random(factor * 2**18)
+    W = csrec.Wavelet(x.shape, "db4", 3)
+    return lambda: W @ (W.H @ x)
+
+
+def _updates(kind: Any, factor: int) -> Call:
+    keys = np.random.default_rng(0).integers(2**32, size=200_000 * factor)
+    return lambda: kind(2**32, 100).update(keys, workers=1)
+
+
+def _decoding(kind: Any, factor: int) -> Call:
+    rng, sketch = np.random.default_rng(0), kind(2**32, 100 * factor)
+    sketch.update(rng.integers(2**32, size=sketch.k), rng.standard_normal(sketch.k))
+    return lambda: sketch.recover()
+
+
+def _cases() -> Iterator[tuple[str, float, Callable[[int], Call]]]:
+    """(what grows, how the count of operations grows with it, the call at a factor)"""
+    case = functools.partial
+    for power, m, k in (16, 4096, 200), (20, 32768, 1000):
+        name, fft = f"Fourier (2^{power}, {m}, {k}), all × 10", 10 + 10 * math.log2(10) / power
+        for solver in (csrec.cosamp, csrec.basis_pursuit, csrec.recover)[: 3 if power == 16 else 1]:
+            yield f"`{solver.__name__}`, {name}", fft, case(_fourier, solver, 2**power, m, k)
+    # Each of its k steps is a transform, or else k² for the factor.
+    name = "`omp`, Fourier (2^16, 4096, 200), all × 10"
+    yield name, 121, case(_fourier, csrec.omp, 2**16, 4096, 200)
+    for solver in csrec.cosamp, csrec.omp, csrec.lasso, csrec.basis_pursuit:
+        yield f"`{solver.__name__}`, 1024×8192 to 1706×49152", 10, case(_dense, solver)
+    for solver, *sizes in (
+        (csrec.omp, 64, 256, 8, 20_000),
+        (csrec.omp, 256, 1024, 32, 2000),
+        (csrec.cosamp, 256, 1024, 32, 1000),
+    ):
+        name = f"`{solver.__name__}`, {sizes[0]}×{sizes[1]}, {sizes[3]:,} signals × 10"
+        yield name, 10, case(_batch, solver, *sizes)
+    yield "OMPR-Hash, 10 steps, 500×100,000, n × 10", 10, _hashed
+    yield "`lasso`, 13 steps, 512×512 image to 1024×2560", 11.8, _image
+    yield "`Wavelet` and back, 2^18 × 10", 10, _wavelet
+    for kind in csrec.HHSSketch, csrec.ChainingSketch:
+        yield f"`{kind.__name__}.update`, 200,000 keys × 10", 10, case(_updates, kind)
+    # Its Fourier part has about k rows, which each of about k candidates meets.
+    yield "`HHSSketch.recover`, k = 100 × 10", 100, case(_decoding, csrec.HHSSketch)
+    yield "`ChainingSketch.recover`, k = 100 × 10", 10, case(_decoding, csrec.ChainingSketch)
+
+
+def _measure(make: Callable[[int], Call], factor: int) -> tuple[float, float]:
+    """In a fresh process: (the best time, the MiB that a call adds to its inputs at its peak)."""
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        call = make(factor)
+        before, start = h.reset_peak(), time.perf_counter()
+        call()
+        first, peak = time.perf_counter() - start, h.resident("VmHWM") - before
+        return first if first > 10 else h.race(call, seconds=0.5)[0][0], peak / 2**20
+
+
+def _drift() -> float:
+    """The MiB gained over 100,000 calls, after 5,000 to warm up."""
+    rng = np.random.default_rng(0)
+    A, sketch = h.gaussian(40, 100, rng), csrec.ChainingSketch(2**32, 4)
+    y, samples = A @ h.sparse_signal(100, 4, rng), rng.choice(128, 40, replace=False)
+    calls = [
+        lambda: csrec.omp(A, y, 4).x,
+        lambda: csrec.cosamp(A, y, 4).x,
+        lambda: csrec.lasso(A, y, 0.5).x,
+        lambda: csrec.omp(csrec.PartialFourier(128, samples), y, 2).x,
+        lambda: sketch.update(samples),
+    ]
+    for rounds in 1000, 20_000:
+        before = h.resident()
+        for call in calls * rounds:
+            call()
+    return (h.resident() - before) / 2**20
+
+
+def synthetic() -> Iterator[Row]:
+    for name, needed, make in _cases():
+        (short, small), (long, large) = (h.afresh(_measure, make, factor) for factor in (1, 10))
+        times = f"{h.show_time(short)} to {h.show_time(long)}"
+        detail = f"{times}; {small:.3g} to {large:,.0f} MiB; operations {needed:.3g}×"
+        yield Row(name, detail, long / short, floor=_SLACK * needed, lower_is_better=True)
+    name = "100,000 calls of `omp`, `cosamp`, `lasso` and `update`"
+    yield Row(name, "resident memory gained", h.afresh(_drift), " MiB", 1, None, True)
