@@ -1,15 +1,23 @@
-# Every target sets up what it needs in .venv. Python 3.11+ and GCC or Clang are all it takes.
+# Every target sets up what it needs in .venv or build, given Python 3.11+ and GCC or Clang.
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
-export PATH := $(BIN):$(PATH)
+PACKING := $(CURDIR)/build/packing/bin
+export PATH := $(BIN):$(PACKING):$(PATH)
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
-.PHONY: test quick lint demo bench wheel check-wheel check-installs sanitize clean
+.PHONY: test quick ready lint demo bench wheel check-wheel check-installs sanitize clean
 
-test: quick check-wheel
-
-quick: lint .venv/has-test
+# The wheel is built while the other environment is installed and the linters run.
+test:
+	$(MAKE) -j2 ready check-wheel
 	$(BIN)/pytest -q -n 2
+
+quick: ready
+	$(BIN)/pytest -q -n 2
+
+# One after the other, since both install into .venv.
+ready: lint
+	$(MAKE) .venv/has-test
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -24,17 +32,17 @@ bench: .venv/has-bench
 	$(BIN)/python bench/run.py $(if $(DATA),--data $(DATA)) $(ONLY)
 
 # An sdist, a wheel built from it, and that wheel repaired for manylinux.
-wheel: .venv/has-wheel
+wheel: $(PACKING)/auditwheel
 	rm -rf dist
-	$(BIN)/python -m build --outdir dist/raw . > build/wheel.log 2>&1 || (tail -40 build/wheel.log; false)
-	$(BIN)/auditwheel repair --wheel-dir dist dist/raw/*.whl 2> build/repair.log
+	$(PACKING)/python -m build --outdir dist/raw . > build/wheel.log 2>&1 || (tail -40 build/wheel.log; false)
+	$(PACKING)/auditwheel repair --wheel-dir dist dist/raw/*.whl 2> build/repair.log
 	mv dist/raw/*.tar.gz dist && rm -r dist/raw
 
 check-wheel: wheel
-	tools/check_install.sh $(BIN)/python --only-binary :all: dist/*.whl
+	tools/check_install.sh $(PACKING)/python --only-binary :all: dist/*.whl
 
 PYTHONS ?= python3.11 python3.12 python3.13
-check-installs: .venv/has-wheel
+check-installs: $(PACKING)/auditwheel
 	tools/check_installs.sh $(PYTHONS)
 
 sanitize:
@@ -42,6 +50,11 @@ sanitize:
 
 clean:
 	rm -rf .venv build dist
+
+$(PACKING)/auditwheel:
+	$(PYTHON) -m venv build/packing
+	$(PACKING)/pip install -q "pip>=25.1"
+	$(PACKING)/pip install -q --group wheel
 
 # An editable install, which rebuilds changed kernels on import.
 .venv/has-csrec: pyproject.toml

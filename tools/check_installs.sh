@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 place=$(mktemp -d)
 trap 'rm -rf "$place"' EXIT
-lowest=$(.venv/bin/python -c '
+lowest=$(build/packing/bin/python -c '
 import tomllib
 listed = tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]
 print(*(each.split(",")[0].replace(">=", "==") for each in listed))')
@@ -16,7 +16,7 @@ for python in "$@"; do
   tools/check_install.sh "$python" --cache-dir "$place/cache" "$url"
   "$python" -m venv "$place/env"
   "$place/env/bin/pip" wheel -q --no-deps --cache-dir "$place/cache" -w "$place/raw" "$url"
-  .venv/bin/auditwheel repair --wheel-dir "$place/wheel" "$place"/raw/*.whl 2> /dev/null
+  build/packing/bin/auditwheel repair --wheel-dir "$place/wheel" "$place"/raw/*.whl 2> /dev/null
   CC=false tools/check_install.sh "$python" --only-binary :all: "$place"/wheel/*.whl
   if [ "$python" = "$1" ]; then
     # shellcheck disable=SC2086

@@ -20,7 +20,7 @@ def encode(const scalar[:, :] atoms, const Py_ssize_t[:, ::1] index, const scala
     cdef scalar total
     with nogil:
         for b in range(index.shape[0]):
-            count = filled(&index[b, 0], index.shape[1])
+            count = filled(index, b)
             if contiguous(atoms):
                 loops(&out[b, 0]).combine(&out[b, 0], NULL, &atoms[0, 0],
                                           atoms.strides[0] // sizeof(scalar), &index[b, 0],
@@ -40,7 +40,7 @@ def restrict(const scalar[:, :] atoms, const scalar[:, ::1] r, const Py_ssize_t[
     cdef Py_ssize_t b, i, j, count, m = atoms.shape[1]
     with nogil:
         for b in range(index.shape[0]):
-            count = filled(&index[b, 0], index.shape[1])
+            count = filled(index, b)
             if contiguous(atoms):
                 for j in range(count):
                     out[b, j] = dot(&atoms[index[b, j], 0], &r[b, 0], m)
@@ -59,7 +59,7 @@ def columns(const scalar[:, :] atoms, const Py_ssize_t[:, ::1] index, const doub
     cdef scalar factor
     with nogil:
         for b in range(index.shape[0]):
-            count = filled(&index[b, 0], index.shape[1])
+            count = filled(index, b)
             for j in range(count, index.shape[1]):
                 for i in range(m):
                     out[b, j, i] = 0

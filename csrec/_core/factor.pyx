@@ -26,9 +26,9 @@ def drop_others(scalar[:, :, ::1] L, Py_ssize_t[:, ::1] held, const Py_ssize_t[:
             memset(&table[0], 0xFF, table.shape[0] * sizeof(Py_ssize_t))
             memset(&seen[0], 0, seen.shape[0])
             total = 0
-            for j in range(filled(&wanted[b, 0], width)):
+            for j in range(filled(wanted, b)):
                 place_of(wanted[b, j], &table[0], bits, &keys[0], &total)
-            count, n = total, filled(&held[b, 0], capacity)
+            count, n = total, filled(held, b)
             for i in range(n - 1, -1, -1):
                 j = place_of(held[b, i], &table[0], bits, &keys[0], &total)
                 seen[j] = True
@@ -56,10 +56,10 @@ def append(scalar[:, :, ::1] L, Py_ssize_t[:, ::1] held, const Py_ssize_t[:, ::1
     cdef Py_ssize_t[::1] source = np.empty(capacity, np.intp)
     with nogil:
         for b in range(held.shape[0]):
-            n = old = filled(&held[b, 0], capacity)
+            n = old = filled(held, b)
             for j in range(old):
                 source[j] = j
-            for t in range(filled(&joined[b, 0], joined.shape[1]) - old):
+            for t in range(filled(joined, b) - old):
                 source[n] = old + t
                 for j in range(n + 1):
                     L[b, n, j] = products[b, t, source[j]]
@@ -76,7 +76,7 @@ def solve(const scalar[:, :, ::1] L, const Py_ssize_t[:, ::1] held,
     cdef scalar[:, ::1] x = result
     with nogil:
         for b in range(held.shape[0]):
-            n = filled(&held[b, 0], capacity)
+            n = filled(held, b)
             for i in range(n):
                 x[b, i] = conj(correlation[b, held[b, i]])
             forward(&L[b, 0, 0], capacity, &x[b, 0], n)

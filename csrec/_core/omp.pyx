@@ -167,7 +167,7 @@ def shortlist_omp(scalar[:, :, ::1] L, Py_ssize_t[:, ::1] held, const scalar[:, 
     cdef double drift, size
     with nogil:
         for b in range(held.shape[0]):
-            count, old = filled(&shortlist[b, 0], width), filled(&held[b, 0], capacity)
+            count, old = filled(shortlist, b), filled(held, b)
             for j in range(count):
                 base[j] = -conj(correlation[b, shortlist[b, j]])
             for i in range(old):

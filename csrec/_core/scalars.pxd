@@ -105,7 +105,9 @@ cdef inline void axpy(scalar factor, const scalar* x, scalar* y, Py_ssize_t n) n
     loops(x).combine(y, y, x, 0, NULL, &factor, 1, n)
 
 
-cdef inline Py_ssize_t filled(const Py_ssize_t* index, Py_ssize_t width) noexcept nogil:
-    while width > 0 and index[width - 1] < 0:
-        width -= 1
-    return width
+cdef inline Py_ssize_t filled(const Py_ssize_t[:, ::1] index, Py_ssize_t b) noexcept nogil:
+    # The length of row b before its padding.
+    cdef Py_ssize_t count = 0
+    while count < index.shape[1] and index[b, count] >= 0:
+        count += 1
+    return count

@@ -61,8 +61,9 @@ class Factored(Pursuit):
         if (gram := self.system.gram(self.y.dtype)) is not None:
             gram.block(new, atoms, out, False)
         elif self.system.engine.has_columns and new.shape[1] > 1:
+            index = np.maximum(np.hstack([new, atoms]), 0)  # the products of padding go unused
             for b in range(len(new)):
-                both = self.system.columns(np.hstack([new[b], atoms[b]])[None], out.dtype)[0]
+                both = self.system.columns(index[b : b + 1], out.dtype)[0]
                 blas.matmul(both[: new.shape[1]], both[new.shape[1] :], out[b], "C")
             np.conjugate(out, out=out)
         else:

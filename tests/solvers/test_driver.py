@@ -164,7 +164,7 @@ def test_progress(capsys):
     assert capsys.readouterr().err == ""
 
 
-def test_a_child_can_use_threads_after_its_parent_has():
+def test_a_child_can_use_threads_after_its_parent_has(tmp_path):
     script = """
 import os, signal, numpy as np, csrec
 A = csrec.PartialFourier((512, 512), np.arange(0, 512 * 512, 997))
@@ -175,4 +175,4 @@ if os.fork() == 0:
     os._exit(solve() != "fit")
 assert os.wait()[1] == 0
 """
-    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=120)
