@@ -10,6 +10,8 @@ import instruments
 import numpy as np
 import spgl1
 from harness import Row
+from scipy.optimize import brentq
+from scipy.stats import norm
 from sklearn.linear_model import orthogonal_mp
 
 import csrec
@@ -51,6 +53,28 @@ def _easy() -> Iterator[Row]:
         yield Row(f"`recover`, cost on {name}", detail, ours / told, floor=5, lower_is_better=True)
 
 
+def _limit(values: str) -> float:
+    """The k at 250×1000 past which message passing stalls as n grows, even on the true prior.
+
+    By state evolution it succeeds if mmse(v) < v m / n at every noise variance v.
+    """
+    v, seen = np.geomspace(1e-3, 1, 200)[:, None], np.linspace(-10, 10, 4001)
+    zero = norm.pdf(seen, 0, v**0.5)
+    if values == "signs":
+        up, down = (norm.pdf(seen, centre, v**0.5) / 2 for centre in (1, -1))
+        other, moment = up + down, up - down
+    else:
+        other = norm.pdf(seen, 0, (1 + v) ** 0.5)
+        moment = other * seen / (1 + v)
+
+    def excess(share: float) -> float:
+        density = (1 - share) * zero + share * other + 1e-300
+        mmse = share - np.trapezoid((share * moment) ** 2 / density, seen)
+        return float((mmse / v[:, 0]).max() - 0.25)
+
+    return 1000 * float(brentq(excess, 0.01, 0.24))
+
+
 def synthetic() -> Iterator[Row]:
     for values, k, floor in (
         ("gaussian", 100, 80),
@@ -62,7 +86,8 @@ def synthetic() -> Iterator[Row]:
             lambda A, Y, _: csrec.recover(A, Y), 250, 1000, k, values, each=60 if floor else 10
         )
         name = f"`recover`, success at 250×1000, k = {k}"
-        yield Row(name, f"{values} as values", 100 * rate, "%", floor, None if floor else 80)
+        detail = f"{values} as values; the limit of message passing is k = {_limit(values):.0f}"
+        yield Row(name, detail, 100 * rate, "%", floor, None if floor else 80)
     yield from _easy()
     yield _against_hand_tuning("camera image", instruments.camera())
 

@@ -16,6 +16,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import csrec
 from csrec._core import blas
+from csrec.operators import _survey
+from csrec.solvers import _lstsq, _omp_forms
 
 SOLVERS = [
     f
@@ -23,6 +25,15 @@ SOLVERS = [
     if inspect.isfunction(f) and f.__module__.startswith("csrec.solvers")
 ]
 SEEDS = st.integers(0, 2**32)
+THRESHOLDS = [
+    (module, name, getattr(module, name))
+    for module, names in {
+        _survey: ["_UNCACHED", "_SHORTEST"],
+        _omp_forms: ["_SINGLE_SIGNALS", "_SINGLE_WORK"],
+        _lstsq: ["_SORTED_FROM"],
+    }.items()
+    for name in names
+]
 
 
 def degenerate(kind, rng, m, n, dtype):
@@ -39,7 +50,7 @@ def degenerate(kind, rng, m, n, dtype):
 
 
 @pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: solver.__name__)
-def test_solvers(solver):
+def test_solvers(solver, monkeypatch):
     takes = inspect.signature(solver).parameters
 
     @settings(max_examples=25 if solver is csrec.recover else 120)
@@ -56,6 +67,10 @@ def test_solvers(solver):
     )
     def check(sizes, dtypes, kind, form, powers, options, seed):
         (m, n, count), rng = sizes, np.random.default_rng(seed)
+        # Paths that are meant for large inputs are taken half the time.
+        for module, name, usual in THRESHOLDS:
+            monkeypatch.setattr(module, name, 0 if seed & 2 else usual)
+        monkeypatch.setattr(_survey, "_SHARE", {True: 0.7, False: 0.7})
         a, b = (float(np.finfo(t).max) ** p for t, p in zip(dtypes, powers, strict=True))
         A, Y = degenerate(kind, rng, m, n, dtypes[0]), normal(rng, (m, count), dtypes[1])
         if seed % 2:
@@ -139,6 +154,8 @@ def test_repeated_calls_leave_nothing_behind():
         for _ in range(calls):
             csrec.omp(A, y, 4), csrec.cosamp(F, y, 2), csrec.lasso(A, y, 0.1), sketch.update(3)
         gc.collect()
+        # Python's cache of attribute lookups keeps some thousands of names alive.
+        (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
         return sys.getallocatedblocks()
 
     warm = blocks_after(100)

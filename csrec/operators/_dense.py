@@ -7,7 +7,7 @@ from csrec.operators._operator import Operator
 
 
 class Dense(Operator):
-    """An explicit matrix whose checks, column norms and Gram matrix are kept between calls.
+    """An explicit matrix whose checks, column norms and factorisations are kept between calls.
 
     Solvers take a plain array too, and redo that work at each call.
 

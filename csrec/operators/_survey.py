@@ -18,6 +18,7 @@ _SHARE = {True: 1 / 5, False: 1 / 12}
 _REACH = 2.3
 # A column whose rounding is this many times the median one is not screened.
 _LOOSE = 2.0
+_CHUNK = 1 << 16
 
 
 class Screen:
@@ -41,6 +42,7 @@ class Screen:
         usual = outer <= _LOOSE * np.partition(outer, len(outer) // 2)[len(outer) // 2]
         # Columns whose products `correlate` gives as zero.
         self.loose = np.flatnonzero(~usual)
+        self.tight = len(self.loose) < self.most / 2
         self._outer = np.repeat(outer * usual, 1 + (self._is_complex and not self._along))
         self._reach = _REACH * (1 + self._is_complex) ** 0.5 * self._outer.max()
 
@@ -86,8 +88,23 @@ class Survey:
     def screen(self) -> Screen | None:
         if self._screen is None:
             return None
-        self._screen.calibrate(self.norms)
-        return self._screen if len(self._screen.loose) < self._screen.most / 2 else None
+        screen = self._screen
+        screen.calibrate(self.norms)
+        if not screen.tight and not self._matrix.flags.f_contiguous:
+            screen = self._screen = self._of_unit_columns()
+        return screen if screen.tight else None
+
+    def _of_unit_columns(self) -> Screen:
+        """Rows are rounded as a whole, which loses their short columns unless all are scaled."""
+        screen, parts = Screen(self._matrix), real_view(self._matrix)
+        scale = (1 / np.where(self.norms > 0, self.norms, np.inf)).astype(parts.dtype)
+        scale, size = scale.repeat(parts.shape[1] // len(scale)), max(4, _CHUNK // parts.shape[1])
+        for first in range(0, len(parts), size):
+            rows = slice(first, first + size)
+            copy = screen.bias[rows], screen.lines[rows], screen.step[rows]
+            survey.of_columns(parts[rows] * scale, np.zeros(size), *copy)
+        screen.calibrate((self.norms > 0).astype(float))
+        return screen
 
     @cached_property
     def _unit_marks(self) -> Array:

@@ -51,6 +51,8 @@ class Equations:
     rtol: float
     floor: float
     start: Array | None = None
+    # A hint that r will vanish, so that only the floor will end the iteration.
+    likely_exact: bool = False
 
     def __getitem__(self, some: Array | slice) -> "Equations":
         start = None if self.start is None else self.start[some]
@@ -103,7 +105,7 @@ class LeastSquares:
         K, itemsize = equations.index.shape[1], equations.rhs.itemsize
         room = max(_MOST_BYTES, _MOST_SIGNALS * n * self.system.dtype.itemsize)
         # Near-orthogonal columns shrink the error by about sqrt(K / m) a step.
-        accuracy = equations.rtol or equations.floor
+        accuracy = equations.floor if equations.likely_exact else equations.rtol or equations.floor
         steps = self.steps or 2 + 2 * math.log(accuracy) / math.log(min(K / m, 0.98))
         product = engine.cost * (K / n if engine.has_columns else 1)
         # (set-up, one step) for each form

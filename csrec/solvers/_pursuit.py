@@ -25,6 +25,8 @@ RTOL = (1e-5, 1e-10)
 # A solve that only ranks atoms stops at this gradient, relative to the residual that it leaves
 # and to the one that it starts from. Measured: tighter ones recover no more signals.
 _ROUGH_RTOL, _ROUGH_FLOOR = 0.03, 0.01
+# An estimate that leaves less than this share of the energy has usually found the whole support.
+_COLLAPSE = 1e-3
 # Single precision can refit while the residual is above this fraction of y.
 _ROUGH_ABOVE = 0.05
 # On larger supports the last fit to noisy data stops at this gradient, relative to the residual,
@@ -212,6 +214,9 @@ class Pursuit(Block):
             rhs = rhs.astype(self.system.rough_dtype, copy=False)
         rtol = _ROUGH_RTOL if self.rules.rough else 0
         equations = Equations(x.index, rhs, self.y_energy, rtol, gradient_floor(rhs), x.value)
+        equations.likely_exact = bool(
+            ((self.expected > 0) & (self.expected < _COLLAPSE * self.energy)).all()
+        )
         return Sparse(x.index, self.rules.lstsq.solve(equations).astype(self.y.dtype, copy=False))
 
     def grown(self, atoms: Array) -> Sparse:

@@ -31,7 +31,7 @@ def test_norms_and_copies(rng, dtype, order, m):
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("shape", [(64, 96), (75, 201), (1100, 45), (9, 1301)])
-@pytest.mark.parametrize("kind", ["normal", "nearly constant", "uneven"])
+@pytest.mark.parametrize("kind", ["normal", "nearly constant", "uneven", "graded"])
 def test_rough_products_are_within_their_bound(rng, screening, dtype, order, shape, kind):
     A = normal(rng, shape, dtype)
     if kind == "nearly constant":  # without dither, every entry would round the same way
@@ -39,6 +39,8 @@ def test_rough_products_are_within_their_bound(rng, screening, dtype, order, sha
         A[0], A[:, 0] = 1.3, 1.3
     if kind == "uneven":
         A[:, 5], A[:, 6], A[3] = 0, A[:, 6] / 1e3, 0
+    if kind == "graded":
+        A *= np.geomspace(0.01, 100, shape[1])
     survey = Survey(np.asarray(A, order=order))
     for r in (
         np.abs(normal(rng, (2, shape[0]), dtype)).astype(dtype),
