@@ -1,11 +1,14 @@
 """The greedy solvers: speed against other libraries, threads, hashing and recovery rates."""
 
+import functools
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import harness as h
 import numpy as np
+import scipy.fft
 import spams
 from bench_cosamp import pylops_omp
 from harness import Row
@@ -64,10 +67,19 @@ def _fourier() -> Row:
     return h.versus("`omp`, Fourier (2^16, 4096, 200)", ours, "PyLops", theirs, floor=15, aim=50)
 
 
+def _transforms(workers: int) -> None:
+    """Work that shares nothing, to show what the machine's second core is worth just now."""
+    with ThreadPoolExecutor(workers) as pool:
+        list(pool.map(lambda _: scipy.fft.fft(np.ones((4, 2**14), complex))[0, 0], range(400)))
+
+
 def _two_workers(name: str, run: Callable[[int], Any], **targets: Any) -> Row:
+    calls = (functools.partial(f, workers) for f in (run, _transforms) for workers in (2, 1))
     with threadpool_limits(2):
-        (two, _), (one, _) = h.race(lambda: run(2), lambda: run(1))
-    return h.versus(f"{name}, 2 workers", two, "1 worker", one, **targets)
+        two, one, both, alone = (seconds for seconds, _ in h.race(*calls))
+    row = h.versus(f"{name}, 2 workers", two, "1 worker", one, **targets)
+    row.detail += f"; bare FFTs gain {alone / both:.2f}×"
+    return row
 
 
 def _threads() -> Iterator[Row]:

@@ -65,9 +65,9 @@ class _Limits:
 
     def _enforce(self) -> None:
         before, limit = self._applied, min(self._requests.values(), default=None)
-        if limit == before:
+        self._applied, widest = limit, max(self._original, default=0)
+        if min(limit or widest, widest) == min(before or widest, widest):
             return
-        self._applied = limit
         for library, most in zip(_blas_libraries(self._per_thread), self._original, strict=True):
             if min(limit or most, most) != min(before or most, most):
                 library.set_num_threads(min(limit or most, most))

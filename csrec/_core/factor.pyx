@@ -68,17 +68,16 @@ def append(scalar[:, :, ::1] L, Py_ssize_t[:, ::1] held, const Py_ssize_t[:, ::1
                     n += 1
 
 
-def solve(const scalar[:, :, ::1] L, const Py_ssize_t[:, ::1] held,
-          const scalar[:, ::1] correlation):
-    """The least-squares values on `held`, given A^H y."""
-    cdef Py_ssize_t capacity = held.shape[1], b, i, n
-    result = np.zeros((held.shape[0], capacity), correlation.base.dtype)
+def solve(const scalar[:, :, ::1] L, const Py_ssize_t[:, ::1] held, const scalar[:, ::1] rhs):
+    """The least-squares values on `held`, the first columns of the factor's, given A_S^H y."""
+    cdef Py_ssize_t capacity = L.shape[2], b, i, n
+    result = np.zeros((held.shape[0], held.shape[1]), rhs.base.dtype)
     cdef scalar[:, ::1] x = result
     with nogil:
-        for b in range(held.shape[0]):
+        for b in range(held.shape[0] if held.shape[1] else 0):
             n = filled(held, b)
             for i in range(n):
-                x[b, i] = conj(correlation[b, held[b, i]])
+                x[b, i] = conj(rhs[b, i])
             forward(&L[b, 0, 0], capacity, &x[b, 0], n)
             backward(&L[b, 0, 0], capacity, &x[b, 0], n)
             for i in range(n):

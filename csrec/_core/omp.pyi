@@ -24,5 +24,14 @@ def shortlist_omp(
     floor: Array,
 ) -> None: ...
 def extend(
-    L: Array, held: Array, n: int, Q: Array, r: Array, index: Array, atoms: Array, floor: float
-) -> float: ...
+    L: Array,
+    held: Array,
+    first: int,
+    last: int,
+    Q: Array,
+    r: Array,
+    index: Array,
+    atoms: Array,
+    floor: float,
+    tolerance: float,
+) -> bool: ...

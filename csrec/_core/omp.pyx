@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy
 
 from csrec._core.cholesky cimport backward, dependent_below, finish_row, forward
@@ -199,34 +199,47 @@ def shortlist_omp(scalar[:, :, ::1] L, Py_ssize_t[:, ::1] held, const scalar[:, 
                 z[n] = scaled(-base[j] - dot(&L[b, n, 0], z, n), 1 / real_part(L[b, n, n]))
 
 
-def extend(scalar[:, ::1] L, Py_ssize_t[::1] held, Py_ssize_t n, scalar[:, ::1] Q, scalar[::1] r,
-           const Py_ssize_t[::1] index, const scalar[:, ::1] atoms, double floor):
-    """Add the best of some atoms to one signal's factor of n, and project it out of the residual.
-
-    Q holds the atoms of the factor made orthonormal. Returns the new residual norm, or -1 if no
-    correlation is above `floor` or the best atom is dependent.
-    """
-    cdef Py_ssize_t m = r.shape[0], best = -1, i
-    cdef double size, peak = floor * floor, rest
-    cdef scalar* q = &Q[n, 0]
-    cdef scalar* row = &L[n, 0]
-    with nogil:
-        for i in range(index.shape[0]):
-            size = abs2(dot(&atoms[i, 0], <const scalar*>&r[0], m))
-            if size > peak or (size == peak and best >= 0 and index[i] < index[best]):
-                best, peak = i, size
-        rest = 0
-        if best >= 0:
-            for i in range(n):
-                row[i] = -dot(<const scalar*>&Q[i, 0], &atoms[best, 0], m)
-            loops(q).combine(q, &atoms[best, 0], &Q[0, 0], m, NULL, row, n, m)
-            rest = real_part(dot(q, q, m))
+cdef double extend_once(scalar* row, Py_ssize_t n, scalar* Q, scalar* r, Py_ssize_t m,
+                        const scalar* atom) noexcept nogil:
+    # Row n of the factor and of Q, and the new residual: its norm, or -1 for a dependent atom.
+    cdef Py_ssize_t i
+    cdef scalar* q = Q + n * m
+    for i in range(n):
+        row[i] = -dot(<const scalar*>Q + i * m, atom, m)
+    loops(q).combine(q, atom, Q, m, NULL, row, n, m)
+    cdef double rest = real_part(dot(q, q, m)), inverse = 1 / sqrt(rest)
     if not rest > dependent_below(q):
-        return -1.0
+        return -1
     for i in range(n):
         row[i] = -conj(row[i])
-    row[n], held[n], size = <scalar>sqrt(rest), index[best], 1 / sqrt(rest)
+    row[n] = <scalar>sqrt(rest)
     for i in range(m):
-        q[i] = scaled(q[i], size)
-    axpy(-dot(q, &r[0], m), q, &r[0], m)
-    return sqrt(real_part(dot(&r[0], &r[0], m)))
+        q[i] = scaled(q[i], inverse)
+    axpy(-dot(q, r, m), q, r, m)
+    return sqrt(real_part(dot(r, r, m)))
+
+
+def extend(scalar[:, ::1] L, Py_ssize_t[::1] held, Py_ssize_t first, Py_ssize_t last,
+           scalar[:, ::1] Q, scalar[::1] r, const Py_ssize_t[::1] index, const scalar[:, ::1] atoms,
+           double floor, double tolerance):
+    """Grow one signal's factor from `first` atoms to `last`, each time by the best of those given.
+
+    Q holds the atoms of the factor made orthonormal, and r the residual. Returns False on reaching
+    the tolerance, a dependent atom, or no correlation above `floor`.
+    """
+    cdef Py_ssize_t m = r.shape[0], n, best, i
+    cdef double size, peak, norm = INFINITY
+    with nogil:
+        for n in range(first, last):
+            best, peak, norm = -1, floor * floor, -1
+            for i in range(index.shape[0]):
+                size = abs2(dot(&atoms[i, 0], <const scalar*>&r[0], m))
+                if size > peak or (size == peak and best >= 0 and index[i] < index[best]):
+                    best, peak = i, size
+            if best >= 0:
+                norm = extend_once(&L[n, 0], n, &Q[0, 0], &r[0], m, &atoms[best, 0])
+            if norm >= 0:
+                held[n] = index[best]
+            if not norm > tolerance:
+                break
+    return norm > tolerance

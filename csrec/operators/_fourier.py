@@ -18,6 +18,9 @@ from csrec.operators._operator import Operator
 from csrec.operators._pointwise import are_distinct, lines
 from csrec.operators._shift_gram import ShiftGram
 
+# Signals are transformed in groups whose buffers stay in cache while they are filled and read.
+_GROUP_BYTES = 1 << 20
+
 
 class FourierEngine(Engine):
     """weight * fftn(x).ravel()[frequency]; every option of PartialFourier reduces to that."""
@@ -67,13 +70,19 @@ class FourierEngine(Engine):
         fourier.sample(buffer, self._place, self._weights[out.dtype], out)
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
-        signal = self.layout.signal(self._back_project(r, work))
-        out.reshape(signal.shape)[...] = signal
+        for some in self._groups(r):
+            signal = self.layout.signal(self._back_project(r[some], work))
+            out[some].reshape(signal.shape)[...] = signal
 
     def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
-        buffer = self.layout.buffer(len(out), out.dtype, work)
-        self.layout.transform_sparse(x, buffer, work)
-        fourier.sample(buffer, self._place, self._weights[out.dtype], out)
+        for some in self._groups(out):
+            buffer = self.layout.buffer(len(out[some]), out.dtype, work)
+            self.layout.transform_sparse(x[some], buffer, work)
+            fourier.sample(buffer, self._place, self._weights[out.dtype], out[some])
+
+    def _groups(self, samples: Array) -> list[slice]:
+        size = max(1, _GROUP_BYTES // (self.layout.size * samples.itemsize))
+        return [slice(first, first + size) for first in range(0, len(samples), size)]
 
     def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
         signal = self.layout.flat_signal(self._back_project(r, work))

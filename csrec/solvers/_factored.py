@@ -41,8 +41,8 @@ class Factored(Pursuit):
 
     def solution(self, width: int) -> Sparse:
         """The fit on the atoms held, of which there are at most `width`."""
-        value = factor.solve(self.L, self.held, self.correlation)
-        return Sparse(self.held[:, :width].copy(), value[:, :width].copy())
+        index = self.held[:, :width].copy()
+        return Sparse(index, factor.solve(self.L, index, self.correlation_at(index)))
 
     def reserve(self, width: int, most: int) -> None:
         """Make room for `width` atoms, and some spare up to `most`."""

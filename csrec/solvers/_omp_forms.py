@@ -17,6 +17,9 @@ from csrec.solvers._system import System
 
 # Measured: Python's share of one step, in multiply-adds of a cached GEMV.
 _STEP = 500_000
+# Measured: up to this many signals gain nothing from a shared GEMM. A matrix of this many entries
+# stays in cache, and one kernel call takes this many steps on it.
+_FEW, _CACHED, _STRIDE = 8, 1 << 20, 64
 # A shortlist pays on transforms this incoherent.
 _INCOHERENT, _SHORTLIST = 0.5, 64
 # One call of the Gram kernel does about this many multiply-adds, so that Ctrl-C is prompt.
@@ -68,23 +71,28 @@ class Shortlisted(_Striding):
         self.stride_to(self.solution(most).trimmed())
 
 
-class Screened(_Striding):
-    """Finds each atom through rough products, and takes exact ones only with its contenders."""
+class GramSchmidt(_Striding):
+    """Takes a few signals one at a time, on every column of a small matrix or on the contenders
+    that a large one's screen lets through."""
 
     def step(self) -> None:
         if self.x.width:
             return super().step()
-        most = min(self.rules.k, self.rules.max_iter)
-        Q = self.system.scratch("orthonormal", most, 0, self.y.dtype)
-        for b in range(len(self)):
-            r = self.y[b : b + 1].copy()
-            for n in range(most):
-                self.system.work.checkpoint()
-                self.reserve(n + 1, most)
-                index = contenders(self.system, r)
-                atoms = index[0], self.system.columns(index, r.dtype)[0]
-                norm = omp.extend(self.L[b], self.held[b], n, Q, r[0], *atoms, self.noise[b])
-                if norm <= self.tolerance[b]:
+        system, most = self.system, min(self.rules.k, self.rules.max_iter)
+        screened, dtype = system.screen(1) is not None, self.y.dtype
+        Q, stride = system.scratch("orthonormal", most, 0, dtype), 1 if screened else _STRIDE
+        if not screened:
+            index = np.arange(system.shape[1])[None]
+            atoms = system.columns(index, dtype)
+        for b, r in enumerate(self.y.copy()):
+            for first in range(0, most, stride):
+                system.work.checkpoint()
+                self.reserve(last := min(first + stride, most), most)
+                if screened:
+                    index = contenders(system, r[None])
+                    atoms = system.columns(index, dtype)
+                factor, limits = (self.L[b], self.held[b]), (self.noise[b], self.tolerance[b])
+                if not omp.extend(*factor, first, last, Q, r, index[0], atoms[0], *limits):
                     break
         return self.stride_to(self.solution(most).trimmed())
 
@@ -160,13 +168,15 @@ def choose(problem: Problem, k: int, watched: bool) -> tuple[type[Pursuit], floa
     if problem.nonneg or problem.grouping is not None:
         return Factored, k, (k * problem.group_size) ** 2
     if engine.explicit:
+        few = problem.count <= _FEW and not watched
+        alone = few and (engine.cost <= _CACHED or problem.system.screen(1) is not None)
         # On the Gram matrix a step costs k n / 2 on average, where a product costs m n.
-        saved = k * (problem.count * (1 - k / m) + _STEP / engine.cost)
+        saved = k * (problem.count * (1 - k / m) + (0 if alone else _STEP / engine.cost))
         engine.prepare(problem.dtype, 4 * saved, problem.workers)
         if isinstance(engine.gram(problem.dtype), StoredGram) and not watched:
             return OnGram, 0, 0
-        if problem.system.screen(problem.count) is not None and not watched:
-            return Screened, 0, k * k
+        if alone:
+            return GramSchmidt, 0, k * k
     elif not watched:
         gram = engine.gram(problem.dtype)
         if gram is not None and gram.coherence < _INCOHERENT:

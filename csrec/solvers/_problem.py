@@ -20,8 +20,9 @@ from csrec.solvers._system import System
 
 # No solver gets by on fewer dense vectors than this.
 _VECTORS = 4
-# Below this cost of a product, waking BLAS's threads loses more than they gain.
-_THREADED_FROM = 1 << 19
+# Below this cost of a product, waking BLAS's threads loses more than they gain. Far below it they
+# are left asleep anyway, and setting a limit would be a tenth of the call.
+_THREADED_FROM, _TINY = 1 << 19, 1 << 13
 # Convex solvers write out an operator this small: its rows cost fewer products than iterating
 # would, and methods for explicit matrices do not mind bad conditioning.
 _FEW_ROWS, _FEW_ENTRIES = 256, 1 << 18
@@ -83,7 +84,7 @@ class Problem:
         self.dtype = dtype
         self._x0 = None if x0 is None else self._warm_start(x0)
         # A batch is parallel over blocks only, so that its bits do not depend on `workers`.
-        threads = self.workers if engine.cost >= _THREADED_FROM and not self.batch else 1
+        threads = self.workers if not (self.batch or _TINY < engine.cost < _THREADED_FROM) else 1
         self.system = System(engine, dtype, exponent, threads)
         # A convex penalty needs one scale in each group, and its methods gain more from
         # orthogonal rows than from unit columns.

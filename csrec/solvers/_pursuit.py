@@ -119,6 +119,12 @@ class Pursuit(Block):
             self._correlation = self.system.backward(self.y, out)
         return self._correlation
 
+    def correlation_at(self, index: Array) -> Array:
+        """A_S^H y. A screened matrix is spared the whole product."""
+        if self._correlation is None and self.system.screen(len(self)) is not None:
+            return self.system.restrict(self.y, index)
+        return support.gather(self.correlation, index)
+
     def proxy(self, count: int | None = None) -> Array:
         """A^H (y − Ax), not to be written to, and valid for this step only.
 
@@ -206,10 +212,7 @@ class Pursuit(Block):
 
     def fit(self, x: Sparse) -> Sparse:
         """The least-squares fit of y on the support of x, warm-started from x."""
-        if self._correlation is None and self.system.screen(len(self)) is not None:
-            rhs = self.system.restrict(self.y, x.index)
-        else:
-            rhs = support.gather(self.correlation, x.index)
+        rhs = self.correlation_at(x.index)
         if self.rules.rough and (self.expected > _ROUGH_ABOVE**2 * self.y_energy).all():
             rhs = rhs.astype(self.system.rough_dtype, copy=False)
         rtol = _ROUGH_RTOL if self.rules.rough else 0

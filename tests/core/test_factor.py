@@ -19,7 +19,9 @@ def test_a_factor_follows_any_sequence_of_supports(rng, dtype):
         factor.append(L, held, joined[None], products[None])
         atoms = held[held >= 0]
         assert sorted(atoms) == sorted(wanted)
-        assert_close(factor.solve(L, held, correlation)[0, : len(atoms)], fit(A, y, atoms)[atoms])
+        assert_close(
+            factor.solve(L, atoms[None], correlation[:, atoms].copy())[0], fit(A, y, atoms)[atoms]
+        )
 
 
 def test_a_dependent_atom_is_left_out(rng):

@@ -26,8 +26,8 @@ def form(A, Y, k):
 
 @pytest.mark.parametrize(
     ("m", "n", "k", "count", "name"),
-    [(30, 70, 6, 50, "OnGram"), (60, 150, 20, 400, "OnGram"), (200, 6000, 30, 2, "Screened")]
-    + [(30, 7000, 5, 10, "Factored")],
+    [(30, 70, 6, 50, "OnGram"), (60, 150, 20, 400, "OnGram"), (200, 6000, 30, 2, "GramSchmidt")]
+    + [(150, 900, 70, 2, "GramSchmidt"), (30, 7000, 5, 10, "Factored")],
 )
 @pytest.mark.parametrize("noise", [1, 1e-2, 1e-7])
 def test_every_form_equals_scikit_learn(rng, m, n, k, count, name, noise):
