@@ -20,9 +20,11 @@ Call: TypeAlias = Callable[[], Any]
 _SLACK = 1.5
 
 
-def _fourier(solver: Any, n: int, m: int, k: int, factor: int) -> Call:
-    A, _, _, y = h.fourier_problem(factor * n, factor * m, factor * k)
-    told = [factor * k] if solver in (csrec.cosamp, csrec.omp) else []
+def _fourier(solver: Any, sizes: tuple[int, int, int], all_grow: bool, factor: int) -> Call:
+    n, m, k = sizes
+    m, k = (factor * m, factor * k) if all_grow else (m, k)
+    A, _, _, y = h.fourier_problem(factor * n, m, k)
+    told = [k] if solver in (csrec.cosamp, csrec.omp) else []
     return lambda: solver(A, y, *told, workers=1)
 
 
@@ -75,13 +77,17 @@ def _decoding(kind: Any, factor: int) -> Call:
 def _cases() -> Iterator[tuple[str, float, Callable[[int], Call]]]:
     """(what grows, how the count of operations grows with it, the call at a factor)"""
     case = functools.partial
-    for power, m, k in (16, 4096, 200), (20, 32768, 1000):
-        name, fft = f"Fourier (2^{power}, {m}, {k}), all × 10", 10 + 10 * math.log2(10) / power
-        for solver in (csrec.cosamp, csrec.basis_pursuit, csrec.recover)[: 3 if power == 16 else 1]:
-            yield f"`{solver.__name__}`, {name}", fft, case(_fourier, solver, 2**power, m, k)
-    # Each of its k steps is a transform, or else k² for the factor.
-    name = "`omp`, Fourier (2^16, 4096, 200), all × 10"
-    yield name, 121, case(_fourier, csrec.omp, 2**16, 4096, 200)
+    solvers = csrec.cosamp, csrec.omp, csrec.basis_pursuit, csrec.recover
+    for solver, power, m, k in [
+        *((s, 16, 4096, 200) for s in solvers),
+        (csrec.cosamp, 20, 32768, 1000),
+    ]:
+        name, sizes = f"`{solver.__name__}`, Fourier (2^{power}, {m}, {k})", (2**power, m, k)
+        fft = 10 + 10 * math.log2(10) / power
+        yield f"{name}, n × 10", fft, case(_fourier, solver, sizes, False)
+        # Least squares costs k² a step, until transforms are cheaper. OMP takes k of those steps.
+        steps = 10 if solver is csrec.omp else 1
+        yield f"{name}, all × 10", 100 * steps, case(_fourier, solver, sizes, True)
     for solver in csrec.cosamp, csrec.omp, csrec.lasso, csrec.basis_pursuit:
         yield f"`{solver.__name__}`, 1024×8192 to 1706×49152", 10, case(_dense, solver)
     for solver, *sizes in (
@@ -135,7 +141,7 @@ def synthetic() -> Iterator[Row]:
     for name, needed, make in _cases():
         (short, small), (long, large) = (h.afresh(_measure, make, factor) for factor in (1, 10))
         times = f"{h.show_time(short)} to {h.show_time(long)}"
-        detail = f"{times}; {small:.3g} to {large:,.0f} MiB; operations {needed:.3g}×"
+        detail = f"{times}; {small:.3g} to {large:,.0f} MiB; operations {needed:,.0f}×"
         yield Row(name, detail, long / short, floor=_SLACK * needed, lower_is_better=True)
     name = "100,000 calls of `omp`, `cosamp`, `lasso` and `update`"
     yield Row(name, "resident memory gained", h.afresh(_drift), " MiB", 1, None, True)

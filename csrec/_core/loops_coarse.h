@@ -12,27 +12,40 @@ INLINE __m256i add_products(__m256i sum, __m256i a, __m256i b)
     return _mm256_add_epi32(sum, _mm256_madd_epi16(a, b));
 }
 
-/* Four far-apart lines at a time, over a width that is a multiple of 32 and at most 1024. */
+enum { WIDEST = 8192 };
+
+/* Four far-apart lines at a time, over a width from 32 to WIDEST + 31. */
 static void add_along(const uint8_t *q, ptrdiff_t quarter, ptrdiff_t n, ptrdiff_t width,
                       const int16_t *w, float *out)
 {
-    int16_t even[512], odd[512];
-    int32_t total = 0;
-    for (ptrdiff_t i = 0; i < width / 2; i++)
-        total += (even[i] = w[2 * i]) + (odd[i] = w[2 * i + 1]);
+    /* The last 32 bytes may overlap those before, and have zero weights there. */
+    const ptrdiff_t padded = (width + 31) / 32 * 32, last = padded - 32, overlap = padded - width;
+    int16_t halves[2][WIDEST / 2 + 16];
+    int64_t total = 0;
+    for (ptrdiff_t i = 0; i < last; i += 2)
+        total += (halves[0][i / 2] = w[i]) + (halves[1][i / 2] = w[i + 1]);
+    for (ptrdiff_t i = last; i < padded; i++)
+        total += halves[i % 2][i / 2] = i - overlap < last ? 0 : w[i - overlap];
     for (ptrdiff_t l = 0; l < quarter; l++) {
-        __m256i s[4] = {{0}};
-        for (ptrdiff_t i = 0; i < width / 2; i += 16) {
-            const __m256i a = LOAD(even + i), b = LOAD(odd + i);
-            for (int u = 0; u < 4; u++) {
-                const __m256i v = LOAD(q + (l + u * quarter) * n + 2 * i);
-                s[u] = add_products(add_products(s[u], even_bytes(v), a), odd_bytes(v), b);
+        int64_t sums[4] = {0};
+        for (ptrdiff_t i = 0; i < padded;) {
+            __m256i s[4] = {{0}};
+            /* Half of 1024 products of 255 and 16383 fit in 32 bits. */
+            for (const ptrdiff_t end = padded - i < 1024 ? padded : i + 1024; i < end; i += 32) {
+                const __m256i a = LOAD(halves[0] + (i >> 1)), b = LOAD(halves[1] + (i >> 1));
+                const uint8_t *at = q + l * n + (i < last ? i : width - 32);
+                for (int u = 0; u < 4; u++) {
+                    const __m256i v = LOAD(at + u * quarter * n);
+                    s[u] = add_products(add_products(s[u], even_bytes(v), a), odd_bytes(v), b);
+                }
             }
+            const mask_s both = (mask_s)_mm256_hadd_epi32(_mm256_hadd_epi32(s[0], s[1]),
+                                                          _mm256_hadd_epi32(s[2], s[3]));
+            for (int u = 0; u < 4; u++)
+                sums[u] += (int64_t)both[u] + both[u + 4];
         }
-        const mask_s halves = (mask_s)_mm256_hadd_epi32(_mm256_hadd_epi32(s[0], s[1]),
-                                                        _mm256_hadd_epi32(s[2], s[3]));
         for (int u = 0; u < 4; u++)
-            out[l + u * quarter] += (float)((int64_t)halves[u] + halves[u + 4] - 128LL * total);
+            out[l + u * quarter] += (float)(sums[u] - 128 * total);
     }
 }
 
@@ -78,16 +91,17 @@ static void unshuffle(float *out, ptrdiff_t width)
 static void coarse_along(const uint8_t *q, ptrdiff_t lines, ptrdiff_t n, const int16_t *w,
                          float *out)
 {
-    ptrdiff_t height = 0, width = 0;
+    ptrdiff_t height = 0;
     memset(out, 0, lines * sizeof(float));
 #ifdef __AVX2__
-    /* Half of 1024 products of 255 and 16383 fit in 32 bits. */
-    height = lines / 4 * 4, width = n / 32 * 32;
-    for (ptrdiff_t i = 0; i < width; i += 1024)
-        add_along(q + i, height / 4, n, width - i < 1024 ? width - i : 1024, w + i, out);
+    height = n < 32 ? 0 : lines / 4 * 4;
+    for (ptrdiff_t i = 0, width; height && i < n; i += width) {
+        width = n - i < WIDEST + 32 ? n - i : WIDEST;
+        add_along(q + i, height / 4, n, width, w + i, out);
+    }
 #endif
-    for (ptrdiff_t l = width == n ? height : 0; l < lines; l++)
-        for (ptrdiff_t i = l < height ? width : 0; i < n;) {
+    for (ptrdiff_t l = height; l < lines; l++)
+        for (ptrdiff_t i = 0; i < n;) {
             int32_t sum = 0;
             for (const ptrdiff_t end = n - i < 1024 ? n : i + 1024; i < end; i++)
                 sum += (int16_t)(q[l * n + i] - 128) * w[i];

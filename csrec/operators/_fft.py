@@ -20,6 +20,7 @@ EFFORTS = ("estimate", "measure", "patient")
 # Measured: from here a 1-D transform leaves the cache, and two passes of short ones beat it.
 # The columns are fastest at a length that FFTW does in one step, until the rows grow too long.
 _FOLD_FROM, _FOLD_HEIGHT, _FOLD_WIDTH = 1 << 15, 32, 1 << 18
+_ONE_STEP = {*range(8, 17), 20, 25, 32, 64, 128}
 # Measured: below this many entries a thread, waking FFTW's threads costs more than it saves.
 _ENTRIES_PER_THREAD = 1 << 15
 # Measured: nonzeros a column up to which direct sums beat the first of those passes.
@@ -77,6 +78,7 @@ class Layout:
             ideal = max(_FOLD_HEIGHT, n // _FOLD_WIDTH)
             near = np.arange(ideal // 4, min(4 * ideal, 1 << 16))
             if heights := near[n % near == 0].tolist():
+                heights = [size for size in heights if size in _ONE_STEP] or heights
                 height = min(heights, key=lambda size: abs(math.log(size / ideal)))
                 self.grid, self.folded = (height, n // height), True
         self.spectrum_grid = (*self.grid[:-1], self.grid[-1] // 2 + 1) if real else self.grid

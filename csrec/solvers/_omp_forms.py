@@ -21,7 +21,9 @@ _STEP = 500_000
 # stays in cache, and one kernel call takes this many steps on it.
 _FEW, _CACHED, _STRIDE = 8, 1 << 20, 64
 # A shortlist pays on transforms this incoherent.
-_INCOHERENT, _SHORTLIST = 0.5, 64
+_INCOHERENT = 0.5
+# Measured: the gaps between correlations narrow with k, so the list grows towards k / 2.
+_SHORTEST_LIST, _LONGEST_LIST = 64, 768
 # One call of the Gram kernel does about this many multiply-adds, so that Ctrl-C is prompt.
 _SLICE = 1 << 28
 # With every squared pivot above this, the normal equations lose too little to need refining.
@@ -59,12 +61,13 @@ class Shortlisted(_Striding):
             out = system.scratch("proxy", len(self), 1, system.rough_dtype)
             proxy = system.backward(self.residual, out)
         most = min(self.rules.k, self.rules.max_iter)
-        self.reserve(min(self.x.width + _SHORTLIST, most), most)
-        shortlist = self.identify(proxy, _SHORTLIST)
+        width = min(max(min(most // 2, 4 * self.x.width), _SHORTEST_LIST), _LONGEST_LIST)
+        self.reserve(min(self.x.width + _SHORTEST_LIST, most), most)
+        shortlist = self.identify(proxy, width)
         weakest = np.abs(support.gather(proxy, shortlist)).min(axis=1)
         runner_up = weakest + 100 * np.finfo(proxy.dtype).eps * self.norm
         atoms = np.maximum(np.hstack([shortlist, self.x.index]), 0)  # padding's rows go unused
-        G = np.empty((*atoms.shape, _SHORTLIST), self.y.dtype)
+        G = np.empty((*atoms.shape, width), self.y.dtype)
         gram.block(atoms, shortlist, G, False)
         limits = runner_up, gram.coherence, self.to_explain(self.rounding), self.noise
         omp.shortlist_omp(self.L, self.held, self.correlation, shortlist, G, *limits)

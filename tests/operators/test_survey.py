@@ -30,7 +30,7 @@ def test_norms_and_copies(rng, dtype, order, m):
 
 
 @pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize("shape", [(64, 96), (75, 201), (1100, 45), (9, 1301)])
+@pytest.mark.parametrize("shape", [(64, 96), (75, 201), (1100, 45), (8223, 38), (9, 1301)])
 @pytest.mark.parametrize("kind", ["normal", "nearly constant", "uneven", "graded"])
 def test_rough_products_are_within_their_bound(rng, screening, dtype, order, shape, kind):
     A = normal(rng, shape, dtype)
