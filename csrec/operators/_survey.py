@@ -69,8 +69,8 @@ class Survey:
 
     def __init__(self, matrix: Array) -> None:
         large = matrix.size >= _UNCACHED and min(matrix.shape) >= _SHORTEST
-        self._matrix, self._screen = matrix, Screen(matrix) if large else None
-        copy = (self._screen.bias, self._screen.lines, self._screen.step) if self._screen else ()
+        self._matrix, screen = matrix, Screen(matrix) if large else None
+        copy = () if screen is None else (screen.bias, screen.lines, screen.step)
         parts = 1 + (matrix.dtype.kind == "c")
         # Equal columns have equal products with a fixed irregular vector.
         probe = np.cos(np.arange(1, len(matrix) + 1) ** 1.5)
@@ -83,16 +83,17 @@ class Survey:
                 with np.errstate(over="ignore"):
                     energy = energy[::2] + energy[1::2]
         self.norms, self._marks = np.sqrt(energy), marks.view(complex) if parts == 2 else marks
+        if screen is not None:
+            with np.errstate(all="ignore"):  # nothing uses the screen of a matrix that overflows
+                screen.calibrate(self.norms)
+        self._screen = screen
 
     @cached_property
     def screen(self) -> Screen | None:
-        if self._screen is None:
-            return None
         screen = self._screen
-        screen.calibrate(self.norms)
-        if not screen.tight and not self._matrix.flags.f_contiguous:
+        if screen is not None and not screen.tight and not self._matrix.flags.f_contiguous:
             screen = self._screen = self._of_unit_columns()
-        return screen if screen.tight else None
+        return screen if screen is not None and screen.tight else None
 
     def _of_unit_columns(self) -> Screen:
         """Rows are rounded as a whole, which loses their short columns unless all are scaled."""

@@ -9,6 +9,7 @@ import numpy as np
 from csrec._result import RUNNING
 from csrec._sparse import Sparse
 from csrec._types import Array
+from csrec.solvers._peaks import Peaks
 from csrec.solvers._problem import Problem, Signals
 
 
@@ -22,6 +23,7 @@ class Block(abc.ABC):
     def __init__(self, problem: Problem, signals: Signals) -> None:
         self.system, self.joint = problem.system, problem.joint
         self.y, self.exponent, self.y_norm = signals.y, signals.exponent, signals.norm
+        self.peaks = Peaks(self.system)
         self.ids = np.arange(len(self.y))
         self.n_iter = np.zeros(len(self.y), np.intp)
         self.code = np.full(len(self.y), RUNNING, np.int8)

@@ -12,7 +12,6 @@ from csrec._sparse import Sparse
 from csrec._types import Array
 from csrec.solvers._convex import Convex, Program, mix
 from csrec.solvers._lstsq import LeastSquares
-from csrec.solvers._peaks import peaks
 from csrec.solvers._problem import Problem, Signals
 from csrec.solvers._system import System
 
@@ -76,7 +75,7 @@ class Descent(Convex):
         every_atom_counts = self.unpenalised or penalty.free.size or penalty.grouping is not None
         if not every_atom_counts and self.system.screen(len(self)) is not None:
             held = Sparse.from_dense(self.x).index
-            found = peaks(self.system, self.residual, 1, held, penalty.positive, penalty.inverse)
+            found = self.peaks.proxy(self.residual, 1, held, penalty.positive, penalty.inverse)
         return self.adjoint(self.residual) if found is None else found
 
     def review(self, r: Array, correlation: Array) -> None:

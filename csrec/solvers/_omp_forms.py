@@ -10,7 +10,6 @@ from csrec._sparse import Sparse
 from csrec._types import Array, real_view
 from csrec.operators._stored_gram import StoredGram
 from csrec.solvers._factored import Factored
-from csrec.solvers._peaks import contenders
 from csrec.solvers._problem import Problem, Signals
 from csrec.solvers._pursuit import Pursuit, Rules
 from csrec.solvers._system import System
@@ -92,12 +91,20 @@ class GramSchmidt(_Striding):
                 system.work.checkpoint()
                 self.reserve(last := min(first + stride, most), most)
                 if screened:
-                    index = contenders(system, r[None])
+                    if first and self.peaks.given_up:  # later steps share their products
+                        break
+                    index = self._candidates(r[None])
                     atoms = system.columns(index, dtype)
                 factor, limits = (self.L[b], self.held[b]), (self.noise[b], self.tolerance[b])
                 if not omp.extend(*factor, first, last, Q, r, index[0], atoms[0], *limits):
                     break
         return self.stride_to(self.solution(most).trimmed())
+
+    def _candidates(self, r: Array) -> Array:
+        if (index := self.peaks.candidates(r)) is not None:
+            return index
+        out = self.system.scratch("proxy", 1, 1, r.dtype)
+        return self.identify(self.system.backward(r, out), 1)
 
 
 class OnGram(_Striding):

@@ -146,6 +146,8 @@ class Problem:
             start.value = value.astype(self.dtype)
             # A start that dwarfs y beyond the precision carries nothing but its rounding.
             useful = np.abs(start.value) < 1 / np.finfo(self.dtype).eps
+        if isinstance(norms := self.system.engine.column_norms(), np.ndarray):
+            useful &= norms[start.index] > 0  # no step would ever move a value on a zero column
         if self.nonneg:
             useful &= start.value > 0
         return Signals(y, exponent, norm, start.where(useful & (start.index >= 0)))

@@ -17,7 +17,6 @@ from csrec.solvers._block import Block
 from csrec.solvers._driver import Callback, drive
 from csrec.solvers._grouping import Grouping
 from csrec.solvers._lstsq import Equations, LeastSquares, gradient_floor
-from csrec.solvers._peaks import peaks
 from csrec.solvers._problem import Problem, Signals
 
 # The default rtol, in (single, double) precision.
@@ -133,7 +132,7 @@ class Pursuit(Block):
         """
         system, known = self.system, self.x.width == 0 and self._correlation is not None
         if count is not None and self.grouping is None and not known:
-            found = peaks(system, self.residual, count, self.x.index, self.rules.problem.nonneg)
+            found = self.peaks.proxy(self.residual, count, self.x.index, self.rules.problem.nonneg)
             if found is not None:
                 return found
         if self.x.width == 0:

@@ -83,3 +83,16 @@ def test_screening_changes_no_answer(rng, screening, order, kind, solve):
 
 def test_ties_too_many_to_screen(screening):
     assert csrec.omp(np.asfortranarray(np.eye(90)), np.ones(90), 3).support.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_screen_that_cannot_tell_atoms_apart_is_given_up(rng, screening, order):
+    A, Y = np.asarray(1 + normal(rng, (40, 300)) / 1e3, order=order), normal(rng, (40, 3)) + 1
+    calls, correlate = [], _survey.Screen.correlate
+    screening.setattr(
+        _survey.Screen, "correlate", lambda *args: calls.append(0) or correlate(*args)
+    )
+    screened = csrec.omp(A, Y, 10)
+    assert len(calls) == 3
+    screening.undo()
+    np.testing.assert_allclose(screened.x, csrec.omp(A, Y, 10).x, rtol=1e-6)

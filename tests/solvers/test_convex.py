@@ -295,3 +295,15 @@ def test_bad_options(options):
     A, _, y = planted()
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         csrec.lasso(A, y, **{"lam": 1, **options})
+
+
+@pytest.mark.parametrize(
+    ("solve", "setting"), [(csrec.lasso, 0.1), (csrec.basis_pursuit, 0.1), (csrec.iht, 4)]
+)
+def test_a_warm_start_on_a_zero_column_is_dropped(rng, solve, setting):
+    A = normal(rng, (30, 100))
+    A[:, 0] = 0
+    y = A[:, 1:4].sum(axis=1)
+    result = solve(A, y, setting, x0=5 * np.eye(100)[0])
+    assert result.status in ("fit", "optimal")
+    np.testing.assert_allclose(result.x, solve(A, y, setting).x, atol=1e-5)
