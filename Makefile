@@ -2,12 +2,13 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 PACKING := $(CURDIR)/build/packing/bin
+OBJECTS := build/objects
 export PATH := $(BIN):$(PACKING):$(PATH)
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
 .PHONY: test quick ready lint demo bench wheel check-wheel check-installs sanitize clean
 
-# The wheel is built while the other environment is installed and the linters run.
+# The wheel is checked while the linters are installed and run.
 test:
 	$(MAKE) -j2 ready check-wheel
 	$(BIN)/pytest -q -n 2
@@ -38,8 +39,12 @@ wheel: $(PACKING)/auditwheel
 	$(PACKING)/auditwheel repair --wheel-dir dist dist/raw/*.whl 2> build/repair.log
 	mv dist/raw/*.tar.gz dist && rm -r dist/raw
 
-check-wheel: wheel
-	tools/check_install.sh $(PACKING)/python --only-binary :all: dist/*.whl
+# A repaired wheel in a clean environment. It is packed from the objects that are already compiled.
+check-wheel: .venv/has-csrec $(PACKING)/auditwheel
+	rm -rf build/check
+	$(BIN)/pip wheel -q --no-deps --no-build-isolation -Cbuild-dir=$(OBJECTS) -w build/check/raw .
+	$(PACKING)/auditwheel repair --wheel-dir build/check build/check/raw/*.whl 2> build/repair.log
+	CC=false tools/check_install.sh $(PACKING)/python --only-binary :all: build/check/*.whl
 
 PYTHONS ?= python3.11 python3.12 python3.13
 check-installs: $(PACKING)/auditwheel
@@ -61,7 +66,7 @@ $(PACKING)/auditwheel:
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q "pip>=25.1"
 	$(BIN)/pip install -q --group build
-	$(BIN)/pip install -q --no-build-isolation -e .
+	$(BIN)/pip install -q --no-build-isolation -Cbuild-dir=$(OBJECTS) -e .
 	touch $@
 
 .venv/has-%: .venv/has-csrec
