@@ -191,7 +191,7 @@ class Pursuit(Block):
         rhs = support.gather(proxy, index)
         if self.rules.rough:
             rhs = rhs.astype(self.system.rough_dtype, copy=False)
-            equations = Equations(index, rhs, self.energy, _ROUGH_RTOL, _ROUGH_FLOOR)
+            equations = Equations(index, rhs, self.energy, _rough_rtol(index), _ROUGH_FLOOR)
         else:
             equations = Equations(index, rhs, self.energy, 0, gradient_floor(rhs))
         step = self.rules.lstsq.solve(equations)
@@ -214,7 +214,7 @@ class Pursuit(Block):
         rhs = self.correlation_at(x.index)
         if self.rules.rough and (self.expected > _ROUGH_ABOVE**2 * self.y_energy).all():
             rhs = rhs.astype(self.system.rough_dtype, copy=False)
-        rtol = _ROUGH_RTOL if self.rules.rough else 0
+        rtol = _rough_rtol(x.index) if self.rules.rough else 0
         equations = Equations(x.index, rhs, self.y_energy, rtol, gradient_floor(rhs), x.value)
         equations.likely_exact = bool(
             ((self.expected > 0) & (self.expected < _COLLAPSE * self.energy)).all()
@@ -335,6 +335,11 @@ class Pursuit(Block):
         rows = np.flatnonzero(rows)[good]
         self.best, self.best_norm = self.best.replaced(rows, x[good]), self.best_norm.copy()
         self.best_norm[rows] = norm[good]
+
+
+def _rough_rtol(index: Array) -> float:
+    """Measured: on a large support, twice the tolerance takes no more iterations."""
+    return _ROUGH_RTOL * (2 if index.shape[1] > _EXACT_UP_TO else 1)
 
 
 def pursue(
