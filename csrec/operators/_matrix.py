@@ -22,7 +22,7 @@ _COPY_BYTES = 1 << 24
 # The number of products from which that copy has paid for itself.
 _COPY_FROM = 64
 # Measured: with more signals than this, one GEMM serves them better than a product each.
-_FEW = 8
+FEW_SIGNALS = 8
 
 
 class MatrixEngine(Engine):
@@ -102,7 +102,7 @@ class MatrixEngine(Engine):
         return store.gathered(index)
 
     def screen(self, signals: int) -> Screen | None:
-        return self._survey.screen if signals <= _FEW else None
+        return self._survey.screen if signals <= FEW_SIGNALS else None
 
     def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
         dense.encode(*self._gathered(out.dtype, x.index, work), x.value, out)

@@ -4,7 +4,7 @@ import functools
 
 from numpy.typing import ArrayLike
 
-from csrec import _checks, _threads
+from csrec import _checks
 from csrec._result import Recovery
 from csrec._types import Matrix
 from csrec.solvers import _docs, _omp_forms
@@ -69,7 +69,6 @@ def omp(
     # A nonnegative fit can drop atoms, and then needs more than k steps.
     max_iter = 4 * k + 1 if max_iter is None else _checks.integer("max_iter", max_iter, 1)
     rules.max_iter = max_iter
-    with _threads.limit_blas(problem.system.threads):  # once, for both calls
-        form, passes, state = _omp_forms.choose(problem, likely, callback is not None)
-        start = functools.partial(form, rules, add_one)
-        return drive(problem, start, max_iter, callback, progress, passes=passes, state=state)
+    form, passes, state = _omp_forms.choose(problem, likely, callback is not None)
+    start = functools.partial(form, rules, add_one)
+    return drive(problem, start, max_iter, callback, progress, passes=passes, state=state)

@@ -8,6 +8,7 @@ from csrec._core import blas, omp, support
 from csrec._core.rows import norms
 from csrec._sparse import Sparse
 from csrec._types import Array, real_view
+from csrec.operators._matrix import FEW_SIGNALS
 from csrec.operators._stored_gram import StoredGram
 from csrec.solvers._factored import Factored
 from csrec.solvers._problem import Problem, Signals
@@ -16,9 +17,8 @@ from csrec.solvers._system import System
 
 # Measured: Python's share of one step, in multiply-adds of a cached GEMV.
 _STEP = 500_000
-# Measured: up to this many signals gain nothing from a shared GEMM. A matrix of this many entries
-# stays in cache, and one kernel call takes this many steps on it.
-_FEW, _CACHED, _STRIDE = 8, 1 << 20, 64
+# A matrix of this many entries stays in cache, and one kernel call takes this many steps on it.
+_CACHED, _STRIDE = 1 << 20, 64
 # A shortlist pays on transforms this incoherent.
 _INCOHERENT = 0.5
 # Measured: the gaps between correlations narrow with k, so the list grows towards k / 2.
@@ -42,7 +42,7 @@ class _Striding(Factored):
         return np.asarray((1 - 30 * rounding) * self.y_norm**2 - self.tolerance**2)
 
     def stride_to(self, x: Sparse, residual: Array | None = None) -> None:
-        counts, before = x.counts, self.x.counts if self.x.width else 0
+        counts, before = x.counts, self.x.counts
         self.move_to(x, residual)
         self.n_iter = counts
         self.halt((counts >= self.rules.k) | (counts == before))
@@ -178,7 +178,7 @@ def choose(problem: Problem, k: int, watched: bool) -> tuple[type[Pursuit], floa
     if problem.nonneg or problem.grouping is not None:
         return Factored, k, (k * problem.group_size) ** 2
     if engine.explicit:
-        few = problem.count <= _FEW and not watched
+        few = problem.count <= FEW_SIGNALS and not watched
         alone = few and (engine.cost <= _CACHED or problem.system.screen(1) is not None)
         # On the Gram matrix a step costs k n / 2 on average, where a product costs m n.
         saved = k * (problem.count * (1 - k / m) + (0 if alone else _STEP / engine.cost))

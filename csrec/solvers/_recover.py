@@ -77,7 +77,8 @@ def recover(
         trusted = (quick.code == FIT) & (quick.counts <= limit)
         method, error = np.full(problem.count, "stomp", object), np.full(problem.count, np.nan)
         parts, poor, doubtful = [quick.only(trusted)], 0, np.flatnonzero(~trusted)
-        atoms, size = _standing_out(problem, quick), max(1, _CHUNK // max(engine.shape))
+        size = max(1, _CHUNK // max(engine.shape))
+        atoms = _standing_out(problem, quick) if doubtful.size else np.empty(0)
         for first in range(0, len(doubtful), size):
             some = doubtful[first : first + size]
             given = problem, engine, known, some, y_norms[some], atoms[some], rules.rtol
