@@ -11,9 +11,17 @@ project(
 py = import('python').find_installation(pure: false)
 
 subdir('csrec/_core')
+
+# Meson excludes folders by their full path, so every package's bytecode folder is listed.
+bytecode = run_command(
+  py,
+  '-c',
+  'import glob; print(*(p[6:-11] + "__pycache__" for p in glob.glob("csrec/**/__init__.py", recursive=True)))',
+  check: true,
+).stdout().split()
 install_subdir(
   'csrec',
   install_dir: py.get_install_dir(),
   install_tag: 'python-runtime',
-  exclude_directories: ['_core', '__pycache__', 'diagnostics/__pycache__', 'operators/__pycache__', 'sketches/__pycache__', 'solvers/__pycache__'],
+  exclude_directories: ['_core'] + bytecode,
 )

@@ -9,31 +9,36 @@ except ImportError as error:
         "and use .venv/bin/python."
     ) from error
 
-from csrec import ensembles
-from csrec._result import ConvergenceWarning, Recovery, Status
-from csrec.operators._building import Diagonal, Subsample, vstack
-from csrec.operators._convolution import Convolution
-from csrec.operators._dct import DCT, PartialDCT
-from csrec.operators._dense import Dense
-from csrec.operators._fourier import PartialFourier
-from csrec.operators._hadamard import PartialHadamard
-from csrec.operators._hardware import RandomConvolution, RandomDemodulator
-from csrec.operators._wavelet import Wavelet
+from csrec import _old_pickles, ensembles
+from csrec._result import Recovery, Status
+from csrec._runtime.progress import ConvergenceWarning
+from csrec.operators._algebra.building import Dense, Diagonal, Subsample, vstack
+from csrec.operators._fourier.convolution import Convolution
+from csrec.operators._fourier.partial import PartialFourier
+from csrec.operators._transforms.dct import DCT, PartialDCT
+from csrec.operators._transforms.hadamard import PartialHadamard
+from csrec.operators._transforms.hardware import RandomConvolution, RandomDemodulator
+from csrec.operators._transforms.wavelet import Wavelet
 from csrec.sketches._chaining import ChainingSketch
 from csrec.sketches._hhs import HHSSketch
-from csrec.solvers._basis_pursuit import basis_pursuit
-from csrec.solvers._cosamp import cosamp
-from csrec.solvers._dantzig import dantzig
-from csrec.solvers._iht import iht
-from csrec.solvers._lasso import lasso
-from csrec.solvers._lsh import LSHIndex
-from csrec.solvers._omp import omp
-from csrec.solvers._ompr import htp, ompr
-from csrec.solvers._rank_aware import rank_aware_omp
-from csrec.solvers._recover import recover
-from csrec.solvers._stagewise import romp, stomp, thresh_ii
-from csrec.solvers._two_stage import dthresh, subspace_pursuit, two_stage
-from csrec.solvers._vamp import vamp
+from csrec.solvers._auto.recover import recover
+from csrec.solvers._convex.basis_pursuit import basis_pursuit
+from csrec.solvers._convex.dantzig import dantzig
+from csrec.solvers._convex.lasso import lasso
+from csrec.solvers._greedy.cosamp import cosamp
+from csrec.solvers._greedy.dthresh import dthresh
+from csrec.solvers._greedy.htp import htp
+from csrec.solvers._greedy.iht import iht
+from csrec.solvers._greedy.lsh import LSHIndex
+from csrec.solvers._greedy.omp import omp
+from csrec.solvers._greedy.ompr import ompr
+from csrec.solvers._greedy.rank_aware_omp import rank_aware_omp
+from csrec.solvers._greedy.romp import romp
+from csrec.solvers._greedy.stomp import stomp
+from csrec.solvers._greedy.subspace_pursuit import subspace_pursuit
+from csrec.solvers._greedy.thresh_ii import thresh_ii
+from csrec.solvers._greedy.two_stage import two_stage
+from csrec.solvers._vamp.solver import vamp
 
 __version__ = "0.1.0"
 
@@ -75,6 +80,12 @@ __all__ = [
     "vamp",
     "vstack",
 ]
+
+# A pickle names a class or a function by its module. The public one is the one that stays.
+for _name in __all__:
+    if _name != "ensembles":
+        globals()[_name].__module__ = __name__
+_old_pickles.install(globals())
 
 # Imported on first use, since most need another package.
 _ON_DEMAND = ("diagnostics", "distributed", "estimators", "plot")

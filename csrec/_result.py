@@ -1,28 +1,19 @@
 """What every solver returns."""
 
 import enum
+import itertools
 import operator
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from csrec import _memory
+from csrec._entries import Compressed, Entries, Full
+from csrec._runtime.pickling import Rebuilt, Saved
 from csrec._types import Array
-
-
-class ConvergenceWarning(UserWarning):
-    """A solver reached its iteration limit, or found no answer that the data support.
-
-    Examples
-    --------
-    >>> import warnings, csrec
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("ignore", csrec.ConvergenceWarning)
-    """
 
 
 class Status(enum.StrEnum):
@@ -55,7 +46,7 @@ class Status(enum.StrEnum):
     STOPPED = "stopped"
 
 
-# Inside, a status is its place in the enum.
+# Inside, and in pickles, a status is its place in the enum.
 FIT, OPTIMAL, STATIONARY, MAX_ITER, STOPPED = range(len(Status))
 RUNNING = -1
 _BY_CODE = np.array(list(Status), object)
@@ -67,8 +58,30 @@ def _frozen(array: Array) -> Array:
     return array
 
 
+class Summary(NamedTuple):
+    """What a result says about its signals, as one entry for each. Pickles hold these names."""
+
+    norm: Array
+    n_iter: Array
+    code: Array
+    method: Array | None = None
+    error: Array | None = None
+
+    @classmethod
+    def empty(cls) -> "Summary":
+        return cls(np.empty(0), np.empty(0, np.intp), np.empty(0, np.int8))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Summary"]) -> "Summary":
+        fields = zip(*parts, strict=True)
+        return cls._make(None if each[0] is None else np.concatenate(each) for each in fields)
+
+    def take(self, signals: Array) -> "Summary":
+        return Summary._make(None if each is None else each[signals] for each in self)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Recovery:
+class Recovery(Rebuilt):
     """A recovered signal, or a batch of them. Solvers make these; it cannot be changed.
 
     In a batch of B signals each scalar below is an array of B, `support` and `values` are
@@ -103,76 +116,71 @@ class Recovery:
     fit
     """
 
-    _n: int
+    _entries: Entries
+    _summary: Summary
     _batch: bool
-    # Compressed sparse columns: signal j owns the entries from _starts[j] to _starts[j + 1].
-    _starts: Array
-    _index: Array
-    _value: Array
-    _norm: Array
-    _n_iter: Array
-    _code: Array
-    _method: Array | None = None
-    _error: Array | None = None
 
-    def _per_signal(self, array: Array) -> Any:
+    def _per_signal(self, array: Array | None) -> Any:
+        if array is None:
+            return None
         return _frozen(array) if self._batch else array.item()
+
+    @cached_property
+    def _compressed(self) -> Compressed:
+        return self._entries.compressed()
 
     def _split(self, entries: Array) -> Any:
         entries = _frozen(entries)
         if not self._batch:
             return entries
-        return tuple(entries[a:b] for a, b in zip(self._starts[:-1], self._starts[1:], strict=True))
+        return tuple(entries[a:b] for a, b in itertools.pairwise(self._compressed.starts))
+
+    def _take(self, signals: Array, batch: bool = True) -> "Recovery":
+        return Recovery(self._entries.take(signals), self._summary.take(signals), batch)
+
+    def _dense(self) -> Array:
+        rows = self._entries.dense()
+        return rows.T if self._batch else rows[0]
 
     @cached_property
     def x(self) -> Array:
         """The dense signal."""
-        count = len(self._norm)
-        _memory.require(
-            self._n * count * self._value.itemsize,
-            f"a dense x of {self._n:,} by {count:,}",
-            "; use .support and .values, or .to_sparse()",
-        )
-        rows = np.zeros((count, self._n), self._value.dtype)
-        rows[np.arange(count).repeat(self._starts[1:] - self._starts[:-1]), self._index] = (
-            self._value
-        )
-        return rows.T if self._batch else rows[0]
+        return self._dense()
 
     @cached_property
     def support(self) -> Any:
         """The positions of the nonzero entries, ascending."""
-        return self._split(self._index)
+        return self._split(self._compressed.index)
 
     @cached_property
     def values(self) -> Any:
         """The entries at `support`."""
-        return self._split(self._value)
+        return self._split(self._compressed.value)
 
     @property
     def residual_norm(self) -> Any:
         """``‖y − Ax‖₂``."""
-        return self._per_signal(self._norm)
+        return self._per_signal(self._summary.norm)
 
     @property
     def n_iter(self) -> Any:
         """The number of iterations run."""
-        return self._per_signal(self._n_iter)
+        return self._per_signal(self._summary.n_iter)
 
     @cached_property
     def status(self) -> Any:
         """Why the solver ended."""
-        return self._per_signal(_BY_CODE[self._code])
+        return self._per_signal(_BY_CODE[self._summary.code])
 
     @property
     def method(self) -> Any:
         """The solver that `recover` chose."""
-        return None if self._method is None else self._per_signal(self._method)
+        return self._per_signal(self._summary.method)
 
     @property
     def error_estimate(self) -> Any:
         """`recover`'s relative error on held-out measurements."""
-        return None if self._error is None else self._per_signal(self._error)
+        return self._per_signal(self._summary.error)
 
     def to_sparse(self) -> Any:
         """`x` as a SciPy sparse array, without building the dense one.
@@ -181,17 +189,30 @@ class Recovery:
         -------
         scipy.sparse.coo_array of shape (n,), or for a batch csc_array of shape (n, B)
         """
-        if self._n > np.iinfo(np.int64).max:
-            raise ValueError(f"SciPy cannot hold a length of {self._n}; use .support and .values")
+        entries = self._compressed
+        if entries.n > np.iinfo(np.int64).max:
+            raise ValueError(f"SciPy cannot hold a length of {entries.n}; use .support and .values")
         if self._batch:
-            parts, shape = (self._value, self._index, self._starts), (self._n, len(self._norm))
-            return scipy.sparse.csc_array(parts, shape=shape, copy=True)
-        return scipy.sparse.coo_array((self._value, (self._index,)), shape=(self._n,), copy=True)
+            parts = entries.value, entries.index, entries.starts
+            return scipy.sparse.csc_array(parts, shape=(entries.n, len(self)), copy=True)
+        at = entries.value, (entries.index,)
+        return scipy.sparse.coo_array(at, shape=(entries.n,), copy=True)
+
+    def _saved(self) -> Saved:
+        entries = {f.name: getattr(self._entries, f.name) for f in fields(self._entries)}
+        arguments = {"entries": entries, "summary": self._summary._asdict(), "batch": self._batch}
+        # x is only a cache, unless its user has written to it.
+        changed = "x" in vars(self) and not np.array_equal(self.x, self._dense())
+        return Saved(arguments, {"x": self.x} if changed else {})
+
+    def _rebuild(self, entries: dict[str, Any], summary: dict[str, Any], batch: bool) -> None:
+        stored = Full(**entries) if "rows" in entries else Compressed(**entries)
+        Recovery.__init__(self, stored, Summary(**summary), batch)
 
     def __len__(self) -> int:
         if not self._batch:
             raise TypeError("this Recovery holds one signal, not a batch; its entries are in .x")
-        return len(self._norm)
+        return len(self._summary.norm)
 
     def __bool__(self) -> bool:
         return True
@@ -202,31 +223,18 @@ class Recovery:
     def __getitem__(self, j: int) -> "Recovery":
         if not -len(self) <= operator.index(j) < len(self):
             raise IndexError(f"signal {j} is outside a batch of {len(self)}")
-        j %= len(self)
-        first, last = self._starts[j : j + 2]
-        one = slice(j, j + 1)
-        return Recovery(
-            self._n,
-            False,
-            np.array([0, last - first]),
-            self._index[first:last],
-            self._value[first:last],
-            self._norm[one],
-            self._n_iter[one],
-            self._code[one],
-            None if self._method is None else self._method[one],
-            None if self._error is None else self._error[one],
-        )
+        return self._take(np.array([operator.index(j) % len(self)]), batch=False)
 
     def __repr__(self) -> str:
+        n = self._entries.n
         if not self._batch:
             chosen = ""
-            if self._method is not None:
+            if self.method is not None:
                 chosen = f", method='{self.method}', error_estimate={self.error_estimate:.2g}"
             return (
-                f"Recovery(n={self._n}, nonzeros={len(self._index)}, status='{self.status}', "
+                f"Recovery(n={n}, nonzeros={self._entries.counts[0]}, status='{self.status}', "
                 f"residual_norm={self.residual_norm:.3g}, n_iter={self.n_iter}{chosen})"
             )
-        tally = zip(Status, np.bincount(self._code, minlength=len(Status)), strict=True)
+        tally = zip(Status, np.bincount(self._summary.code, minlength=len(Status)), strict=True)
         counts = "".join(f", {status}={count}" for status, count in tally if count)
-        return f"Recovery(n={self._n}, signals={len(self)}{counts})"
+        return f"Recovery(n={n}, signals={len(self)}{counts})"

@@ -1,6 +1,5 @@
 """A block of sparse vectors, in the layout that the kernels share."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,9 +7,6 @@ import numpy as np
 
 from csrec._core import select, support
 from csrec._types import Array, DType
-
-# Rows up to this long are sorted faster by insertion.
-_SHORT = 64
 
 
 @dataclass(slots=True)
@@ -74,21 +70,6 @@ class Sparse:
     def ascending(self) -> "Sparse":
         # Unsigned, the padding sorts last.
         return self.pick(np.argsort(self.index.view(np.uintp), axis=1))
-
-    def compressed(
-        self, units: tuple[Array, Array, Array] | None = None, joint: bool = False
-    ) -> tuple[Array, Array, Array]:
-        """The nonzero entries, ascending and row after row: (counts, index, value).
-
-        With `units` = (scale, exponent, shift), entry j of row b is multiplied by
-        scale[j] * 2 ** (shift[b] - exponent[j]). A row must not overflow or vanish by that, though
-        one of some `joint` rows may be negligible beside the others.
-        """
-        x = self.ascending() if self.width > _SHORT else self
-        counts, index, value, least, most = support.compress(x.index, x.value, *units or [None] * 3)
-        if most == math.inf or max(least, most * joint) < np.finfo(value.dtype).tiny.item():
-            raise ValueError(f"x is outside the range of {value.dtype}: rescale A or y")
-        return counts, index, value
 
     def trimmed(self) -> "Sparse":
         """Without the padding that every row has."""

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from csrec import _checks, _extras
 from csrec._result import Recovery
+from csrec._runtime import checks, extras
 from csrec._types import Array, Matrix
-from csrec.operators._operator import Operator, as_engine
+from csrec.operators._algebra.operator import Operator, as_operator
 from csrec.sketches._sketch import Sketch
-from csrec.solvers import _calling
+from csrec.solvers._base import solver_arguments
 
-with _extras.needing("distributed"):
+with extras.needing("distributed"):
     import dask
     import dask.array
 
@@ -80,14 +80,14 @@ def solve(
     """
     if not callable(solver):
         raise TypeError(f"solver must be a function such as csrec.omp, got {solver!r}")
-    given = _calling.unwrapped(solver)[1] | options
-    if _calling.is_joint(solver, options):
+    given = solver_arguments.unwrapped(solver)[1] | options
+    if solver_arguments.is_joint(solver, options):
         raise ValueError("a joint solve needs the whole batch in one process")
     for name in "callback", "progress":
         if given.get(name):
             raise ValueError(f"{name} needs the whole batch in one process")
-    prepared, Y = Operator(as_engine(A)), dask.array.asarray(Y)
-    (m, n), sparse = prepared.shape, _checks.flag("sparse", sparse)
+    prepared, Y = as_operator(A), dask.array.asarray(Y)
+    (m, n), sparse = prepared.shape, checks.flag("sparse", sparse)
     if Y.ndim != 2 or Y.shape[0] != m:
         raise ValueError(f"Y must have shape ({m}, B) for A of shape {(m, n)}, got {Y.shape}")
     Y, starts = Y.rechunk({0: -1}), []

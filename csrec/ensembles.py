@@ -8,7 +8,7 @@ import math
 import numpy as np
 import scipy.sparse
 
-from csrec import _checks, _memory
+from csrec._runtime import checks, memory
 from csrec._types import Array, Seed, Shape
 
 __all__ = [
@@ -23,8 +23,8 @@ __all__ = [
 
 
 def _size(m: int, n: int) -> tuple[int, int]:
-    m, n = _checks.integer("m", m, 1), _checks.integer("n", n, 1)
-    _memory.require(8 * m * n, f"a {m} by {n} matrix")
+    m, n = checks.integer("m", m, 1), checks.integer("n", n, 1)
+    memory.require(8 * m * n, f"a {m} by {n} matrix")
     return m, n
 
 
@@ -123,9 +123,9 @@ def sparse_binary(
     >>> ensembles.sparse_binary(50, 3, rng=0).sum(axis=0)
     array([8., 8., 8.])
     """
-    m, n = _checks.integer("m", m, 1), _checks.integer("n", n, 1)
-    ones = min(8, (m + 1) // 2) if ones is None else _checks.integer("ones", ones, 1, m, " (m)")
-    _memory.require(32 * n * ones, f"a {m} by {n} sparse matrix")
+    m, n = checks.integer("m", m, 1), checks.integer("n", n, 1)
+    ones = min(8, (m + 1) // 2) if ones is None else checks.integer("ones", ones, 1, m, " (m)")
+    memory.require(32 * n * ones, f"a {m} by {n} sparse matrix")
     generator, rows = np.random.default_rng(rng), np.empty((n, ones), np.int64)
     # A table of the rows taken saves searching them, where it is no larger than the result.
     taken, column = np.zeros((n, m), bool) if m <= 32 * ones else None, np.arange(n)
@@ -141,9 +141,9 @@ def sparse_binary(
 
 
 def _mask_size(shape: Shape, m: int) -> tuple[tuple[int, ...], int]:
-    grid = _checks.grid(shape)
-    _memory.require(32 * math.prod(grid), f"a mask of shape {grid}")
-    return grid, _checks.integer("m", m, 1, math.prod(grid), " (the size of the mask)")
+    grid = checks.grid(shape)
+    memory.require(32 * math.prod(grid), f"a mask of shape {grid}")
+    return grid, checks.integer("m", m, 1, math.prod(grid), " (the size of the mask)")
 
 
 def _mask(grid: tuple[int, ...], chosen: Array) -> Array:
@@ -209,11 +209,11 @@ def variable_density_mask(
     grid, m = _mask_size(shape, m)
     radius = np.sqrt(sum(f**2 for f in np.ix_(*map(np.fft.fftfreq, grid))))
     # The first m to arrive, each at its own exponential rate, are a weighted draw.
-    arrival = _checks.number("decay", decay) * np.log(np.maximum(radius, 1 / max(grid)))
+    arrival = checks.number("decay", decay) * np.log(np.maximum(radius, 1 / max(grid)))
     arrival -= np.random.default_rng(rng).gumbel(size=grid)
     arrival.flat[0] = -np.inf
     mask = _mask(grid, np.argpartition(arrival, m - 1, axis=None)[:m])
-    return np.fft.fftshift(mask) if _checks.flag("centered", centered) else mask
+    return np.fft.fftshift(mask) if checks.flag("centered", centered) else mask
 
 
 def poisson_gap_mask(n: int, m: int, *, rng: Seed = None) -> Array:
@@ -245,7 +245,7 @@ def poisson_gap_mask(n: int, m: int, *, rng: Seed = None) -> Array:
     >>> print(mask.sum(), mask[0])
     40 True
     """
-    (n,), m = _mask_size(_checks.integer("n", n, 1), m)
+    (n,), m = _mask_size(checks.integer("n", n, 1), m)
     sine = np.sin(np.pi * (np.arange(n) + 0.5) / (2 * n))
     low, high = 0.0, float(n) ** 2
     for _ in range(100):  # the scale of the gaps at which m samples are expected

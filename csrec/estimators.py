@@ -9,13 +9,14 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 import csrec
-from csrec import _checks, _extras
 from csrec._result import Recovery
+from csrec._runtime import checks, extras, pickling
 from csrec._types import Array, Matrix
-from csrec.operators._algebra import Product
-from csrec.operators._operator import Operator, as_engine
+from csrec.operators._algebra.composites import Product
+from csrec.operators._algebra.operator import as_engine
+from csrec.solvers._base.docstrings import SOLVER_NAMES
 
-with _extras.needing("estimators"):
+with extras.needing("estimators"):
     from sklearn.base import (
         BaseEstimator,
         ClassNamePrefixFeaturesOutMixin,
@@ -36,13 +37,15 @@ class _Solving(BaseEstimator):  # type: ignore[misc]
     options: dict[str, Any] | None
 
     def _function(self) -> Callable[..., Recovery]:
-        functions = {name: getattr(csrec, name) for name in csrec.__all__}
-        names = [
-            name
-            for name, function in functions.items()
-            if inspect.isfunction(function) and function.__module__.startswith("csrec.solvers")
-        ]
-        return functions[_checks.choice("solver", self.solver, names)]  # type: ignore[no-any-return]
+        name = checks.choice("solver", self.solver, sorted(SOLVER_NAMES))
+        return getattr(csrec, name)  # type: ignore[no-any-return]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), pickling.VERSION_KEY: pickling.VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        pickling.check_version(state.pop(pickling.VERSION_KEY, 0))
+        super().__setstate__(state)
 
     def _solve(self, A: Matrix, y: Array) -> Recovery:
         function, given = self._function(), dict(self.options or {})
@@ -127,9 +130,9 @@ class SparseRegressor(RegressorMixin, _Solving):  # type: ignore[misc]
         """
         kinds = {"accept_sparse": ["csc", "csr"], "multi_output": True, "y_numeric": True}
         X, targets = validate_data(self, X, y, dtype=_FLOATS, **kinds)
-        targets = _checks.as_array("y", targets).astype(X.dtype)
+        targets = checks.as_array("y", targets).astype(X.dtype)
         x_mean, y_mean = np.zeros(X.shape[1], X.dtype), 0 * targets[0]
-        if _checks.flag("fit_intercept", self.fit_intercept):
+        if checks.flag("fit_intercept", self.fit_intercept):
             x_mean, y_mean = np.asarray(X.mean(axis=0)).ravel(), targets.mean(axis=0)
             X = _centred(X, x_mean)
         self.result_ = self._solve(X, targets - y_mean)
@@ -173,7 +176,7 @@ def _centred(X: Matrix, mean: Array) -> Matrix:
     energy = energy + (X.shape[0] - np.bincount(column, minlength=n)) * mean.astype(float) ** 2
     # What is left of a constant feature is rounding error.
     energy[energy <= X.shape[0] * (100 * np.finfo(X.dtype).eps * mean) ** 2] = 0
-    return Operator(Product(as_engine(wide), as_engine(tall), np.sqrt(energy)))
+    return Product(as_engine(wide), as_engine(tall), np.sqrt(energy))
 
 
 class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Solving):  # type: ignore[misc]
@@ -243,7 +246,7 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Solving): 
         n = validate_data(self, X, dtype=_FLOATS).shape[1]
         self._function()
         atoms = csrec.DCT(n).H @ np.eye(n) if self.dictionary is None else self.dictionary
-        self.components_ = np.array(_checks.finite_array("dictionary", atoms))
+        self.components_ = np.array(checks.finite_array("dictionary", atoms))
         if self.components_.dtype.kind == "c":
             raise TypeError("dictionary must be real; the solvers themselves take complex ones")
         if self.components_.shape[1:] != (n,):

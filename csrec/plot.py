@@ -8,10 +8,11 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec import _checks, _extras, diagnostics
+from csrec import diagnostics
 from csrec._result import Recovery
+from csrec._runtime import checks, extras
 
-with _extras.needing("plot"):
+with extras.needing("plot"):
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
 
@@ -48,12 +49,12 @@ def recovery(
     >>> csrec.plot.recovery(csrec.omp(np.eye(4), x, 1), x).get_title()
     'SNR 7.0 dB'
     """
-    x = _checks.finite_array("result", result.x if isinstance(result, Recovery) else result)
+    x = checks.finite_array("result", result.x if isinstance(result, Recovery) else result)
     if x.ndim != 1:
         raise ValueError(f"result must be one signal, such as result[0], got shape {x.shape}")
     signals = {"recovered": x}
     if truth is not None:
-        truth = _checks.finite_array("truth", truth)
+        truth = checks.finite_array("truth", truth)
         if truth.shape != x.shape:
             raise ValueError(f"truth must have shape {x.shape}, got {truth.shape}")
         signals = {"truth": truth, "recovered": x}

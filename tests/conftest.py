@@ -7,6 +7,7 @@ from problems import DTYPES
 
 from csrec._core import simd
 
+pytest.register_assert_rewrite("optimality", "solver_list")
 os.environ["MPLBACKEND"] = "agg"
 # Shrinking a failure can take minutes of solves, and the examples are small already.
 settings.register_profile(

@@ -11,29 +11,24 @@ import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from optimality import assert_optimal
 from problems import DTYPES, assert_close, normal, planted
 from scipy.sparse.linalg import aslinearoperator
+from solver_list import NAMES
 
 import csrec
 from csrec._core import blas
-from csrec.operators import _survey
-from csrec.solvers import _lstsq, _omp_forms
+from csrec._runtime import costs
 
-SOLVERS = [
-    f
-    for f in map(vars(csrec).get, csrec.__all__)
-    if inspect.isfunction(f) and f.__module__.startswith("csrec.solvers")
-]
+SOLVERS = [getattr(csrec, name) for name in NAMES]
 SEEDS = st.integers(0, 2**32)
-THRESHOLDS = [
-    (module, name, getattr(module, name))
-    for module, names in {
-        _survey: ["_UNCACHED", "_SHORTEST"],
-        _omp_forms: ["_SINGLE_SIGNALS", "_SINGLE_WORK"],
-        _lstsq: ["_SORTED_FROM"],
-    }.items()
-    for name in names
-]
+THRESHOLDS = {
+    name: getattr(costs, name)
+    for name in (
+        *("CACHED_ENTRIES", "SCREEN_SHORTEST_LINE", "SORTED_GRAM_FROM"),
+        *("SINGLE_OMP_SIGNALS", "SINGLE_OMP_WORK"),
+    )
+}
 
 
 def degenerate(kind, rng, m, n, dtype):
@@ -68,9 +63,10 @@ def test_solvers(solver, monkeypatch):
     def check(sizes, dtypes, kind, form, powers, options, seed):
         (m, n, count), rng = sizes, np.random.default_rng(seed)
         # Paths that are meant for large inputs are taken half the time.
-        for module, name, usual in THRESHOLDS:
-            monkeypatch.setattr(module, name, 0 if seed & 2 else usual)
-        monkeypatch.setattr(_survey, "_SHARE", {True: 0.7, False: 0.7})
+        for name, usual in THRESHOLDS.items():
+            monkeypatch.setattr(costs, name, 0 if seed & 2 else usual)
+        for order in "FORTRAN", "C":
+            monkeypatch.setattr(costs, f"SCREEN_SHARE_{order}", 0.7)
         a, b = (float(np.finfo(t).max) ** p for t, p in zip(dtypes, powers, strict=True))
         A, Y = degenerate(kind, rng, m, n, dtypes[0]), normal(rng, (m, count), dtypes[1])
         if seed % 2:
@@ -104,6 +100,13 @@ def test_solvers(solver, monkeypatch):
             length = np.linalg.norm(Y)
         rtol = 1e-5 if result.x.real.dtype == np.float32 else 1e-10
         assert (true <= rtol * length + slack)[result.status == "fit"].all()
+        A, Y = (Z.astype(np.promote_types(Z.dtype, float)) for Z in (A, Y))
+        X = X if np.iscomplexobj(result.x) else X.real
+        joint, nonneg = options.get("joint", False), options.get("nonneg", False)
+        level, gap = options.get("lam", 0) / a / b, 3e-4 if eps > 1e-10 else 3e-6
+        for j in np.flatnonzero(result.status == "optimal")[:1]:
+            some = slice(None) if joint else j
+            assert_optimal(solver.__name__, A, Y[:, some], X[:, some], level, gap, nonneg, joint)
 
     check()
 

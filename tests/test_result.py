@@ -3,9 +3,11 @@ import pickle
 
 import numpy as np
 import pytest
-from problems import planted
+from problems import normal, planted
 
 import csrec
+from csrec._entries import Full
+from csrec._sparse import Sparse
 
 
 def test_one_signal():
@@ -38,3 +40,22 @@ def test_a_batch():
     assert result[-1].n_iter == result.n_iter[2]
     with pytest.raises(IndexError):
         result[3]
+
+
+def test_a_dense_answer_is_stored_dense(rng, monkeypatch):
+    A, Y = normal(rng, (30, 10)), normal(rng, (30, 3))
+    monkeypatch.delattr(Sparse, "from_dense")
+    result = csrec.lasso(A, Y, 1e-3, x0=np.ones(10))
+    assert isinstance(result._entries, Full)
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(A, Y)[0], atol=1e-3)
+    np.testing.assert_array_equal(result.to_sparse().toarray(), result.x)
+    np.testing.assert_array_equal(result[1].values, result.x[result.support[1], 1])
+
+
+def test_dense_and_sparse_signals_share_a_batch(rng):
+    A, Y = normal(rng, (30, 10)), normal(rng, (30, 40))
+    for quiet in 1, 39:  # these are done at once, and leave their block as a sparse part
+        Y[:, :quiet] = 0
+        result = csrec.lasso(A, Y, 1e-3)
+        assert isinstance(result._entries, Full) == (quiet == 1)
+        np.testing.assert_allclose(result.x, np.linalg.lstsq(A, Y)[0], atol=1e-3)

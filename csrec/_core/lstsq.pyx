@@ -8,17 +8,15 @@ from csrec._core.blas cimport potrf
 from csrec._core.cholesky cimport backward, dependent_below, finish_row, forward
 from csrec._core.scalars cimport abs2, axpy, conj, dot, loops, real_part, scalar, scaled
 
-# Measured: from this size LAPACK's blocked factorisation beats the row-by-row one.
-cdef Py_ssize_t BLOCKED_FROM = 20
 # Richardson's unit step lowers the residual while the curvature along it is under 2.
 cdef double SAFE_CURVATURE = 1.9
 
 
-cdef void factor(const scalar* G, scalar* L, Py_ssize_t n) noexcept nogil:
+cdef void factor(const scalar* G, scalar* L, Py_ssize_t n, Py_ssize_t lapack_from) noexcept nogil:
     cdef Py_ssize_t i, good = 0
     while n and real_part(G[good * n + good]) > 0 and good < n - 1:
         good += 1
-    if good >= BLOCKED_FROM:
+    if good and good >= lapack_from:
         memcpy(L, G, good * n * sizeof(scalar))
         if potrf(L, <int>good, <int>n):
             good = 0
@@ -33,15 +31,18 @@ cdef void factor(const scalar* G, scalar* L, Py_ssize_t n) noexcept nogil:
         finish_row(L, n, i)
 
 
-def direct(const scalar[:, :, ::1] G, const scalar[:, ::1] rhs):
-    """Solve by Cholesky, from G's lower triangle. Columns that depend on earlier ones get zero."""
+def direct(const scalar[:, :, ::1] G, const scalar[:, ::1] rhs, Py_ssize_t lapack_from):
+    """Solve by Cholesky, from G's lower triangle. Columns that depend on earlier ones get zero.
+
+    A matrix of at least `lapack_from` rows is factorised by LAPACK, and a smaller one row by row.
+    """
     cdef Py_ssize_t b, i, n = G.shape[1]
     result = np.empty((rhs.shape[0], n), rhs.base.dtype)
     cdef scalar[:, ::1] x = result
     cdef scalar[:, ::1] L = np.empty((n, n), result.dtype)
     with nogil:
         for b in range(rhs.shape[0] if n else 0):
-            factor(&G[b, 0, 0], &L[0, 0], n)
+            factor(&G[b, 0, 0], &L[0, 0], n, lapack_from)
             for i in range(n):
                 x[b, i] = conj(rhs[b, i])
             forward(&L[0, 0], n, &x[b, 0], n)

@@ -1,17 +1,17 @@
 cc = meson.get_compiler('c')
 
 have_avx2 = host_machine.cpu_family() == 'x86_64' and cc.has_multi_arguments('-mavx2', '-mfma')
-builds = [static_library('baseline', 'loops.c', c_args: '-DTABLE=csrec_loops_baseline')]
+builds = [static_library('baseline', 'loops/loops.c', c_args: '-DTABLE=csrec_loops_baseline')]
 if have_avx2
   builds += static_library(
     'avx2',
-    'loops.c',
+    'loops/loops.c',
     c_args: ['-DTABLE=csrec_loops_avx2', '-mavx2', '-mfma', '-ffp-contract=fast'],
   )
 endif
 loops = static_library(
   'dispatch',
-  'dispatch.c',
+  'loops/dispatch.c',
   c_args: have_avx2 ? ['-DCSREC_HAVE_AVX2'] : [],
   link_with: builds,
 )

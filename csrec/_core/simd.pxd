@@ -1,7 +1,7 @@
 from libc.stdint cimport int16_t, uint8_t, uint64_t
 
 
-cdef extern from "loops.h" nogil:
+cdef extern from "loops/loops.h" nogil:
     enum:
         CSREC_STRIP_BYTES
 

@@ -1,6 +1,6 @@
 """Chooses the build of the vectorised loops that every kernel calls."""
 
-cdef extern from "loops.h":
+cdef extern from "loops/loops.h":
     const csrec_loops* csrec_loops_baseline
     const csrec_loops* csrec_loops_fast()
 

@@ -172,3 +172,22 @@ def compress(const Py_ssize_t[:, ::1] index, const scalar[:, ::1] value, const d
     if 2 * end < size:
         return lengths, indices[:end].copy(), values[:end].copy(), least, most
     return lengths, indices[:end], values[:end], least, most
+
+
+def rescale(const scalar[:, ::1] x, const double[:] scale, const int[:] exponent,
+            const int[::1] shift):
+    """What `compress` does to the values, on dense rows: (values, least, most)."""
+    result = np.zeros((x.shape[0], x.shape[1]), x.base.dtype)
+    cdef scalar[:, ::1] out = result
+    cdef Py_ssize_t b, j
+    cdef double peak, height = 0, least = INFINITY, most = 0
+    with nogil:
+        for b in range(x.shape[0]):
+            peak = -1
+            for j in range(x.shape[1]):
+                if x[b, j] != 0:
+                    out[b, j] = shifted(scaled(x[b, j], scale[j]), shift[b] - exponent[j], &height)
+                    peak = max(peak, height)
+            if peak >= 0:
+                least, most = min(least, peak), max(most, peak)
+    return result, least, most

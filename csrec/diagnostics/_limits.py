@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from csrec import _checks
+from csrec._runtime import checks
 from csrec._types import Array
 
 _KINDS = ("real", "complex", "nonneg")
@@ -31,7 +31,7 @@ def welch_bound(m: int, n: int) -> float:
     >>> csrec.diagnostics.welch_bound(2, 3)
     0.5
     """
-    m, n = _checks.integer("m", m, 1), _checks.integer("n", n, 1)
+    m, n = checks.integer("m", m, 1), checks.integer("n", n, 1)
     return math.sqrt((n - m) / (m * (n - 1))) if n > m else 0.0
 
 
@@ -56,7 +56,7 @@ def _curve(t: Array, kind: str) -> tuple[Array, Array]:
 
 def _on_curve(target: Array, coordinate: int, kind: str) -> tuple[Array, Array]:
     """The point of the curve with this coordinate; both fall as t grows."""
-    _checks.choice("kind", kind, _KINDS)
+    checks.choice("kind", kind, _KINDS)
     low, high = np.zeros(target.shape), np.full(target.shape, 30.0)
     for _ in range(60):
         middle = (low + high) / 2
@@ -91,7 +91,7 @@ def donoho_tanner(delta: ArrayLike, *, kind: str = "real") -> Any:
     >>> round(csrec.diagnostics.donoho_tanner(0.25), 3)
     0.267
     """
-    deltas = _checks.finite_array("delta", delta)
+    deltas = checks.finite_array("delta", delta)
     if deltas.dtype.kind == "c" or not ((deltas > 0) & (deltas <= 1)).all():
         raise ValueError(f"delta must be above 0 and at most 1, got {deltas}")
     rho = np.where(deltas == 1, 1, np.divide(*_on_curve(deltas, 1, kind)))
@@ -122,9 +122,9 @@ def measurements_needed(n: int, k: int, *, kind: str = "real", probability: floa
     >>> csrec.diagnostics.measurements_needed(1000, 50, probability=0.5)
     204
     """
-    n = _checks.integer("n", n, 1)
-    k = _checks.integer("k", k, 1, n, " (n)")
-    if _checks.number("probability", probability, positive=True) >= 1:
+    n = checks.integer("n", n, 1)
+    k = checks.integer("k", k, 1, n, " (n)")
+    if checks.number("probability", probability, positive=True) >= 1:
         raise ValueError(f"probability must be between 0 and 1, got {probability}")
     delta = float(_on_curve(np.array(k / n), 0, kind)[1])
     spread = math.sqrt((1 if kind == "complex" else 2) * n * max(delta * (1 - delta), 0))

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from csrec import _memory
+from csrec._runtime import memory
 from csrec._types import COMPLEX128, FLOAT64, Array, Matrix, Seed
-from csrec.operators._algebra import RealView
-from csrec.operators._engine import Engine
-from csrec.operators._operator import Operator, as_engine
-from csrec.operators._shift_gram import ShiftGram
+from csrec.operators._algebra.composites import RealView
+from csrec.operators._algebra.operator import Operator, as_engine
+from csrec.operators._base.engine import Engine
+from csrec.operators._fourier.shift_gram import ShiftGram
 
 # Columns and their products are formed about this many entries at a time.
 _CHUNK = 1 << 21
@@ -24,9 +24,9 @@ def real_engine(A: Matrix) -> Engine:
 def columns(engine: Engine, index: Array) -> Array:
     """The columns at `index`, as rows, in double precision."""
     dtype = COMPLEX128 if engine.is_complex else FLOAT64
-    _memory.require(len(index) * engine.shape[0] * dtype.itemsize, "these columns of A")
+    memory.require(len(index) * engine.shape[0] * dtype.itemsize, "these columns of A")
     out = np.empty((1, len(index), engine.shape[0]), dtype)
-    engine.columns(index[None], np.ones((1, len(index))), out, _memory.Workspace())
+    engine.columns(index[None], np.ones((1, len(index))), out, memory.Workspace())
     return np.asarray(out[0])
 
 
@@ -43,7 +43,7 @@ def column_norms(engine: Engine) -> Array:
 
 def gram_rows(engine: Engine, scale: Array) -> Iterator[tuple[Array, Array]]:
     """(index, |A^H A|[index]) in blocks, for the columns times `scale`, with a zero diagonal."""
-    work = _memory.Workspace()
+    work = memory.Workspace()
     for index in _blocks(engine):
         atoms = columns(engine, index) * scale[index, None]
         products = np.empty((len(index), engine.shape[1]), atoms.dtype)
@@ -75,7 +75,7 @@ def coherence(A: Matrix) -> float:
     0.8
     """
     inner = as_engine(A)
-    engine = real_engine(Operator(inner.balanced(FLOAT64)[0]))
+    engine = real_engine(inner.balanced(FLOAT64)[0])
     gram = engine.gram(COMPLEX128 if engine.is_complex else FLOAT64)
     if isinstance(gram, ShiftGram):
         return min(gram.coherence, 1.0)

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec import _checks, _reporting, _threads, ensembles
-from csrec._memory import Flag
+from csrec import ensembles
 from csrec._result import Recovery
+from csrec._runtime import checks
+from csrec._runtime.memory import Flag
+from csrec._runtime.progress import bar, trying
+from csrec._runtime.threads import count_workers, limit_blas, run_all
 from csrec._types import Array, Seed
-from csrec.solvers import _calling
+from csrec.solvers._base import solver_arguments
 
 _VALUES = ("gaussian", "signs", "complex", "nonneg")
 # Each matrix serves this many trials.
@@ -44,7 +47,7 @@ class PhaseTransition(NamedTuple):
 
 
 def _grid(name: str, value: ArrayLike | None, default: Array) -> Array:
-    grid = default if value is None else np.atleast_1d(_checks.finite_array(name, value))
+    grid = default if value is None else np.atleast_1d(checks.finite_array(name, value))
     if grid.ndim != 1 or grid.dtype.kind == "c" or not ((grid > 0) & (grid <= 1)).all():
         raise ValueError(f"{name} must be a list of numbers above 0 and at most 1, got {grid}")
     return grid.astype(float)
@@ -100,11 +103,11 @@ def phase_transition(
     """
     if not callable(solver):
         raise TypeError(f"solver must be a function such as csrec.omp, got {solver!r}")
-    m, trials = _checks.integer("m", m, 1), _checks.integer("trials", trials, 1)
+    m, trials = checks.integer("m", m, 1), checks.integer("trials", trials, 1)
     deltas = _grid("deltas", deltas, np.arange(1, 10) / 10)
     rhos = _grid("rhos", rhos, np.arange(1, 11) / 20)
-    _checks.choice("values", values, _VALUES)
-    solve, workers, cancelled = _uniform(solver), _threads.count_workers(workers), Flag()
+    checks.choice("values", values, _VALUES)
+    solve, workers, cancelled = _uniform(solver), count_workers(workers), Flag()
     points = list(itertools.product(rhos, deltas))
     cells = list(zip(points, np.random.default_rng(rng).spawn(len(points)), strict=True))
 
@@ -118,14 +121,14 @@ def phase_transition(
                 ensemble(m, n, rng=generator),
                 _planted(n, k, min(_PER_MATRIX, trials - first), values, generator),
             )
-            with _reporting.trying():
+            with trying():
                 errors = np.linalg.norm(solve(A, A @ X, k) - X, axis=0)
             hits += int((errors < 0.01 * np.linalg.norm(X, axis=0)).sum())
         advance(1)
         return hits / trials
 
-    with _threads.limit_blas(1), _reporting.bar(progress, len(cells), "point") as advance:
-        rates = _threads.run_all(rate, cells, workers, cancelled)
+    with limit_blas(1), bar(progress, len(cells), "point") as advance:
+        rates = run_all(rate, cells, workers, cancelled)
     return PhaseTransition(deltas, rhos, np.reshape(rates, (len(rhos), len(deltas))))
 
 
@@ -141,12 +144,12 @@ def _uniform(solver: Callable[..., Any]) -> Callable[[Any, Array, int], Array]:
     parameters = inspect.signature(solver).parameters
     third = [*parameters.values(), None, None, None][2]
     told = third is not None and third.name == "k" and third.kind is not third.KEYWORD_ONLY
-    own = getattr(_calling.unwrapped(solver)[0], "__module__", "").startswith("csrec.")
+    own = getattr(solver_arguments.unwrapped(solver)[0], "__module__", "") == "csrec"
 
     def call(A: Any, y: Array, k: int) -> Any:
         result = solver(A, y, *[k] * told, **({"workers": 1} if own else {}))
         return result.x if isinstance(result, Recovery) else result
 
-    if own and not _calling.is_joint(solver, {}):
+    if own and not solver_arguments.is_joint(solver, {}):
         return call
     return lambda A, Y, k: np.transpose([call(A, y, k) for y in Y.T])

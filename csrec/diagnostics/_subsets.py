@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec import _checks
+from csrec._runtime import checks
 from csrec._types import FLOAT64, Array, Matrix, Seed
 from csrec.diagnostics._matrix import coherence, column_norms, columns, gram_rows, real_engine
-from csrec.operators._engine import Engine
-from csrec.operators._operator import Operator, as_engine
-from csrec.operators._shift_gram import ShiftGram
+from csrec.operators._algebra.operator import Operator, as_engine
+from csrec.operators._base.engine import Engine
+from csrec.operators._fourier.shift_gram import ShiftGram
 
 # The work done unasked and the most done on request, in units of about 10 ns.
 _MODEST, _MOST = 2e8, 3e9
@@ -52,7 +52,7 @@ def _work(n: int, size: int, rows: int) -> float:
 def _enumerate(exact: bool | None, work: float, what: str) -> bool:
     if exact is None:
         return work <= _MODEST
-    if _checks.flag("exact", exact) and work > _MOST:
+    if checks.flag("exact", exact) and work > _MOST:
         raise ValueError(
             f"exact=True would try too many subsets of columns for {what}, "
             f"about {work / 1e8:.0e} seconds' worth; leave it out to get bounds"
@@ -90,7 +90,7 @@ def spark(A: Matrix, *, exact: bool | None = None) -> Bounds:
     >>> csrec.diagnostics.spark([[1, 0, 1], [0, 1, 1]])
     Bounds(lower=3, upper=3)
     """
-    engine = real_engine(Operator(as_engine(A).balanced(FLOAT64)[0]))
+    engine = real_engine(as_engine(A).balanced(FLOAT64)[0])
     m, n = engine.shape
     upper, costs = min(m, n) + 1, [_work(n, size, m) for size in range(1, min(m, n, 1000) + 1)]
     if exact:
@@ -98,7 +98,7 @@ def spark(A: Matrix, *, exact: bool | None = None) -> Bounds:
     norms, slack = column_norms(engine), 10 * max(m, n) * np.finfo(engine.precision or FLOAT64).eps
     if norms.min() == 0:
         return Bounds(1, 1)
-    mu = coherence(Operator(engine)) + slack
+    mu = coherence(engine) + slack
     lower = min(math.ceil(1 + 1 / mu), upper)
     affordable = [_enumerate(exact, work, "") for work in itertools.accumulate(costs)]
     while lower < upper and lower <= len(costs) and affordable[lower - 1]:
@@ -140,7 +140,7 @@ def restricted_isometry(
     """
     engine = real_engine(A)
     m, n = engine.shape
-    k = _checks.integer("k", k, 1, n, " (n)")
+    k = checks.integer("k", k, 1, n, " (n)")
     if k == 1:
         return Bounds(*[float(np.abs(column_norms(engine) ** 2 - 1).max())] * 2)
     if _enumerate(exact, _work(n, k, k) + m * n * n / 50, f"k = {k} of n = {n}"):

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from csrec import _memory
+from csrec._runtime import memory
 from csrec._types import Array
 
 Location: TypeAlias = str | os.PathLike[str]
@@ -78,7 +78,7 @@ def read(path: Location) -> tuple[Header, Array]:
         if size != expected:
             fault = "truncated" if size < expected else "too long"
             raise refusal(path, f"it is {fault} or altered: {size} bytes, where {expected} are due")
-        _memory.require(3 * size, "loading the sketch")
+        memory.require(3 * size, "loading the sketch")
         payload, digest = file.read(8 * count), file.read(_DIGEST)
     if hashlib.sha256(head + payload).digest() != digest:
         raise refusal(path, "it was altered: its checksum does not match")

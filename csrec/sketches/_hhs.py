@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from csrec import _checks
 from csrec._core import lstsq
+from csrec._runtime import checks
 from csrec._sparse import Sparse
 from csrec._types import Array
+from csrec.operators._base.krylov import Equations, Hermitian, iterate
 from csrec.sketches import _chaining
 from csrec.sketches._columns import BitTests, Waves, seeds
 from csrec.sketches._sketch import Sketch, largest, tally
-from csrec.solvers._lstsq import Equations, Normal, iterate
 
 # These counts are part of the file format. The design is for at least this many spikes. Each
 # scale is this many times the last, and has this many trials of this many buckets a spike. The
@@ -90,8 +90,8 @@ class HHSSketch(Sketch):
 
     def _design(self, n: int, k: int, seed: int, eps: float, chaining: bool) -> None:
         self._describe(n, k, seed)
-        self._eps = _checks.number("eps", eps, positive=True)
-        self._chaining = _checks.flag("chaining", chaining)
+        self._eps = checks.number("eps", eps, positive=True)
+        self._chaining = checks.flag("chaining", chaining)
         if self.eps > 1:
             raise ValueError(f"eps must be above 0 and at most 1, got {eps!r}")
         self._spikes = math.ceil(min(self.k / self.eps / self.eps, self.n))
@@ -147,14 +147,16 @@ class HHSSketch(Sketch):
             return np.zeros(index.shape), 0.0
         waves, factors = self._waves, self._waves.factors(index[0])
         normal, rhs = _normal(waves, factors), waves.correlate(factors, data)[None]
-        equations = Equations(index, rhs, np.array([data @ data]), 1e-3, 1e-14)
-        fit = iterate(equations, normal, _MOST_STEPS, not _jacobi_contracts(normal, rhs))[0]
+        equations = Equations(rhs, np.array([data @ data]), floor=1e-14, rtol=1e-3)
+        fit = iterate(
+            normal, equations, _MOST_STEPS, conjugate=not _jacobi_contracts(normal, rhs)
+        ).x
         left = data.copy()
         waves.encode(factors, -fit[0], left)
         return fit, float(np.linalg.norm(left) / np.sqrt(waves.size - index.size))
 
 
-def _normal(waves: Waves, factors: tuple[Array, Array]) -> Normal:
+def _normal(waves: Waves, factors: tuple[Array, Array]) -> Hermitian:
     if len(factors[0]) <= _LARGEST_GRAM:
         G = waves.gram(factors)
         return lambda p, out, active: lstsq.gram_product(G, p, out, active)
@@ -167,7 +169,7 @@ def _normal(waves: Waves, factors: tuple[Array, Array]) -> Normal:
     return normal
 
 
-def _jacobi_contracts(normal: Normal, like: Array) -> bool:
+def _jacobi_contracts(normal: Hermitian, like: Array) -> bool:
     """A few power steps on I − G tell how fast Jacobi's iteration would converge, if at all."""
     error, image, rate = np.cos(np.arange(like.size)[None] ** 1.5), np.empty_like(like), 1.0
     for _ in range(6):

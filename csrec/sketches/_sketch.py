@@ -10,9 +10,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec import _checks, _memory, _threads
+from csrec import _entries
 from csrec._core import select
-from csrec._result import FIT, STATIONARY, Recovery
+from csrec._result import FIT, STATIONARY, Recovery, Summary
+from csrec._runtime import checks, memory
+from csrec._runtime.pickling import Rebuilt, Saved
+from csrec._runtime.threads import count_workers, limit_blas, run_all
 from csrec._sparse import Sparse
 from csrec._types import Array
 from csrec.sketches import _format
@@ -46,7 +49,7 @@ class State(NamedTuple):
         return State(self.data, total, math.hypot(self.rounding, rounding, _EPS * total))
 
 
-class Sketch(abc.ABC):
+class Sketch(Rebuilt, abc.ABC):
     """A linear map of a signal of length n, made of `_parts` that lie end to end in one array."""
 
     _KIND: ClassVar[int]
@@ -54,9 +57,9 @@ class Sketch(abc.ABC):
     _eps, _chaining = 1.0, False
 
     def _describe(self, n: int, k: int, seed: int) -> None:
-        self._n = _checks.integer("n", n, 1, 2**63)
-        self._k = _checks.integer("k", k, 1, self._n, " (n)")
-        self._seed = _checks.integer("seed", seed, 0, 2**64 - 1)
+        self._n = checks.integer("n", n, 1, 2**63)
+        self._k = checks.integer("k", k, 1, self._n, " (n)")
+        self._seed = checks.integer("seed", seed, 0, 2**64 - 1)
 
     @abc.abstractmethod
     def _design(self, n: int, k: int, seed: int, eps: float, chaining: bool) -> None:
@@ -70,7 +73,7 @@ class Sketch(abc.ABC):
         return {"n": self.n, "k": self.k, "seed": self.seed}
 
     def _start(self, state: State | None = None) -> None:
-        _memory.require(3 * self.nbytes, f"a sketch for k = {self.k:,}")
+        memory.require(3 * self.nbytes, f"a sketch for k = {self.k:,}")
         for part in self._parts:
             if isinstance(part, Waves):
                 part.draw()
@@ -121,7 +124,7 @@ class Sketch(abc.ABC):
         workers : int, optional
             The cores to use, as for the solvers. The result does not depend on it.
         """
-        workers = _threads.count_workers(workers)
+        workers = count_workers(workers)
         keys, amounts = _updates(indices, values, self.n)
         with np.errstate(over="ignore"):
             mass = float(np.abs(amounts).sum(dtype=float))
@@ -131,7 +134,7 @@ class Sketch(abc.ABC):
         def encoded(task: tuple[Array, Array]) -> Array:
             return self._encode(np.zeros_like(change), *task)
 
-        with _threads.limit_blas(1):
+        with limit_blas(1):
             for tasks in _tasks(keys, amounts):
                 if len(tasks) == 1:
                     self._encode(change, *tasks[0])
@@ -139,7 +142,7 @@ class Sketch(abc.ABC):
                 size = max(1, min(4 * workers, _WAVE_BYTES // self.nbytes))
                 for first in range(0, len(tasks), size):
                     wave = tasks[first : first + size]
-                    for piece in _threads.run_all(encoded, wave, workers):
+                    for piece in run_all(encoded, wave, workers):
                         change += piece
         with self._lock:
             change += self._state.data
@@ -158,13 +161,15 @@ class Sketch(abc.ABC):
         data, mass, rounding = self._state
         exponent = math.frexp(mass)[1]
         tolerance = _FIT_WITHIN * math.ldexp(rounding, -exponent)
-        with _threads.limit_blas(1):
+        with limit_blas(1):
             x, norm, n_iter = self._decode(np.ldexp(data, -exponent), tolerance)
-        counts, index, value = x.compressed()
-        scalars = math.ldexp(norm, exponent), n_iter, FIT if norm <= tolerance else STATIONARY
-        norms, n_iters, codes = (np.array([scalar]) for scalar in scalars)
-        value = np.ldexp(value, exponent)
-        return Recovery(self.n, False, np.r_[0, counts], index, value, norms, n_iters, codes)
+        entries = _entries.store(Sparse(x.index, np.ldexp(x.value, exponent)), self.n)
+        summary = Summary(
+            norm=np.array([math.ldexp(norm, exponent)]),
+            n_iter=np.array([n_iter]),
+            code=np.array([FIT if norm <= tolerance else STATIONARY]),
+        )
+        return Recovery(entries, summary, False)
 
     def _combined(self, other: object, sign: int) -> Self:
         if not isinstance(other, Sketch):
@@ -188,19 +193,24 @@ class Sketch(abc.ABC):
 
     def __radd__(self, other: int) -> Self:
         """Lets `sum` start from zero."""
-        return copy.copy(self) if _checks.is_integer(other) and other == 0 else NotImplemented
+        return copy.copy(self) if checks.is_integer(other) and other == 0 else NotImplemented
 
-    def __getstate__(self) -> tuple[_format.Header, Array]:
+    def _contents(self) -> tuple[_format.Header, Array]:
         data, *bounds = self._state
         given = self._KIND, self._chaining, self.n, self.k, self.seed, self._eps
         return _format.Header._make([*given, *bounds]), data
 
-    def __setstate__(self, state: tuple[_format.Header, Array]) -> None:
-        header, data = state
+    def _saved(self) -> Saved:
+        """A pickle holds what a file does."""
+        header, data = self._contents()
+        return Saved({"data": data, **header._asdict()}, {})
+
+    def _rebuild(self, data: Array, **fields: Any) -> None:
+        header = _format.Header(**fields)
         if header.kind != self._KIND:
             found = {1: "an HHSSketch", 2: "a ChainingSketch"}.get(header.kind, "an unknown sketch")
             raise ValueError(f"it holds {found}, and this is {type(self).__name__}.load")
-        _checks.integer("chaining", int(header.chaining), 0, 1)
+        checks.integer("chaining", int(header.chaining), 0, 1)
         self._design(header.n, header.k, header.seed, header.eps, bool(header.chaining))
         if data.nbytes != self.nbytes:
             raise ValueError(
@@ -218,7 +228,7 @@ class Sketch(abc.ABC):
         ----------
         path : str or path-like
         """
-        _format.write(path, *self.__getstate__())
+        _format.write(path, *self._contents())
 
     @classmethod
     def load(cls, path: _format.Location) -> Self:
@@ -237,9 +247,9 @@ class Sketch(abc.ABC):
         ValueError
             If the file is truncated, altered, of a newer format or of another kind of sketch.
         """
-        state, sketch = _format.read(path), cls.__new__(cls)
+        (header, data), sketch = _format.read(path), cls.__new__(cls)
         try:
-            sketch.__setstate__(state)
+            sketch._rebuild(data, **header._asdict())
         except ValueError as error:
             raise _format.refusal(path, str(error)) from None
         return sketch
@@ -262,7 +272,7 @@ def tally(keys: Array) -> Sparse:
 
 
 def _updates(indices: ArrayLike, values: ArrayLike, n: int) -> tuple[Array, Array]:
-    keys, amounts = _checks.as_array("indices", indices), _checks.finite_array("values", values)
+    keys, amounts = checks.as_array("indices", indices), checks.finite_array("values", values)
     if keys.dtype.kind not in "iu" and keys.size:
         raise TypeError(f"indices must be integers from 0 to {n - 1}, got dtype {keys.dtype}")
     if amounts.dtype.kind == "c":

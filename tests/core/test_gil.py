@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from csrec._core import blas, dense, gram, lstsq, rows, select, support
-from csrec._memory import aligned_bytes
-from csrec.operators._fft import Layout, _prepare
+from csrec._runtime.memory import aligned_bytes
+from csrec.operators._base.fft import Layout, _prepare
 
 
 def kernels():

@@ -18,12 +18,16 @@ from problems import assert_close, normal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import csrec
-from csrec._memory import Workspace
+from csrec._runtime.memory import Workspace
 from csrec._sparse import Sparse
+from csrec.operators._base import krylov
 
 RNG = np.random.default_rng(0)
 ROWS = np.array([17, 3, 3, 0, 29, 12, 15, 8, 21, 22, 5])
-REAL, COMPLEX = normal(RNG, (30, 30), np.float32), normal(RNG, (11, 30), np.complex64)
+# Operators store these in single precision. Their entries have so few bits that the matrices
+# below, some of which NumPy forms in single precision too, have no rounding error of their own.
+REAL = np.round(64 * normal(RNG, (30, 30), np.float32)) / 64
+COMPLEX = np.round(64 * normal(RNG, (11, 30), np.complex64)) / 64
 
 
 def matrix_of(transform, shape):
@@ -95,11 +99,42 @@ for mode, kernel in itertools.product(["full", "same", "valid"], [REAL[:2, :3], 
         csrec.Convolution((5, 6), kernel, mode=mode),
         matrix_of(functools.partial(scipy.signal.convolve, in2=kernel, mode=mode), (5, 6)),
     )
+SCALED, TALL = csrec.Diagonal(REAL[0, :11]), csrec.Dense(COMPLEX.T[:, :10])
+CASES |= {
+    "dense tall": (TALL, COMPLEX.T[:, :10]),
+    "dense double": (csrec.Dense(COSINES[:9] + 1), COSINES[:9] + 1),
+    "twice a matrix": (2 * csrec.Dense(COMPLEX), 2 * COMPLEX),
+    "weighted rows": (SCALED @ csrec.Dense(COMPLEX), REAL[0, :11, None] * COMPLEX),
+    "rows of a matrix": (csrec.Subsample(30, ROWS) @ csrec.Dense(REAL), REAL[ROWS]),
+    "matrix adjoint": (TALL.H, COMPLEX[:10].conj()),
+    "matrix stack": (csrec.vstack([REAL[:3], COMPLEX]), np.vstack([REAL[:3], COMPLEX])),
+    "fourier and basis": (csrec.PartialFourier(30, ROWS) @ csrec.DCT((5, 6)), F @ COSINES),
+    "real fourier and basis": (
+        csrec.PartialFourier(30, ROWS, real=True) @ (3 * csrec.DCT((5, 6))),
+        3 * F @ COSINES,
+    ),
+    "fourier stack": (
+        csrec.vstack(
+            [csrec.PartialFourier(30, ROWS, real=True), CASES["circular"][0], CASES["dct"][0]]
+        ),
+        np.vstack([F, CASES["circular"][1], COSINES]),
+    ),
+    "weighted samples": (
+        csrec.Subsample(30, ROWS) @ csrec.Diagonal(COMPLEX[0]),
+        np.diag(COMPLEX[0])[ROWS],
+    ),
+}
+EXPLICIT = ["product", "product sparse", "matrix and basis", "twice a matrix", "weighted rows"]
+EXPLICIT += ["rows of a matrix", "matrix adjoint", "matrix stack"]
+CLOSED_FORMS = [*EXPLICIT, "dense", "dense tall", "fourier", "fourier real", "subsample", "scaled"]
+CLOSED_FORMS += ["diagonal", "dct", "wavelet", "sequency", "missing samples", "circular"]
+CLOSED_FORMS += ["fourier and basis", "real fourier and basis", "fourier stack", "weighted samples"]
 
 
 @pytest.fixture(params=CASES)
 def case(request):
-    return CASES[request.param]
+    A, M = CASES[request.param]
+    return A, M.astype(np.promote_types(M.dtype, float))
 
 
 def signal(A, rng, shape, dtype):
@@ -120,10 +155,11 @@ def test_products_match_the_matrix_in_the_precision_of_the_input(case, rng, dtyp
     assert A.shape == M.shape
     x, r = signal(A, rng, (A.shape[1], *batch), dtype), normal(rng, (A.shape[0], *batch), dtype)
     for actual, expected in (A @ x, M @ x), (A.H @ r, adjoint(A, M, r)):
-        assert np.finfo(actual.dtype).bits == np.finfo(dtype).bits
+        stored = 0 if A._engine.precision is None else np.finfo(A._engine.precision).bits
+        assert np.finfo(actual.dtype).bits == max(np.finfo(dtype).bits, stored)
         assert actual.dtype.kind == expected.dtype.kind
-        assert_close(actual, expected, np.float32 if A._engine.precision else dtype)
-    assert_close(A.T @ r, adjoint(A, M, r.conj()).conj(), np.float32)
+        assert_close(actual, expected)
+    assert_close(A.T @ r, adjoint(A, M, r.conj()).conj())
 
 
 def test_what_solvers_use(case, rng, dtype):
@@ -133,27 +169,95 @@ def test_what_solvers_use(case, rng, dtype):
     index = np.array([[7, 0, 9], [2, -1, -1]])
     x = Sparse(index, signal(A, rng, index.shape, dtype) * (index >= 0))
     dense = x.to_dense(np.empty((2, n), x.value.dtype))
-    assert_close(engine.encode(x, np.empty((2, m), dtype), work), dense @ M.T, np.float32)
+    assert_close(engine.encode(x, np.empty((2, m), dtype), work), dense @ M.T)
     r = normal(rng, (2, m), dtype)
     expected = np.take_along_axis(adjoint(A, M, r.T).T, index, 1) * (index >= 0)
-    assert_close(engine.restrict(r, index, work), expected, np.float32)
+    assert_close(engine.restrict(r, index, work), expected)
     columns = np.empty((1, 3, m), dtype)
     engine.columns(index[:1], np.full((1, 3), 2.0), columns, work)
-    assert_close(columns[0], 2 * M.T[index[0]], np.float32)
+    assert_close(columns[0], 2 * M.T[index[0]])
+    if not engine.real_domain:
+        assert_close(engine.written_out(dtype, work), M)
+        assert_close(engine.written_out(dtype, work, slice(2, 5)), M[2:5])
 
+
+def test_what_an_engine_knows(case, dtype):
+    A, M = case
+    engine, (m, n) = A._engine, A.shape
+    # What is worked out once from stored numbers has their precision.
+    known = np.dtype(float) if engine.precision is None else engine.precision
     norms = np.linalg.norm(M, axis=0)
     if engine.column_norms() is not None:
-        assert_close(engine.column_norms() * np.ones(n), norms, np.float32)
+        assert_close(engine.column_norms() * np.ones(n), norms, known)
     if (energy := engine.row_energy()) is not None:
-        assert_close(energy * np.eye(m), M @ M.conj().T, np.float32)
+        assert_close(energy * np.eye(m), M @ M.conj().T, known)
     if (gain := engine.isometry()) is not None:
-        assert_close(gain**2 * np.eye(n), M.conj().T @ M, np.float32)
-    engine.prepare(engine.domain(dtype), 1e9)
-    if (gram := engine.gram(engine.domain(dtype))) is not None:
-        block, every = np.empty((1, n, n), engine.domain(dtype)), np.arange(n)[None]
-        gram.block(every, every, block, False)
-        assert_close(block[0], adjoint(A, M / norms, M / norms), np.float32)
-        assert np.abs(block[0] - np.eye(n)).max() <= gram.coherence + 1e-5
+        assert_close(gain**2 * np.eye(n), M.conj().T @ M, known)
+    dtype = engine.domain(engine.range(dtype))
+    engine.prepare(dtype, 1e9)
+    if (gram := engine.gram(dtype)) is not None:
+        entries, every = np.empty((1, n, n), dtype), np.arange(n)[None]
+        gram.submatrix(every, every, entries, False)
+        rounding = max(dtype, known, key=lambda each: np.finfo(each).eps)
+        assert_close(entries[0], adjoint(A, M / norms, M / norms), rounding)
+        assert np.abs(entries[0] - np.eye(n)).max() <= gram.coherence + 1e-5
+
+
+@pytest.mark.parametrize("prepared", [False, True])
+def test_normal_and_solve(case, rng, dtype, prepared):
+    A, M = case
+    engine, work, n = pickle.loads(pickle.dumps(A))._engine, Workspace(), A.shape[1]
+    x = normal(rng, (3, n), engine.domain(engine.range(dtype)))
+    engine.prepare(x.dtype, 1e9 * prepared)
+    G = adjoint(A, M, M)
+    assert_close(engine.normal(x, np.empty_like(x), work), x @ G.T)
+    for shift in np.linalg.norm(G, 2) * np.array([0.01, 1]):
+        solved = engine.solve(x, float(shift), work)
+        assert solved.dtype == x.dtype
+        assert_close(solved, np.linalg.solve(G + shift * np.eye(n), x.T).T)
+
+
+@pytest.mark.parametrize("name", CLOSED_FORMS)
+def test_solve_needs_no_iteration(name, monkeypatch):
+    engine = CASES[name][0]._engine
+    monkeypatch.delattr(krylov, "iterate")
+    b = np.ones((1, engine.shape[1]), engine.domain(engine.range(np.dtype(float))))
+    assert np.isfinite(engine.solve(b, 1.0, Workspace())).all()
+
+
+def test_an_engine_knows_the_shape_of_its_input():
+    shape, samples = (4, 8), [1, 5]
+    F, W = csrec.PartialFourier(shape, samples), csrec.Wavelet(shape, "haar")
+    shaped = [
+        F,
+        W,
+        W.H,
+        F @ W,
+        2 * F,
+        F @ csrec.Diagonal(np.ones(32)),
+        csrec.vstack([np.eye(32), F]),
+    ]
+    shaped += [csrec.PartialDCT(shape, samples, inverse=inverse) for inverse in (False, True)]
+    shaped += [csrec.Subsample(shape, samples), csrec.RandomConvolution(shape, samples)]
+    shaped += [csrec.Convolution(shape, [[1, 2]]), csrec.Diagonal(np.ones(shape))]
+    shaped += [csrec.PartialHadamard(32, samples) @ csrec.DCT(shape)]
+    assert {A._engine.input_shape for A in shaped} == {shape}
+    assert csrec.Convolution(shape, [[1, 2]]).H._engine.input_shape == (4, 9)
+    for flat in csrec.Dense(np.eye(32)), F @ csrec.Dense(np.eye(32)), F.H:
+        assert flat._engine.input_shape is None
+
+
+@pytest.mark.parametrize("name", EXPLICIT)
+def test_a_composite_no_larger_than_its_matrices_reaches_solvers_as_one(name):
+    A, M = CASES[name]
+    engine = A._engine.balanced(np.dtype(complex))[0]
+    assert engine.explicit
+    assert_close(engine.matrix, M)
+
+
+def test_a_composite_larger_than_its_matrices_is_not_written_out():
+    A = csrec.Dense(REAL[:, :11]) @ csrec.Subsample(30, ROWS)
+    assert not A._engine.balanced(np.dtype(float))[0].explicit
 
 
 def test_awkward_inputs_give_the_same_product(case):

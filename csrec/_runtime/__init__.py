@@ -1,0 +1,1 @@
+"""What every layer needs from the machine: checks, memory, threads, progress, costs and pickles."""

@@ -1,0 +1,69 @@
+"""What things cost on a real machine. These numbers choose among methods that give one answer.
+
+They were measured on one core of an AMD EPYC (Zen 1, AVX2) with OpenBLAS, in double precision.
+`python bench/costs.py` repeats each experiment and prints the result beside the value here. A
+choice is flat near its crossover, so a value that is off by a factor of two costs little.
+"""
+
+import math
+
+# Prices. The unit is one multiply-add in a matrix-vector product whose matrix stays in cache,
+# and each price is the time of the named operation divided by the time of that unit.
+
+# An entry of an entrywise pass: `Diagonal` on 2^16 entries.
+ENTRYWISE = 3
+# A stored entry of a sparse product: a 2000 by 8000 matrix with 1% of its entries.
+SPARSE_ENTRY = 6
+# An FFT of length n costs this times n log2(2n): `PartialFourier` at n = 2^14.
+FFT = 1.2
+# A wavelet transform, for each sample, filter tap and axis: db4 on 256 by 256.
+WAVELET_TAP = 1.5
+# A foreign operator's product is taken to be an FFT of 2^14 entries through SciPy's
+# `LinearOperator`: the price for each entry in and out, and for the call itself at length 8.
+FOREIGN_ENTRY, FOREIGN_CALL = 50, 50_000
+# An entry of a Gram submatrix, gathered from a circulant: 400 random atoms of 2^16.
+GRAM_GATHER = 4.0
+# A multiply-add inside level-3 BLAS: the Gram matrix of 300 columns of length 1000.
+LEVEL3 = 0.5
+# Python's share of a conjugate gradient step and of a greedy step: each on a tiny problem.
+CG_STEP, GREEDY_STEP = 20_000, 500_000
+
+# Crossovers. Each is the size at which two methods take equal time, found by timing both along
+# a range of sizes.
+
+# From this many entries a matrix is read from memory, not cache, and screening in 8 bits speeds
+# up `omp`. Its lines must be at least the second number long, or they cost more to start than
+# to multiply.
+CACHED_ENTRIES, SCREEN_SHORTEST_LINE = 1 << 20, 64
+# The share of a large matrix's columns that can be read one by one for the price of a whole
+# product, in Fortran order and in C order.
+SCREEN_SHARE_FORTRAN, SCREEN_SHARE_C = 1 / 5, 1 / 12
+# With more signals than this, one GEMM beats a screened product for each.
+FEW_SIGNALS = 8
+# From this many signals a GEMM runs within a quarter of its full speed.
+GEMM_ROWS = 48
+# A copy of a C-order matrix with contiguous columns is repaid after this many greedy steps.
+COLUMN_COPY_FROM = 64
+# From this length a 1-D FFT leaves the cache, and two passes of short FFTs beat it.
+FOLD_FROM = 1 << 15
+# Direct sums beat the first of those passes up to this many nonzero entries a column.
+DIRECT_PASS_UP_TO = 0.5
+# Waking FFTW's threads pays from this many entries for each.
+FFT_ENTRIES_PER_THREAD = 1 << 15
+# Waking BLAS's threads pays from this many entries in a matrix-vector product. Below the second
+# number BLAS leaves them asleep by itself, and need not be limited.
+BLAS_THREADS_FROM, BLAS_WAKES_FROM = 1 << 19, 1 << 13
+# From this many atoms, sorting them first speeds up the gather of a Gram submatrix.
+SORTED_GRAM_FROM = 1024
+# From this many rows LAPACK's Cholesky factorisation beats the one that goes row by row.
+LAPACK_FROM = 20
+# Batch `omp` repays its set-up in single precision from this many signals and multiply-adds.
+SINGLE_OMP_SIGNALS, SINGLE_OMP_WORK = 16, 1 << 22
+# Python's share of a batch, which threads cannot overlap, has stopped falling in blocks of the
+# first size, and is within twice that share at the second.
+BLOCK_BYTES, LEAST_BLOCK_BYTES = 1 << 24, 1 << 19
+
+
+def fft(n: int) -> float:
+    """The price of an FFT of n entries."""
+    return FFT * n * math.log2(2 * n)

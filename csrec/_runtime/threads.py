@@ -1,0 +1,165 @@
+"""How many cores a call may use, and keeping BLAS within them."""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+import threadpoolctl
+
+from csrec._runtime.checks import is_integer
+from csrec._runtime.memory import Cancelled, Flag
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# A wait without a timeout cannot be interrupted on every platform.
+_POLL_SECONDS = 0.1
+
+
+def count_workers(workers: int | None) -> int:
+    """The `workers` option as a positive number."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = cores or 1
+    if workers is None:
+        return cores
+    if not is_integer(workers):
+        raise TypeError(f"workers must be an integer or None, got {workers!r}")
+    if workers == 0 or workers < -cores:
+        raise ValueError(f"workers must be positive, or from -1 to -{cores}, got {workers}")
+    return min(int(workers), cores) if workers > 0 else cores + 1 + int(workers)
+
+
+@functools.cache
+def _blas_libraries(per_thread: bool) -> list[Any]:
+    """Those whose limit holds for one thread, or those whose limit holds for the process."""
+    # Importing csrec loads NumPy's and SciPy's, and the search takes milliseconds.
+    found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    return [
+        library
+        for library in found
+        if per_thread
+        == (
+            library.internal_api == "mkl"
+            or (library.internal_api == "openblas" and library.threading_layer == "openmp")
+        )
+    ]
+
+
+# From version 3.8, threadpoolctl ignores every thread but the first to have set OpenBLAS's limit,
+# until that one gives up control.
+_give_up_control = getattr(threadpoolctl.OpenBLASController, "clear_controlling_thread", None)
+
+
+class _Limits:
+    """On some libraries, the tightest open request holds, and the last to close restores."""
+
+    def __init__(self, per_thread: bool) -> None:
+        self._per_thread, self._lock = per_thread, threading.RLock()
+        self._requests: dict[object, int] = {}
+        self._original: list[int] = []
+        self._applied: int | None = None
+
+    def _enforce(self) -> None:
+        before, limit = self._applied, min(self._requests.values(), default=None)
+        self._applied, widest = limit, max(self._original, default=0)
+        if min(limit or widest, widest) == min(before or widest, widest):
+            return
+        for library, most in zip(_blas_libraries(self._per_thread), self._original, strict=True):
+            if min(limit or most, most) != min(before or most, most):
+                library.set_num_threads(min(limit or most, most))
+        if _give_up_control is not None and not self._per_thread:
+            _give_up_control()
+
+    def open(self, token: object, threads: int) -> None:
+        if libraries := _blas_libraries(self._per_thread):
+            with self._lock:
+                if not self._requests:
+                    self._original = [library.get_num_threads() or 1 for library in libraries]
+                self._requests[token] = threads
+                self._enforce()
+
+    def close(self, token: object) -> None:
+        if token in self._requests:
+            with self._lock:
+                del self._requests[token]
+                self._enforce()
+
+    def after_fork(self) -> None:
+        self._lock = threading.RLock()
+        self._requests.clear()  # their threads do not exist in the child
+        self._enforce()
+
+
+class _OwnLimits(_Limits, threading.local):
+    """Every thread sees its own."""
+
+
+_shared, _own = _Limits(per_thread=False), _OwnLimits(per_thread=True)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_shared.after_fork)
+
+
+@contextlib.contextmanager
+def limit_blas(threads: int) -> Iterator[None]:
+    """Within this, BLAS calls from this thread use at most that many."""
+    token = object()
+    try:
+        _shared.open(token, threads)
+        _own.open(token, threads)
+        yield
+    finally:
+        _shared.close(token)
+        _own.close(token)
+
+
+def interruptibly(task: Callable[[], R], checkpoint: Callable[[], None], threads: int = 1) -> R:
+    """Wait for one long call that releases the GIL. If interrupted, it is left to run out."""
+    future: Future[R] = Future()
+
+    def work() -> None:
+        try:
+            _own.open(future, threads)  # that ends with the thread; the caller holds the others
+            future.set_result(task())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, name="csrec").start()
+    while not wait([future], _POLL_SECONDS).done:
+        checkpoint()
+    return future.result()
+
+
+def run_all(
+    task: Callable[[T], R], items: Sequence[T], workers: int, cancelled: Flag | None = None
+) -> list[R]:
+    """`[task(item) for item in items]` on threads. An error or Ctrl-C raises `cancelled`."""
+    workers = min(workers, len(items))
+    if workers <= 1:
+        return [task(item) for item in items]
+    results: dict[int, R] = {}
+    queue, lock, over = enumerate(items), threading.Lock(), cancelled or Flag()
+
+    def work() -> None:
+        with contextlib.suppress(Cancelled), limit_blas(1):
+            while not over.raised:
+                with lock:
+                    job = next(queue, None)
+                if job is None:
+                    return
+                results[job[0]] = task(job[1])
+
+    with ThreadPoolExecutor(workers, thread_name_prefix="csrec") as pool:
+        try:
+            pending = {pool.submit(work) for _ in range(workers)}
+            while pending:
+                done, pending = wait(pending, _POLL_SECONDS, FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+        except BaseException:
+            over.raised = True
+            raise
+    return [results[i] for i in range(len(items))]

@@ -1,0 +1,1 @@
+"""The public `Operator`, and how operators combine."""

@@ -1,0 +1,357 @@
+"""Engines made of other engines."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from csrec._runtime.memory import Kept, Workspace
+from csrec._runtime.threads import limit_blas
+from csrec._sparse import Sparse
+from csrec._types import Array, DType, as_complex, as_real
+from csrec.operators._algebra.pointwise import DiagonalEngine
+from csrec.operators._base.engine import Engine, Gram
+from csrec.operators._base.multiplier import Multiplier
+from csrec.operators._matrix.dense import MatrixEngine
+
+
+class Composite(Engine):
+    """An engine whose abilities follow from those of its parts.
+
+    Its types and its cost are those of all the parts together. One rule decides whether solvers
+    get it as an explicit matrix, with column norms and a Gram form: it is written out when that
+    takes no more memory than the dense matrices among its parts already do.
+    """
+
+    takes_complex = True
+
+    def __init__(self, shape: tuple[int, int], *parts: Engine) -> None:
+        self.shape = shape
+        self.cost = sum(part.cost for part in parts)
+        self.stored_entries = sum(part.stored_entries for part in parts)
+        self.is_complex = any(part.is_complex for part in parts)
+        self.real_domain = any(part.real_domain for part in parts)
+        self.has_single = all(part.has_single for part in parts)
+        stored = [part.precision for part in parts if part.precision is not None]
+        self.precision = np.result_type(*stored) if stored else None
+        self._matrices = Kept()
+
+    def _as_matrix(self, like: DType) -> Engine | None:
+        """The same map as an explicit matrix in the precision of `like`, if the rule allows."""
+        if self.real_domain or not _is_compact(self):
+            return None
+        dtype = self.range(as_real(like))
+
+        def write() -> Engine:
+            with limit_blas(1):
+                return MatrixEngine(self.written_out(dtype, Workspace()))
+
+        return self._matrices.get_or_build(dtype, write)
+
+    def balanced(self, dtype: DType, alike: bool = False) -> tuple[Engine, Array | int]:
+        matrix = self._as_matrix(dtype)
+        return (self, 0) if matrix is None else matrix.balanced(dtype, alike)
+
+    def _solve(self, b: Array, shift: float, work: Workspace) -> Array | None:
+        matrix = self._as_matrix(b.dtype)
+        return super()._solve(b, shift, work) if matrix is None else matrix._solve(b, shift, work)
+
+
+def _is_compact(engine: Engine) -> bool:
+    return engine.shape[0] * engine.shape[1] <= engine.stored_entries
+
+
+def _richer(*shapes: tuple[int, ...] | None) -> tuple[int, ...] | None:
+    """Of shapes for one vector, the first with the most axes."""
+    return max(shapes, key=lambda shape: len(shape or ()))
+
+
+class Product(Composite):
+    """left @ right"""
+
+    def __init__(self, left: Engine, right: Engine, norms: Array | None = None) -> None:
+        """`norms` are those of the columns, if the caller knows them."""
+        if left.shape[1] != right.shape[0]:
+            raise ValueError(f"cannot compose operators of shapes {left.shape} and {right.shape}")
+        if left.real_domain and right.is_complex:
+            raise TypeError("an operator with real=True must be followed by a real operator")
+        super().__init__((left.shape[0], right.shape[1]), left, right)
+        self.left, self.right, self._norms = left, right, norms
+        # Weights leave each entry in its place, so shapes and cheap columns pass through them.
+        self.input_shape, self.output_shape = right.input_shape, left.output_shape
+        if isinstance(right, DiagonalEngine):
+            self.input_shape = _richer(left.input_shape, right.input_shape)
+        if isinstance(left, DiagonalEngine):
+            self.output_shape = _richer(right.output_shape, left.output_shape)
+            self.has_columns = right.has_columns
+
+    def _middle(self, measured: Array, work: Workspace) -> Array:
+        dtype = self.left.domain(measured.dtype)
+        if self.real_domain and not self.right.is_complex:
+            dtype = as_real(dtype)
+        return work.array((self, "middle"), (len(measured), self.right.shape[0]), dtype)
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        self.left.forward(self.right.forward(x, self._middle(out, work), work), out, work)
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        self.right.backward(self.left.backward(r, self._middle(r, work), work), out, work)
+
+    def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
+        self.left.forward(self.right.encode(x, self._middle(out, work), work), out, work)
+
+    def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
+        return self.right.restrict(self.left.backward(r, self._middle(r, work), work), index, work)
+
+    def _normal(self, x: Array, out: Array, work: Workspace) -> None:
+        shape, dtype = (len(x), self.right.shape[0]), self.right.range(x.dtype)
+        middle, back = (work.array((self, key), shape, dtype) for key in ("middle", "back"))
+        self.left.normal(self.right.forward(x, middle, work), back, work)
+        self.right.backward(back, out, work)
+
+    def _multiplier(self) -> Multiplier | None:
+        if (gain := self.left.isometry()) is not None:
+            return self.right.multiplier and self.right.multiplier.times(gain**2)
+        outer = self.left.multiplier
+        if outer and isinstance(self.right, DiagonalEngine):
+            if outer.grid is None:
+                return Multiplier(outer.gains * self.right.row_energy())
+            if self.right.weights.size == 1:
+                return outer.times(float(np.abs(self.right.weights[0])) ** 2)
+        return None
+
+    def _solve(self, b: Array, shift: float, work: Workspace) -> Array | None:
+        left, right = self.left, self.right
+        if (gain := left.isometry()) is not None and not self.real_domain:
+            return right.solve(b, shift / gain**2, work) / gain**2
+        gain = right.isometry() if right.shape[0] == right.shape[1] else None
+        if gain is None or (self.real_domain and not left.real_domain):
+            return super()._solve(b, shift, work)
+        # Behind a multiple of a unitary matrix, it is the left part's problem in another basis.
+        turned = left.solve(right.forward(b, np.empty_like(b), work), shift / gain**2, work)
+        return right.backward(turned, np.empty_like(b), work) / gain**4
+
+    def written_out(self, dtype: DType, work: Workspace, some: slice = slice(None)) -> Array:
+        if some == slice(None) and _is_compact(self.right) and not _is_compact(self.left):
+            return self.left.times_on_the_right(self.right.written_out(dtype, work), work)
+        if not self.left.stored_entries:
+            return super().written_out(dtype, work, some)
+        return self.right.times_on_the_left(self.left.written_out(dtype, work, some), work)
+
+    def column_norms(self) -> Array | float | None:
+        if self._norms is not None:
+            return self._norms
+        if (gain := self.left.isometry()) is not None:
+            norms = self.right.column_norms()
+            return None if norms is None else gain * norms
+        if isinstance(self.right, DiagonalEngine):
+            norms = self.left.column_norms()
+            return None if norms is None else norms * self.right.column_norms()
+        return None
+
+    def row_energy(self) -> Array | float | None:
+        inner = self.right.row_energy()
+        if isinstance(self.left, DiagonalEngine) and inner is not None:
+            return self.left.row_energy() * inner
+        outer = self.left.row_energy()
+        return outer * inner if outer is not None and isinstance(inner, float) else None
+
+    def isometry(self) -> float | None:
+        outer, inner = self.left.isometry(), self.right.isometry()
+        return None if outer is None or inner is None else outer * inner
+
+    def acquisitions(self) -> Array | None:
+        return (self.right if isinstance(self.left, DiagonalEngine) else self.left).acquisitions()
+
+    def gram(self, dtype: DType) -> Gram | None:
+        return self.right.gram(dtype) if self.left.isometry() else None
+
+
+class Stack(Composite):
+    """np.vstack(parts)"""
+
+    def __init__(self, parts: Sequence[Engine]) -> None:
+        if len({part.shape[1] for part in parts}) != 1:
+            shapes = [part.shape for part in parts]
+            raise ValueError(f"operators must be one or more of one width, got shapes {shapes}")
+        edges = np.cumsum([0, *(part.shape[0] for part in parts)]).tolist()
+        super().__init__((edges[-1], parts[0].shape[1]), *parts)
+        self.parts = list(zip(parts, map(slice, edges, edges[1:]), strict=True))
+        self.input_shape = _richer(*(part.input_shape for part in parts))
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        for part, rows in self.parts:
+            image = work.array((self, "part"), (len(x), part.shape[0]), out.dtype)
+            out[:, rows] = part.forward(x.astype(part.domain(out.dtype), copy=False), image, work)
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        out.fill(0)
+        for part, rows in self.parts:
+            term = work.array((self, "part"), out.shape, part.domain(r.dtype))
+            part.backward(np.ascontiguousarray(r[:, rows]), term, work)
+            out += term.real if self.real_domain else term
+
+    def _normal(self, x: Array, out: Array, work: Workspace) -> None:
+        out.fill(0)
+        for part, _ in self.parts:
+            given = x.astype(part.domain(part.range(x.dtype)), copy=False)
+            term = part.normal(given, work.array((self, "part"), x.shape, given.dtype), work)
+            out += term.real if self.real_domain else term
+
+    def _multiplier(self) -> Multiplier | None:
+        total: Multiplier | None = Multiplier(0.0)
+        for part, _ in self.parts:
+            total = total and part.multiplier and total.plus(part.multiplier)
+        return total
+
+    def written_out(self, dtype: DType, work: Workspace, some: slice = slice(None)) -> Array:
+        if some != slice(None):
+            return super().written_out(dtype, work, some)
+        return np.vstack([part.written_out(dtype, work) for part, _ in self.parts])
+
+    def column_norms(self) -> Array | float | None:
+        norms = [part.column_norms() for part, _ in self.parts]
+        known = [each for each in norms if each is not None]
+        return functools.reduce(np.hypot, known) if len(known) == len(norms) else None
+
+    def acquisitions(self) -> Array | None:
+        # Parts that sample the same lines, such as coils, measure them at the same time.
+        labels = [part.acquisitions() for part, _ in self.parts]
+        known = [each for each in labels if each is not None]
+        return np.concatenate(known) if len(known) == len(labels) else None
+
+
+class Adjoint(Composite):
+    """inner^H"""
+
+    def __init__(self, inner: Engine) -> None:
+        super().__init__((inner.shape[1], inner.shape[0]), inner)
+        self.inner = inner
+        self.real_domain = False
+        self.input_shape, self.output_shape = inner.output_shape, inner.input_shape
+
+    def written_out(self, dtype: DType, work: Workspace, some: slice = slice(None)) -> Array:
+        if self.inner.real_domain or not _is_compact(self):
+            return super().written_out(dtype, work, some)
+        return np.asarray(self.inner.written_out(dtype, work).T[some].conj())
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        if self.inner.real_domain:
+            real = work.array((self, "real"), out.shape, as_real(out.dtype))
+            out[...] = self.inner.backward(x, real, work)
+        else:
+            self.inner.backward(x, out, work)
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        self.inner.forward(np.ascontiguousarray(r.real) if self.inner.real_domain else r, out, work)
+
+    def isometry(self) -> float | None:
+        energy = self.inner.row_energy()
+        return energy**0.5 if isinstance(energy, float) else None
+
+    def row_energy(self) -> float | None:
+        gain = None if self.inner.real_domain else self.inner.isometry()
+        return None if gain is None else gain**2
+
+    def column_norms(self) -> Array | float | None:
+        energy = self.inner.row_energy()
+        return None if energy is None else energy**0.5
+
+
+class Rows(Composite):
+    """inner[rows], for distinct rows."""
+
+    def __init__(self, inner: Engine, rows: Array) -> None:
+        super().__init__((len(rows), inner.shape[1]), inner)
+        self.inner, self.rows, self.has_columns = inner, rows, inner.has_columns
+        self.input_shape = inner.input_shape
+
+    def row_energy(self) -> Array | float | None:
+        energy = self.inner.row_energy()
+        return energy[self.rows] if isinstance(energy, np.ndarray) else energy
+
+    def written_out(self, dtype: DType, work: Workspace, some: slice = slice(None)) -> Array:
+        if not _is_compact(self.inner):
+            return super().written_out(dtype, work, some)
+        return np.asarray(self.inner.written_out(dtype, work)[self.rows[some]])
+
+    def _whole(self, part: Array, work: Workspace) -> Array:
+        return work.array((self.inner, "rows"), (len(part), self.inner.shape[0]), part.dtype)
+
+    def _filled(self, r: Array, work: Workspace) -> Array:
+        whole = self._whole(r, work)
+        whole.fill(0)
+        whole[:, self.rows] = r
+        return whole
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        out[...] = self.inner.forward(x, self._whole(out, work), work)[:, self.rows]
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        self.inner.backward(self._filled(r, work), out, work)
+
+    def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
+        out[...] = self.inner.encode(x, self._whole(out, work), work)[:, self.rows]
+
+    def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
+        return self.inner.restrict(self._filled(r, work), index, work)
+
+
+class RealView(Composite):
+    """For real x and complex y: the real system whose rows are y's parts, interleaved."""
+
+    def __init__(self, inner: Engine) -> None:
+        super().__init__((2 * inner.shape[0], inner.shape[1]), inner)
+        self.inner = inner
+        self.is_complex = self.real_domain = self.takes_complex = False
+        self.has_columns, self.explicit = inner.has_columns, inner.explicit
+        self.input_shape = inner.input_shape
+
+    def _as_matrix(self, like: DType) -> None:
+        """It is made from an engine that is already as explicit as the rule allows."""
+
+    def _multiplier(self) -> Multiplier | None:
+        return self.inner.multiplier and self.inner.multiplier.on_real_signals()
+
+    def _normal(self, x: Array, out: Array, work: Workspace) -> None:
+        signal = self._signal(x)
+        out[...] = self.inner.normal(signal, np.empty_like(signal), work).real
+
+    def _signal(self, x: Array) -> Array:
+        return x if self.inner.real_domain else x.astype(as_complex(x.dtype))
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        self.inner.forward(self._signal(x), _paired(out), work)
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        if self.inner.real_domain:
+            self.inner.backward(_paired(r), out, work)
+        else:
+            whole = work.array((self, "x"), out.shape, as_complex(out.dtype))
+            out[...] = self.inner.backward(_paired(r), whole, work).real
+
+    def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
+        self.inner.encode(Sparse(x.index, self._signal(x.value)), _paired(out), work)
+
+    def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
+        return np.ascontiguousarray(self.inner.restrict(_paired(r), index, work).real)
+
+    def columns(self, index: Array, scale: Array, out: Array, work: Workspace) -> None:
+        self.inner.columns(index, scale, _paired(out), work)
+
+    def column_norms(self) -> Array | float | None:
+        return self.inner.column_norms()
+
+    def gram(self, dtype: DType) -> Gram | None:
+        return self.inner.gram(dtype)
+
+    def distinct_columns(self) -> bool:
+        return self.inner.distinct_columns()
+
+    def prepare(self, dtype: DType, products: float, workers: int = 1) -> None:
+        self.inner.prepare(dtype, products, workers)
+
+
+def _paired(x: Array) -> Array:
+    """Neighbouring entries as the parts of complex numbers."""
+    return x.view(as_complex(x.dtype))

@@ -1,0 +1,1 @@
+"""Engines of stored matrices, dense and sparse."""

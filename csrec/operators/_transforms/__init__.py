@@ -1,0 +1,1 @@
+"""Other fast transforms, and models of sampling hardware."""

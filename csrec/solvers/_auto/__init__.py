@@ -1,0 +1,1 @@
+"""`recover`: its candidates, and how it compares them on held-out measurements."""

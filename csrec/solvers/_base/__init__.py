@@ -1,0 +1,1 @@
+"""What every solver shares: the prepared problem, the driver and least squares."""

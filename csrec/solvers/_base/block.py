@@ -1,0 +1,119 @@
+"""The state of an algorithm on a block: some signals of a batch that iterate together."""
+
+import abc
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from csrec._core import proximal, rows
+from csrec._entries import compact
+from csrec._result import RUNNING
+from csrec._sparse import Sparse
+from csrec._types import Array, as_real, real_view
+from csrec.solvers._base.options import Options
+from csrec.solvers._base.problem import Problem, Signals
+from csrec.solvers._base.rowwise import PerSignal, Rowwise
+from csrec.solvers._base.screening import Screening
+
+# The residual that counts as a fit by default, relative to y, in (single, double) precision.
+FIT_RTOL = (1e-5, 1e-10)
+
+
+class Iterate(NamedTuple):
+    """A sparse or dense x for each signal, and its residual norm, in the solver's units."""
+
+    x: Sparse | Array
+    norm: Array
+
+
+class Block(Rowwise, abc.ABC):
+    """What the driver runs. The constructor and `step` set `code` for the signals that are done.
+
+    A subclass declares its state as `PerSignal`, so that finished signals can leave.
+    """
+
+    y: PerSignal[Array]
+    # y is the caller's divided by 2 ** exponent.
+    exponent: PerSignal[Array]
+    y_norm: PerSignal[Array]
+    # Each signal's place in the batch.
+    ids: PerSignal[Array]
+    n_iter: PerSignal[Array]
+    code: PerSignal[Array]
+
+    def __init__(self, problem: Problem, options: Options, signals: Signals, max_iter: int) -> None:
+        """`max_iter` is the algorithm's default."""
+        self.problem, self.system, self.joint = problem, problem.system, problem.joint
+        self.options, self.max_iter = options, options.max_iter_or(max_iter)
+        self.y, self.exponent, self.y_norm = signals.y, signals.exponent, signals.norm
+        self.screening = Screening(self.system)
+        self.ids = np.arange(signals.first, signals.first + len(self.y))
+        self.n_iter = np.zeros(len(self.y), np.intp)
+        self.code = np.full(len(self.y), RUNNING, np.int8)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @abc.abstractmethod
+    def step(self) -> None:
+        """Iterate. The driver has already added one to `n_iter`."""
+
+    @abc.abstractmethod
+    def iterate(self) -> Iterate:
+        """The current x, for a callback."""
+
+    def answer(self) -> Iterate:
+        """The final x. This may still improve `code`."""
+        return self.iterate()
+
+    def with_residual(self, x: Array) -> Iterate:
+        """A dense x as an iterate."""
+        smaller = compact(x.astype(self.y.dtype, copy=False))
+        return Iterate(smaller, self.system.residual(self.y, smaller).norm)
+
+    def fit_tolerance(self) -> Array:
+        """The residual norm that counts as a fit, for each signal."""
+        relative: Array = self.options.rtol_or(self.problem.by_precision(*FIT_RTOL)) * self.y_norm
+        atol = float(self.options.atol)
+        return np.maximum(relative, self.in_units(atol)) if atol else relative
+
+    def total(self, values: Array) -> Array:
+        """Each signal's own value, or for joint signals the sum, so that they decide as one."""
+        return np.full(len(values), values.sum()) if self.joint else values
+
+    def pooled(self, norms: Array) -> Array:
+        """The same for norms."""
+        return np.sqrt(self.total(norms**2)) if self.joint else norms
+
+    def inner(self, a: Array, b: Array) -> Array:
+        """Re <a, b> for each signal, summed over joint ones."""
+        return self.total(rows.inner(a, b))
+
+    def length(self, a: Array) -> Array:
+        """The norm that goes with `inner`."""
+        return np.asarray(np.sqrt(self.inner(a, a)))
+
+    def in_units(self, value: float | Array) -> Array:
+        """A quantity in the units of the caller's y, in those of each signal."""
+        with np.errstate(over="ignore", under="ignore"):
+            return np.asarray(np.ldexp(value, -self.exponent))
+
+    def split(self) -> tuple[Self | None, Self | None]:
+        """The signals that are still running, and those that are done."""
+        running = self.code == RUNNING
+        left = np.count_nonzero(running)
+        if 0 < left < len(running):
+            return self[running], self[~running]
+        return (self, None) if left else (None, self)
+
+
+def mix(*terms: tuple[Array | float, Array], out: Array | None = None) -> Array:
+    """The sum of up to three blocks, each times a factor or one factor a row, in one pass."""
+    first = terms[0][1]
+    factors = np.zeros((len(first), 3), as_real(first.dtype))
+    for i, (factor, _) in enumerate(terms):
+        factors[:, i] = factor
+    x, y, z = (real_view(terms[i % len(terms)][1]) for i in range(3))
+    out = np.empty_like(first) if out is None else out
+    proximal.mix(real_view(out), x, y, z, factors)
+    return out

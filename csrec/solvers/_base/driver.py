@@ -1,0 +1,185 @@
+"""The loop that every solver shares: blocks, threads, halting, callbacks and the result."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from csrec import _entries
+from csrec._result import MAX_ITER, RUNNING, STOPPED, Recovery, Summary
+from csrec._runtime import costs, memory
+from csrec._runtime.progress import bar, warn
+from csrec._runtime.threads import limit_blas, run_all
+from csrec._sparse import Sparse
+from csrec._types import Array
+from csrec.solvers._base.block import Block, Iterate
+from csrec.solvers._base.options import Callback, Options
+from csrec.solvers._base.problem import Problem, Signals
+
+B = TypeVar("B", bound=Block)
+R = TypeVar("R")
+
+_MOST_BLOCK_BYTES = 1 << 27
+# A batch is cut at least this finely where it can be, whatever the number of workers.
+_SPREAD = 16
+
+
+class Part(NamedTuple):
+    """The result for some signals, and their places in the batch."""
+
+    ids: Array
+    result: Recovery
+
+
+class Run(Generic[B, R]):
+    """Takes one block from start to finish. Signals leave it as they finish, through `collect`."""
+
+    def __init__(self, block: B, collect: Callable[[B], R]) -> None:
+        self.block: B | None = block
+        self.finished: list[R] = []
+        self._collect = collect
+        self.retire()
+
+    def step(self) -> None:
+        block = self.block
+        if block is not None:
+            block.system.work.checkpoint()
+            block.n_iter += 1
+            with np.errstate(all="ignore"):  # a step that overflows is just a bad iterate
+                block.step()
+            block.code[(block.code == RUNNING) & (block.n_iter >= block.max_iter)] = MAX_ITER
+
+    def retire(self) -> None:
+        if self.block is not None:
+            self.block, done = self.block.split()
+            if done is not None:
+                self.finished.append(self._collect(done))
+
+    def stop(self) -> None:
+        if self.block is not None:
+            self.block.code[self.block.code == RUNNING] = STOPPED
+        self.retire()
+
+    def complete(self, after_each_step: Callable[[], None] = lambda: None) -> list[R]:
+        while self.block is not None:
+            self.step()
+            self.retire()
+            after_each_step()
+        return self.finished
+
+
+def drive(
+    problem: Problem,
+    options: Options,
+    start: Callable[[Signals], Block],
+    *,
+    passes: float,
+    state: int = 0,
+) -> Recovery:
+    """Run the algorithm that `start` begins on every signal of the problem.
+
+    `passes` is a rough count of products with A for each signal, and `state` the scalars that a
+    signal holds beyond a few rows of length m and n.
+    """
+    system, blocks = problem.system, _cut(problem, state)
+    total, unit = (problem.count, "signal") if problem.batch else (None, "it")
+
+    with limit_blas(system.threads), bar(options.progress, total, unit) as advance:
+        system.engine.prepare(problem.dtype, passes * problem.count, problem.workers)
+
+        def begin(signals: slice) -> Run[Block, Part]:
+            with np.errstate(all="ignore"):
+                block = start(problem.load(signals))
+            return Run(block, lambda done: _export(done, done.answer()))
+
+        def complete(signals: slice) -> Run[Block, Part]:
+            run = begin(signals)
+            run.complete(lambda: advance(0 if problem.batch else 1))
+            advance(signals.stop - signals.start if problem.batch else 0)
+            return run
+
+        task = complete if options.callback is None else begin
+        runs = run_all(task, blocks, problem.workers, system.cancelled)
+        if options.callback is not None:
+            _in_lockstep(problem, runs, options.callback, advance)
+    system.release()
+    result = assemble(problem, [part for run in runs for part in run.finished])
+    if count := np.count_nonzero(late := result._summary.code == MAX_ITER):
+        who = f"{count} of {problem.count} signals" if problem.batch else "the solver"
+        limit = result._summary.n_iter[late].max()
+        warn(f"{who} reached max_iter={limit} before converging; returning the best iterate")
+    return result
+
+
+def _export(block: Block, iterate: Iterate) -> Part:
+    """An iterate of the block, in the caller's units."""
+    system, (x, norm) = block.system, iterate
+    if block.joint and isinstance(x, Sparse):  # a pursuit's norm is that of all the signals
+        norm = system.residual(block.y, x).norm
+    with np.errstate(over="ignore", under="ignore"):
+        norm = np.ldexp(norm, block.exponent)
+    code = block.code.copy()
+    code[code == RUNNING] = STOPPED
+    units = _entries.Units(system.scale, system.exponent, block.exponent)
+    entries = _entries.store(x, system.shape[1], units, block.joint)
+    summary = Summary(norm, block.n_iter.copy(), code)
+    return Part(block.ids, Recovery(entries, summary, block.problem.batch))
+
+
+def _in_lockstep(
+    problem: Problem,
+    runs: list[Run[Block, Part]],
+    callback: Callback,
+    advance: Callable[[int], None],
+) -> None:
+    """A callback sees the whole batch, so all blocks take each step together."""
+
+    def each(task: Callable[[Run[Block, Part]], None]) -> None:
+        run_all(task, runs, problem.workers, problem.system.cancelled)
+
+    def finished() -> list[Part]:
+        return [part for run in runs for part in run.finished]
+
+    done = 0
+    while any(run.block is not None for run in runs):
+        each(Run.step)
+        current = [_export(run.block, run.block.iterate()) for run in runs if run.block is not None]
+        try:
+            callback(assemble(problem, finished() + current))
+        except StopIteration:
+            each(Run.stop)
+        each(Run.retire)
+        before, done = done, sum(len(part.ids) for part in finished())
+        advance(done - before if problem.batch else 1)
+
+
+def _cut(problem: Problem, state: int) -> list[slice]:
+    """Blocks whose sizes depend on the problem alone, and not on the number of workers."""
+    m, n = problem.system.shape
+    nbytes = (n + 2 * m + state) * problem.dtype.itemsize
+    if problem.joint and problem.count:
+        memory.require(problem.count * nbytes, f"solving {problem.count:,} signals jointly")
+        return [slice(0, problem.count)]
+    for_gemm = costs.GEMM_ROWS if problem.system.engine.has_columns else 1
+    least = max(costs.LEAST_BLOCK_BYTES // nbytes, for_gemm)
+    size = max(least, min(costs.BLOCK_BYTES // nbytes, problem.count // _SPREAD))
+    count = -(-problem.count // max(1, min(size, _MOST_BLOCK_BYTES // nbytes)))
+    edges = [problem.count * i // max(count, 1) for i in range(count + 1)]
+    return list(itertools.starmap(slice, itertools.pairwise(edges)))
+
+
+def assemble(problem: Problem, parts: Sequence[Part]) -> Recovery:
+    """One result, from parts that together hold each signal of the problem once."""
+    if not parts:
+        entries = _entries.store(Sparse.zeros(0, problem.dtype), problem.n)
+        return Recovery(entries, Summary.empty(), problem.batch)
+    if len(parts) == 1:
+        return parts[0].result
+    whole = Recovery(
+        _entries.concatenate([part.result._entries for part in parts]),
+        Summary.concatenate([part.result._summary for part in parts]),
+        problem.batch,
+    )
+    ids = np.concatenate([part.ids for part in parts])
+    return whole._take(np.argsort(ids)) if (ids[1:] < ids[:-1]).any() else whole

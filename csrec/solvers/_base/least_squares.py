@@ -1,0 +1,182 @@
+"""Least squares on a support, in whichever form costs least."""
+
+import math
+from dataclasses import replace
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from csrec._core import blas, lstsq
+from csrec._runtime import costs
+from csrec._types import Array, DType
+from csrec.operators._base import krylov
+from csrec.operators._base.engine import MOST_CG_STEPS
+from csrec.operators._base.krylov import Equations, Hermitian
+from csrec.solvers._base.system import System
+
+METHODS = ("auto", "cg", "richardson", "direct")
+
+# How products with A_S^H A_S are taken: on its entries, on the columns A_S, or through A.
+Form: TypeAlias = Literal["gram", "columns", "operator"]
+
+# "auto" gives a Gram submatrix or a set of columns the larger of these: bytes, and signal lengths.
+_MOST_BYTES, _MOST_SIGNALS = 1 << 27, 6
+# Signals are solved a few at a time, so that their matrices stay in cache from step to step.
+CACHED_BYTES = 1 << 22
+# Columns are gathered in single precision for a solve that stops at this relative gradient.
+_SINGLE_FLOOR = 1e-3
+
+
+class _Price(NamedTuple):
+    set_up: float
+    step: float
+
+
+class _Plan(NamedTuple):
+    form: Form
+    # The steps after which a direct solve takes over: 0 for at once, and None for never.
+    budget: int | None
+
+
+class LeastSquares:
+    """Solves A_S^H A_S x = rhs for a support S in each row, in the precision of rhs."""
+
+    def __init__(
+        self, system: System, method: str = "auto", steps: int | None = None, fold: bool = True
+    ) -> None:
+        """`fold` gives the weight of parallel columns to one of them, as a direct solve does."""
+        self.system, self.method, self.steps, self.fold = system, method, steps, fold
+        if method == "auto" and steps is not None:
+            self.method = "cg"
+
+    def solve(self, index: Array, equations: Equations) -> Array:
+        if index.shape[1] == 0:
+            return equations.rhs
+        plan = self._plan(index.shape[1], equations)
+        if plan.form == "gram" and plan.budget != 0 and index.shape[1] >= costs.SORTED_GRAM_FROM:
+            order = np.argsort(index.view(np.uintp), axis=1, kind="stable")
+            ascending, x = np.take_along_axis(index, order, 1), np.empty_like(equations.rhs)
+            np.put_along_axis(x, order, self._solve(ascending, equations.ordered(order), plan), 1)
+            return x
+        return self._solve(index, equations, plan)
+
+    def _solve(self, index: Array, equations: Equations, plan: _Plan) -> Array:
+        count, width = index.shape
+        length = {"gram": width, "columns": self.system.shape[0], "operator": 0}[plan.form]
+        size = max(1, CACHED_BYTES // max(1, width * length * equations.rhs.itemsize))
+        if count <= size:
+            return self._solve_together(index, equations, plan)
+        few = (slice(first, first + size) for first in range(0, count, size))
+        return np.concatenate([self._solve_together(index[f], equations[f], plan) for f in few])
+
+    def _plan(self, K: int, equations: Equations) -> _Plan:
+        """The cheapest way to solve on K atoms."""
+        engine, (m, n), itemsize = self.system.engine, self.system.shape, equations.rhs.itemsize
+        room = max(_MOST_BYTES, _MOST_SIGNALS * n * self.system.dtype.itemsize)
+        # Near-orthogonal columns shrink the error by about sqrt(K / m) a step.
+        accuracy = equations.floor if equations.likely_exact else equations.rtol or equations.floor
+        steps = self.steps or 2 + 2 * math.log(accuracy) / math.log(min(K / m, 0.98))
+        product = engine.cost * (K / n if engine.has_columns else 1)
+        prices: dict[Form, _Price] = {"operator": _Price(0, 2.5 * product)}
+        gather = 2 * K * m + (0 if engine.has_columns else K * engine.cost)
+        forming = gather + costs.LEVEL3 * K * K * m / 2
+        if engine.explicit:  # its columns are best read once
+            prices["operator"] = _Price(0, 2 * gather)
+            if K * m * itemsize <= room:
+                prices["columns"] = _Price(gather, 2 * K * m)
+        fits = K * K * itemsize <= room
+        if fits and self.system.gram(equations.rhs.dtype) is not None:
+            forming = costs.GRAM_GATHER * K * K / 2
+            prices["gram"] = _Price(forming, 0.7 * K * K)
+            direct = _Plan("gram", 0)
+        else:
+            direct, fits = _Plan("columns", 0), fits and K * m * itemsize <= room
+        if self.method == "direct":
+            return direct
+        form = min(prices, key=lambda each: prices[each].set_up + steps * prices[each].step)
+        if self.method != "auto" or not fits:
+            return _Plan(form, None)
+        direct_price = forming + costs.LEVEL3 * K**3 / 6
+        budget = (direct_price - prices[form].set_up) / (prices[form].step + costs.CG_STEP)
+        return direct if budget <= steps else _Plan(form, math.ceil(max(budget, 2 * steps)))
+
+    def _solve_together(self, index: Array, equations: Equations, plan: _Plan) -> Array:
+        system, rhs = self.system, equations.rhs
+        system.work.checkpoint()
+        if plan.budget == 0:
+            return self._direct(index, rhs)
+        if plan.form == "columns" and equations.floor >= _SINGLE_FLOOR and equations.start is None:
+            equations = replace(equations, rhs=rhs.astype(system.low_dtype, copy=False))
+        normal = self._normal(index, equations.rhs.dtype, plan.form)
+        steps, conjugate = plan.budget or self.steps or MOST_CG_STEPS, self.method != "richardson"
+        x, unconverged = krylov.iterate(normal, equations, steps, system.work.checkpoint, conjugate)
+        if self.fold and not system.engine.distinct_columns():
+            _fold_copies(x, index, equations, normal)
+        x = x.astype(rhs.dtype, copy=False)
+        if plan.budget is not None:  # columns that are far from orthogonal have not converged
+            for b in unconverged.nonzero()[0]:
+                x[b] = self._direct(index[b : b + 1], rhs[b : b + 1])[0]
+        return x
+
+    def _direct(self, index: Array, rhs: Array) -> Array:
+        return lstsq.direct(self.gram(index, rhs.dtype), rhs, costs.LAPACK_FROM)
+
+    def gram(self, index: Array, dtype: DType) -> Array:
+        """The lower triangles of A_S^H A_S, in scratch."""
+        out = self.system.work.array("gram", (*index.shape, index.shape[1]), dtype)
+        source = self.system.gram(dtype)
+        if source is None:
+            blas.gram(self.system.columns(index, dtype), out)
+        else:
+            source.submatrix(index, index, out, True)
+        return out
+
+    def _normal(self, index: Array, dtype: DType, form: Form) -> Hermitian:
+        if form == "gram":
+            G = self.gram(index, dtype)
+            return lambda p, out, active: lstsq.gram_product(G, p, out, active)
+        if form == "columns":
+            atoms = self.system.columns(index, dtype)
+            return lambda p, out, active: lstsq.column_product(atoms, p, out, active)
+
+        def normal(p: Array, out: Array, active: Array) -> None:
+            some = np.flatnonzero(active)
+            if some.size:
+                out[some] = self.system.normal_on(index[some], p[some])
+
+        return normal
+
+
+def _fold_copies(x: Array, index: Array, equations: Equations, normal: Hermitian) -> None:
+    """An iteration shares a weight among parallel columns; give it all to the first of them.
+
+    Parallel columns of one length have products of equal magnitude with every vector. The
+    right-hand side and the update cost nothing to compare, and random vectors settle it.
+    """
+    update = x if equations.start is None else x - equations.start
+    marks = [np.abs(update), np.abs(equations.rhs)]
+    if not _neighbours_tie(marks)[1].any():
+        return
+    for probe in np.random.default_rng(0).standard_normal((2, x.shape[1])):
+        image = np.zeros_like(x)
+        normal((probe * (index >= 0)).astype(x.dtype), image, np.ones(len(x), np.uint8))
+        marks.insert(0, np.abs(image))
+    order, tied = _neighbours_tie(marks)
+    for b, place in zip(*np.nonzero(tied), strict=True):
+        first, copy = sorted(order[b, place : place + 2])
+        x[b, first] += x[b, copy] * np.conj(image[b, copy] / image[b, first])
+        x[b, copy] = 0
+        order[b, place + 1] = first
+
+
+def _neighbours_tie(marks: list[Array]) -> tuple[Array, Array]:
+    """The order that sorts the first mark, and where neighbours in it agree on every mark."""
+    order = np.argsort(marks[0], axis=1)
+    flat = order + order.shape[1] * np.arange(len(order))[:, None]
+    slack = 30 * np.finfo(marks[0].dtype).eps
+    tied = marks[0].ravel()[flat[:, :-1]] > 0
+    for mark in marks:
+        ranked = mark.ravel()[flat]
+        scale = ranked[:, 1:] + mark.sum(axis=1, keepdims=True) / mark.shape[1]
+        tied &= np.abs(ranked[:, 1:] - ranked[:, :-1]) <= slack * scale
+    return order, tied

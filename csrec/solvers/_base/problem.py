@@ -1,0 +1,244 @@
+"""A caller's A and y: checked and prepared once, for any number of solves."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from csrec._core import rows
+from csrec._runtime import checks, costs, memory
+from csrec._runtime.threads import count_workers, limit_blas
+from csrec._types import Array, DType, Matrix, as_real, is_single, real_view
+from csrec.operators._algebra.composites import RealView, Rows
+from csrec.operators._algebra.operator import as_engine
+from csrec.operators._base.engine import Engine
+from csrec.operators._base.scaling import times_power_of_two
+from csrec.operators._matrix.dense import MatrixEngine
+from csrec.solvers._base.grouping import Grouping
+from csrec.solvers._base.system import System
+
+# No solver gets by on fewer dense vectors than this.
+_VECTORS = 4
+# Convex solvers write out an operator this small: its rows cost fewer products than iterating
+# would, and methods for explicit matrices do not mind bad conditioning.
+_FEW_ROWS, _FEW_ENTRIES = 256, 1 << 18
+
+
+@dataclass(frozen=True, slots=True)
+class Signals:
+    """Measurements one a row, each divided by 2 ** exponent to bring its peak near one."""
+
+    y: Array
+    exponent: Array
+    norm: Array
+    # A warm start in the solver's units, one a row.
+    start: Array | None = None
+    # The place of the first signal in the batch.
+    first: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What every solver is given. Solvers see only `system`, and the rows from `load`.
+
+    `checked` makes one from the caller's arguments. The methods that derive one problem from
+    another check nothing again, and share all that has been prepared for the same A.
+    """
+
+    # The caller's A, with column j divided by 2 ** exponent[j] if its products would overflow.
+    engine: Engine
+    exponent: Array | int
+    # The caller's measurements, one signal a row, and the dtype to which they are promoted.
+    y: Array
+    y_dtype: DType
+    # The dtype of x. If it is real and y is complex, solvers see y's parts as separate entries.
+    dtype: DType
+    batch: bool
+    workers: int
+    nonneg: bool = False
+    joint: bool = False
+    grouping: Grouping | None = None
+    # Whether `system` is scaled for convex solvers and VAMP, or for greedy ones.
+    convex: bool = False
+    # A warm start in the caller's units, one a row.
+    x0: Array | None = None
+    _systems: memory.Kept = field(default_factory=memory.Kept)
+
+    @classmethod
+    def checked(
+        cls,
+        A: Matrix,
+        y: ArrayLike,
+        *,
+        x0: ArrayLike | None = None,
+        nonneg: bool = False,
+        joint: bool = False,
+        groups: Any = None,
+        workers: int | None = None,
+        convex: bool = False,
+    ) -> "Problem":
+        workers, nonneg = count_workers(workers), checks.flag("nonneg", nonneg)
+        engine, joint = as_engine(A), checks.flag("joint", joint)
+        m, n = engine.shape
+        grouping = Grouping(groups, n, joint, nonneg) if joint or groups is not None else None
+        y = _measurements(y, engine.shape)
+        signals = y.reshape(m, -1).T if y.size else y.T
+
+        y_dtype = checks.working_dtype("y", y.dtype)
+        if engine.precision is not None:
+            y_dtype = np.result_type(y_dtype, engine.precision)
+        y_dtype = engine.range(y_dtype)
+        dtype = as_real(y_dtype) if engine.real_domain or nonneg else y_dtype
+        memory.require(_VECTORS * (m + n) * y_dtype.itemsize, f"n = {n:,}")
+        engine, exponent = engine.balanced(y_dtype, convex and groups is not None)
+        return cls(
+            engine,
+            exponent,
+            signals,
+            y_dtype,
+            dtype,
+            batch=y.ndim == 2,
+            workers=workers,
+            nonneg=nonneg,
+            joint=joint,
+            grouping=grouping,
+            convex=convex,
+            x0=None if x0 is None else _warm_start(x0, n, y, dtype),
+        )
+
+    @property
+    def m(self) -> int:
+        return self.engine.shape[0]
+
+    @property
+    def n(self) -> int:
+        return self.engine.shape[1]
+
+    @property
+    def count(self) -> int:
+        return len(self.y)
+
+    @property
+    def group_size(self) -> int:
+        """The most atoms that each of the k may stand for."""
+        return 1 if self.grouping is None else int(self.grouping.sizes.max())
+
+    def sparsity(self, k: Any) -> int:
+        """The caller's k, checked."""
+        m, n = self.engine.shape
+        why = f" (A has m = {m} rows and n = {n} columns)"
+        if self.grouping is None or self.grouping.count == n:
+            return checks.integer("k", k, 1, min(m, n), why)
+        why = f"{why[:-1]}, in {self.grouping.count} groups)"
+        return checks.integer("k", k, 1, min(m, self.grouping.count), why)
+
+    def by_precision(self, single: float, double: float) -> float:
+        return single if is_single(self.dtype) else double
+
+    @property
+    def system(self) -> System:
+        return self._systems.get_or_build(self.convex, self._build_system)
+
+    def _build_system(self) -> System:
+        engine, exponent = self.engine, self.exponent
+        if self.dtype != self.y_dtype:
+            engine = RealView(engine)
+        grouped = self.grouping is not None and self.grouping.given
+        small = engine.shape[0] <= _FEW_ROWS and self.m * self.n <= _FEW_ENTRIES
+        if self.convex and small and not engine.explicit:
+            engine, shift = _as_matrix(engine, self.dtype).balanced(self.dtype, grouped)
+            exponent = exponent + shift
+        # A batch is parallel over blocks only, so that its bits do not depend on `workers`.
+        alone = self.batch or costs.BLAS_WAKES_FROM < engine.cost < costs.BLAS_THREADS_FROM
+        # A convex penalty needs one scale in each group, and its methods gain more from
+        # orthogonal rows than from unit columns.
+        alike = self.convex and (grouped or engine.row_energy() is not None)
+        return System(engine, self.dtype, exponent, 1 if alone else self.workers, alike)
+
+    # Problems that share this one's preparation.
+
+    def for_convex(self) -> "Problem":
+        return replace(self, convex=True)
+
+    def with_signals(self, y: Array, x0: Array | None = None) -> "Problem":
+        """The same A with other measurements and warm starts, one a row."""
+        return replace(self, y=y, x0=x0)
+
+    def of_rows(self, some: Array) -> "Problem":
+        """The same signals, from some of their measurements."""
+        engine, shift = Rows(self.engine, some).balanced(self.y_dtype)
+        y, exponent = self.y[:, some], self.exponent + shift
+        return replace(self, engine=engine, exponent=exponent, y=y, _systems=memory.Kept())
+
+    def in_engine_units(self) -> "Problem":
+        """The problem in which `engine` is itself A, so that x cannot overflow."""
+        if not np.any(self.exponent):
+            return self
+        return replace(self, exponent=0, _systems=memory.Kept())
+
+    # The signals.
+
+    def norms(self) -> Array:
+        """The norm of each of the caller's signals."""
+        step = max(1, (1 << 20) // self.m)
+        parts = (self.load(slice(first, first + step)) for first in range(0, self.count, step))
+        with np.errstate(over="ignore"):
+            return np.concatenate([[], *(np.ldexp(part.norm, part.exponent) for part in parts)])
+
+    def load(self, signals: slice) -> Signals:
+        """Private, scaled copies of some signals."""
+        y = np.array(self.y[signals], self.y_dtype, order="C").view(self.dtype)
+        exponent, norm = rows.normalise(real_view(y.reshape(1, -1) if self.joint else y))
+        if self.joint:
+            exponent, norm = exponent.repeat(len(y)), norm.repeat(len(y))
+        start = None if self.x0 is None else self._scaled_start(self.x0[signals], exponent)
+        return Signals(y, exponent, norm, start, signals.start)
+
+    def _scaled_start(self, x0: Array, exponent: Array) -> Array:
+        system, x0 = self.system, x0.astype(np.result_type(x0.dtype, self.dtype), copy=False)
+        with np.errstate(over="ignore", invalid="ignore"):
+            start = times_power_of_two(x0, system.exponent - exponent[:, None]) / system.scale
+            start = start.astype(self.dtype, order="C", copy=False)
+            # A start that dwarfs y beyond the precision carries nothing but its rounding.
+            useful = np.abs(start) < 1 / np.finfo(self.dtype).eps
+        if isinstance(norms := system.engine.column_norms(), np.ndarray):
+            useful &= norms > 0  # no step would ever move a value on a zero column
+        if self.nonneg:
+            useful &= start > 0
+        start[~useful] = 0
+        return np.asarray(start)
+
+
+def _as_matrix(engine: Engine, dtype: DType) -> Engine:
+    dtype = dtype if engine.is_complex else as_real(dtype)
+    with limit_blas(1):
+        matrix = engine.written_out(dtype, memory.Workspace())
+    # A transform leaves rounding error where a column should be zero.
+    if engine.precision is None:
+        peaks = np.abs(matrix).max(axis=0)
+        matrix[:, peaks < 10 * np.finfo(dtype).eps * peaks.max()] = 0
+    return MatrixEngine(matrix)
+
+
+def _measurements(value: ArrayLike, shape: tuple[int, int]) -> Array:
+    y, m = checks.as_array("y", value), shape[0]
+    if y.ndim not in (1, 2) or len(y) != m:
+        hint = "; signals go in columns, so try y.T" if y.ndim == 2 and y.shape[1] == m else ""
+        raise ValueError(
+            f"y must have shape ({m},) or ({m}, B) for A of shape {shape}, got {y.shape}{hint}"
+        )
+    checks.check_finite("y", y)
+    return y
+
+
+def _warm_start(x0: ArrayLike, n: int, y: Array, dtype: DType) -> Array:
+    start = checks.finite_array("x0", x0)
+    shapes = [(n,), (n, y.shape[1])] if y.ndim == 2 else [(n,)]
+    if start.shape not in shapes:
+        raise ValueError(f"x0 must have shape {' or '.join(map(str, shapes))}, got {start.shape}")
+    if dtype.kind != "c":
+        if start.dtype.kind == "c" and start.imag.any():
+            raise TypeError("x0 must be real, since x is, got complex values")
+        start = start.real
+    return np.broadcast_to(start.T, (y.shape[1] if y.ndim == 2 else 1, n))

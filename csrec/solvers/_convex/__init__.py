@@ -1,0 +1,1 @@
+"""Convex solvers: penalties and duality, the methods, then one problem a file."""

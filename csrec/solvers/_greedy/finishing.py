@@ -1,0 +1,73 @@
+"""Turning the best iterate into the answer: exact values, no dust, and no arbitrary copies."""
+
+import numpy as np
+
+from csrec._result import FIT, STATIONARY
+from csrec._sparse import Sparse
+from csrec._types import Array
+from csrec.operators._base.krylov import Equations, gradient_floor
+from csrec.solvers._base.block import FIT_RTOL
+from csrec.solvers._base.least_squares import LeastSquares
+from csrec.solvers._greedy.fitting import LARGE_SUPPORT
+from csrec.solvers._greedy.state import GreedyState
+
+# On a large support the last fit to noisy data stops at this gradient, relative to the residual,
+# whose norm is then within about 1e-7 of the least possible.
+_LARGE_RTOL = 3e-4
+
+
+def finish(s: GreedyState, doubtful: Array | bool = True) -> None:
+    """Improve `s.best`. Only the `doubtful` signals can have values that are not exact."""
+    if s.rules.refit:
+        exact = np.minimum(100 * gradient_floor(s.y) * s.y_norm, s.tolerance)
+        ended = (s.code == FIT) | (s.code == STATIONARY) | s.rules.refit_unfinished
+        _polish(s, (s.best.merit > exact) & ended & doubtful, s.best.x)
+    s.note_fits()
+    _drop_dust(s)
+    _prefer_originals(s)
+
+
+def _polish(s: GreedyState, rows: Array, x: Sparse, bar: Array | None = None) -> None:
+    """Refine x against its true residual, and keep it if that ends within `bar`."""
+    if not np.count_nonzero(rows) or x.width == 0:
+        return
+    part, y, y_norm = x[rows], s.y[rows], s.y_norm[rows]
+    residual, norm = s.system.residual(y, part)
+    gradient, zero = s.system.restrict(residual, part.index), gradient_floor(y)
+    floor = min(zero * float((y_norm / np.maximum(norm, zero * y_norm)).min()), 0.1)
+    if s.rough and part.width > LARGE_SUPPORT:
+        gradient = gradient.astype(s.system.rough_dtype)
+        equations = Equations(gradient, norm**2, max(floor, gradient_floor(gradient)), _LARGE_RTOL)
+    else:
+        equations = Equations(gradient, norm**2, floor)
+    part = Sparse(part.index, part.value + LeastSquares(s.system).solve(part.index, equations))
+    norm = s.best.merit.copy()
+    norm[rows] = s.pooled(s.system.residual(y, part).norm)
+    good = rows & (norm <= (s.best.merit * (1 + 4 * s.rounding) if bar is None else bar))
+    good &= (norm <= s.tolerance) | (s.code != FIT)
+    if s.problem.nonneg:
+        good[rows] &= s.total((part.value < 0).sum(axis=1)) == 0
+    s.best.keep(good, x.replaced(rows, part), norm)
+
+
+def _drop_dust(s: GreedyState) -> None:
+    """With k too large, an exact fit carries atoms that are only rounding error."""
+    if not np.count_nonzero(fitted := s.code == FIT):
+        return
+    x, level = s.best.x, 10 * s.problem.by_precision(*FIT_RTOL) * s.y_norm
+    solid = np.abs(x.value) > level[:, None]
+    if np.count_nonzero(solid) < np.count_nonzero(x.value):
+        dusty = s.total((~solid & (x.value != 0)).any(axis=1)) > 0
+        _polish(s, fitted & dusty, x.where(solid), s.tolerance)
+
+
+def _prefer_originals(s: GreedyState) -> None:
+    """Ties go to the lower index, but BLAS rounds equal columns differently."""
+    copies = s.system.engine.copies()
+    if copies and s.grouping is None:
+        index, value = s.best.x.index.copy(), s.best.x.value.copy()
+        for at in zip(*np.nonzero(np.isin(index, list(copies))), strict=True):
+            original, phase = copies[index[at]]
+            if not s.problem.nonneg or phase.real > 0:
+                index[at], value[at] = original, phase * value[at]
+        s.best.x = Sparse(index, value).merge(index[:, :0])

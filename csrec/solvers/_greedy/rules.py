@@ -1,0 +1,68 @@
+"""What sets one greedy algorithm apart from another, besides its step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from csrec._sparse import Sparse
+from csrec._types import Array
+from csrec.solvers._base.problem import Problem
+from csrec.solvers._base.system import System
+
+# (system, residuals, which of them have just stalled, count): the strongest new atoms.
+Search: TypeAlias = Callable[[System, Array, Array, int], Sparse]
+
+# The share of the m - k spare measurements that new atoms may use. On Gaussian matrices near the
+# phase transition, 0.35 to 0.7 recover alike.
+_SHARE = 0.6
+
+
+@dataclass(frozen=True, slots=True)
+class Halting:
+    """When a signal that does not fit is stationary.
+
+    A step stalls if it fails to cut the best residual by the fraction `gain`. A signal halts after
+    `patience` stalls in a row, or after one that moves the residual by no more than the fraction
+    `settled`: a search that still jumps about may yet find the signal.
+    """
+
+    patience: int = 8
+    gain: float = 1e-3
+    settled: float = 1e-6
+    # The new atoms allowed in a leap out of such a settled point, instead of halting there.
+    leap: int = 0
+
+
+# For algorithms that only add atoms: a step is progress however little it explains.
+EVERY_ATOM_COUNTS = Halting(patience=1, gain=0)
+
+
+@dataclass(frozen=True, slots=True)
+class Rules:
+    # The most atoms, or groups, in an iterate.
+    k: int
+    # The iteration limit, unless the caller gives one.
+    max_iter: int
+    halting: Halting = Halting()
+    # Whether solves that only steer the search may be approximate.
+    rough: bool = True
+    # Whether the answer is the least-squares fit on its support, and even if it was cut short.
+    refit: bool = True
+    refit_unfinished: bool = True
+    # Whether fits update one Cholesky factor, and if not, `LeastSquares`' method and steps.
+    factored: bool = False
+    lstsq: str = "auto"
+    lstsq_iter: int | None = None
+    # Stands in for the product with A that looks for new atoms, at a least-squares fit.
+    search: Search | None = None
+
+
+def most_atoms(problem: Problem, k: int) -> int:
+    """The atoms in k groups."""
+    return min(k * problem.group_size, problem.n)
+
+
+def room(problem: Problem, k: int, wanted: int) -> int:
+    """How many atoms, or groups, may join k others, so that the fit stays well overdetermined."""
+    spare = problem.system.shape[0] / problem.group_size - k
+    return max(1, min(wanted, int(_SHARE * spare)))

@@ -1,0 +1,88 @@
+"""Two-stage thresholding: enlarge the support, fit, and prune it back."""
+
+from numpy.typing import ArrayLike
+
+from csrec._result import Recovery
+from csrec._runtime import checks
+from csrec._sparse import Sparse
+from csrec._types import Array, Matrix
+from csrec.solvers._base import docstrings
+from csrec.solvers._base.options import Callback, Options
+from csrec.solvers._base.problem import Problem
+from csrec.solvers._greedy.factor import updating_pays
+from csrec.solvers._greedy.fitting import estimate, refit
+from csrec.solvers._greedy.pursuit import Pursuit, pursue
+from csrec.solvers._greedy.rules import Halting, Rules, room
+from csrec.solvers._greedy.selection import (
+    form_proxy,
+    identify,
+    most_correlated,
+    prune,
+)
+
+# Swapping one atom of many gains little, and is still progress. A residual that moves by less
+# than the second fraction is a fixed point.
+_GAIN, _SETTLED = 1e-4, 0.05
+
+
+def merge_and_prune(s: Pursuit, new: int, above: Array | None = None) -> Sparse:
+    """Identify, merge, estimate, prune."""
+    proxy = form_proxy(s, new)
+    merged = s.x.merge(identify(s, proxy, new, above))
+    return prune(s, estimate(s, merged, proxy))
+
+
+@docstrings.solver
+def two_stage(
+    A: Matrix,
+    y: ArrayLike,
+    k: int,
+    *,
+    replace: int = 1,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    max_iter: int | None = None,
+    x0: ArrayLike | None = None,
+    workers: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Recovery:
+    """Recover a k-sparse signal by two-stage hard thresholding.
+
+    It starts from the k atoms most correlated with y. Each iteration adds `replace` more, fits y
+    by least squares, prunes back to k, and fits again. At a fixed point that does not fit, it
+    tries a few long gradient steps.
+
+    Parameters
+    ----------
+    replace : int
+        The atoms added in an iteration; fewer where the fit would not be well overdetermined.
+        With k this is `subspace_pursuit`, and 2k gives the steps of `cosamp`.
+
+    References
+    ----------
+    Jain, Tewari and Dhillon, "Orthogonal matching pursuit with replacement", 2011.
+
+    Examples
+    --------
+    >>> import numpy as np, csrec
+    >>> A = np.random.default_rng(0).standard_normal((60, 200))
+    >>> csrec.two_stage(A, A[:, [5, 50, 150]] @ [2, 1, 3], 3, replace=2).support
+    array([  5,  50, 150])
+    """
+    problem = Problem.checked(A, y, x0=x0, workers=workers)
+    options = Options(rtol, atol, max_iter, callback, progress)
+    k = problem.sparsity(k)
+    return in_two_stages(problem, options, k, checks.integer("replace", replace, 1))
+
+
+def in_two_stages(problem: Problem, options: Options, k: int, replace: int) -> Recovery:
+    new = room(problem, k, replace)
+    halting = Halting(gain=_GAIN, settled=_SETTLED, leap=min(replace, k))
+    rules = Rules(k, 200 + 20 * k // new, halting, factored=updating_pays(k, new))
+
+    def advance(s: Pursuit) -> None:
+        chosen = merge_and_prune(s, new) if s.x.width else s.x.merge(most_correlated(s, k))
+        s.move_to(refit(s, chosen))
+
+    return pursue(problem, options, rules, advance)

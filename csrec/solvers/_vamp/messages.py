@@ -1,0 +1,168 @@
+"""VAMP's iteration, with its prior and noise level learned by EM."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from csrec._core import denoise, rows
+from csrec._result import FIT, STATIONARY
+from csrec._types import Array
+from csrec.solvers._base.block import Block, Iterate, mix
+from csrec.solvers._base.options import Options
+from csrec.solvers._base.problem import Problem, Signals
+from csrec.solvers._base.rowwise import PerSignal
+from csrec.solvers._base.tracking import Best, Stalls
+from csrec.solvers._greedy.pursuit import Pursuit
+from csrec.solvers._greedy.rules import Rules
+from csrec.solvers._vamp.linear_step import LinearStep
+from csrec.solvers._vamp.priors import Prior
+
+# The signal-to-noise ratio assumed at first, and the cut in the error that counts as progress.
+_FIRST_SNR, _GAIN = 1000, 0.005
+# A band's weights are drawn towards those of the whole signal, as if by this many entries.
+_POOLING = 1.0
+# A run whose error grows by this factor has diverged.
+_DIVERGED = 30.0
+# An exact fit is tried when the error first falls to this fraction of y, and each time that it
+# falls by the next, on the entries that stand this many deviations above their noise.
+_FIRST_TRY, _NEXT_TRY, _CERTAIN = 1e-2, 0.1, 3.5
+# An exact fit may use at most this share of m atoms.
+_FULLEST = 0.9
+_MAX_ITER = 1000
+
+
+class _Message(NamedTuple):
+    """An estimate of x, and the variance of its errors."""
+
+    mean: Array
+    variance: Array
+
+
+class Messages(Block):
+    """Two steps pass estimates of x to each other, each leaving out what the other told it.
+
+    The residual `e` of the denoiser's estimate has not fitted the noise of its own measurements, so
+    its norm is the measure by which iterates are compared.
+    """
+
+    # The posterior mean.
+    x: PerSignal[Array]
+    # The denoiser's estimate, with error variance v, and its residual.
+    r: PerSignal[Array]
+    v: PerSignal[Array]
+    e: PerSignal[Array]
+    # The linear step's estimate, and its error variance.
+    seen: PerSignal[Array]
+    seen_v: PerSignal[Array]
+    # The variance of the noise in y.
+    noise: PerSignal[Array]
+    # The mixture: weights for each band, means and variances. The spike at zero comes first.
+    weight: PerSignal[Array]
+    mean: PerSignal[Array]
+    variance: PerSignal[Array]
+    # The error at which an exact fit is next tried.
+    try_at: PerSignal[Array]
+    best: PerSignal[Best[Array]]
+    stalls: PerSignal[Stalls]
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        linear: LinearStep,
+        prior: Prior,
+        noise: float | None,
+        signals: Signals,
+    ) -> None:
+        """`noise` is the norm of the noise, if that is known."""
+        super().__init__(problem, options, signals, _MAX_ITER)
+        m, n = self.system.shape
+        self.linear, self.prior, self.ends = linear, prior, prior.band_ends(n)
+        self.x = self.r = self.seen = np.zeros((len(self), n), self.y.dtype)
+        self.e, self.try_at = self.y, _FIRST_TRY * self.y_norm
+        self.best = Best(self.x, np.full(len(self), np.inf))
+        self.stalls = Stalls(self.y_norm, _GAIN, cumulative=True)
+        self.learns_noise = noise is None
+        if noise is None:
+            self.noise = self.y_norm**2 / m / (1 + _FIRST_SNR)
+        else:
+            self.noise = self.in_units(noise) ** 2 / m
+        self.v = self.seen_v = self.y_norm**2 / n
+        filled = min(prior.fill * m / n, 0.7)
+        size, weights = self.v[:, None] / filled, [1 - filled, *np.multiply(filled, prior.weights)]
+        self.weight = np.tile(weights, (len(self), len(self.ends), 1))
+        self.mean = (np.sqrt(size) * [0, *prior.means]).astype(self.y.dtype)
+        self.variance = size * [0, *prior.variances]
+        self.code[self.y_norm <= self.fit_tolerance()] = FIT
+
+    def step(self) -> None:
+        self._denoise(self._estimate())
+        self.e, error = self.system.residual(self.y, self.r)
+        self.best.offer(self.x, error)
+        self.stalls.note(error)
+        diverged = ~(error < _DIVERGED * self.stalls.record)
+        self.code[(self.stalls.count >= self.prior.patience) | diverged] = STATIONARY
+        due = (error <= self.try_at) | (error <= self.in_units(self.options.atol))
+        if due.any():
+            self.try_at = np.where(due, _NEXT_TRY * error, self.try_at)
+            self._try_to_fit(due)
+
+    def _estimate(self) -> _Message:
+        """The linear step."""
+        spectrum, (m, n), eps = self.linear.spectrum, self.system.shape, np.finfo(self.y.dtype).eps
+        floor = (10 * eps * self.y_norm) ** 2 / m
+        shift = np.maximum(np.maximum(self.noise, floor) / self.v, eps**0.7 * (spectrum.mean or 1))
+        u = self.linear.solve(self.e, shift)
+        learned = (spectrum.nodes / (spectrum.nodes + shift[:, None])) @ spectrum.shares
+        if self.learns_noise:
+            self.noise = shift**2 * rows.inner(u, u) / m + shift * self.v * learned
+        share = np.clip(m / n * learned, 1e-9, 1 - 1e-9)
+        back = self.system.backward(u, self.system.scratch("back", len(self), 1, u.dtype))
+        fresh = 1.0 if self.n_iter[0] == 1 else self.prior.fresh
+        seen = mix((fresh, self.r), (fresh / share, back), (1 - fresh, self.seen))
+        spread = fresh * np.sqrt(self.v * (1 - share) / share) + (1 - fresh) * np.sqrt(self.seen_v)
+        return _Message(seen, np.maximum(spread**2, floor))
+
+    def _denoise(self, message: _Message) -> None:
+        """The posterior mean, given x plus Gaussian noise."""
+        self.seen, self.seen_v = seen, v = message
+        self.x, spread, in_bands, offsets, squares = denoise.denoise(
+            seen, v, self.ends, self.weight, self.mean, self.variance
+        )
+        self._relearn(v, in_bands, offsets, squares)
+        slope = np.clip(spread / seen.shape[1] / v, 1e-9, 0.95)
+        self.r = mix((1 / (1 - slope), self.x), (-slope / (1 - slope), seen))
+        self.v = v * slope / (1 - slope)
+
+    def _relearn(self, v: Array, in_bands: Array, offsets: Array, squares: Array) -> None:
+        """One EM step on the prior."""
+        n = self.x.shape[1]
+        members = in_bands.sum(axis=1) + 1e-6
+        gain, move = self.variance / (self.variance + v[:, None]), offsets / members
+        scatter = np.maximum(squares / members - np.abs(move) ** 2, 0)
+        in_bands += _POOLING / n * members[:, None]
+        self.weight = in_bands / in_bands.sum(axis=2, keepdims=True)
+        self.mean = (self.mean + gain * move).astype(self.y.dtype)
+        self.variance = gain**2 * scatter + gain * v[:, None]
+
+    def _try_to_fit(self, due: Array) -> None:
+        """Finish the signals that least squares on their certain entries fits."""
+        (m, n), x = self.system.shape, self.x[due]
+        certain = np.where(np.abs(x) > _CERTAIN * np.sqrt(self.seen_v[due, None]), x, 0)
+        signals = Signals(self.y[due], self.exponent[due], self.y_norm[due], certain)
+        rules = Rules(max(1, min(int(_FULLEST * m), n)), max_iter=0, rough=False)
+        fit = Pursuit(self.problem, self.options, rules, lambda _: None, signals)
+        fit.answer()
+        fitted, self.best.x = np.flatnonzero(due)[fit.code == FIT], self.best.x.copy()
+        self.best.x[fitted], self.code[fitted] = fit.best.x.to_dense(x)[fit.code == FIT], FIT
+
+    def _finite(self, x: Array) -> Iterate:
+        return self.with_residual(np.nan_to_num(x, nan=0, posinf=0, neginf=0))
+
+    def iterate(self) -> Iterate:
+        return self._finite(np.where((self.code == FIT)[:, None], self.best.x, self.x))
+
+    def answer(self) -> Iterate:
+        answer = self._finite(self.best.x)
+        self.code[answer.norm <= self.fit_tolerance()] = FIT
+        return answer
