@@ -47,7 +47,7 @@ class Compressed:
         count = len(self.starts) - 1
         _require_dense(self.n, count, self.dtype)
         rows = np.zeros((count, self.n), self.dtype)
-        rows[np.arange(count).repeat(self.counts), self.index] = self.value
+        rows[np.arange(count).repeat(self.counts) if count != 1 else 0, self.index] = self.value
         return rows
 
     def take(self, signals: Array) -> "Compressed":
@@ -100,8 +100,9 @@ class Units(NamedTuple):
 
 
 def _require_dense(n: int, count: int, dtype: DType) -> None:
-    advice = "; use .support and .values, or .to_sparse()"
-    memory.require(n * count * dtype.itemsize, f"a dense x of {n:,} by {count:,}", advice)
+    if (nbytes := n * count * dtype.itemsize) > memory.total_memory():
+        advice = "; use .support and .values, or .to_sparse()"
+        memory.require(nbytes, f"a dense x of {n:,} by {count:,}", advice)
 
 
 def _is_smaller_dense(nonzeros: int, size: int, dtype: DType) -> bool:

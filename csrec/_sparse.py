@@ -86,7 +86,9 @@ class Sparse:
         return wide
 
     def replaced(self, rows: Array, other: "Sparse") -> "Sparse":
-        """A copy in which the chosen rows are those of `other`, which has just that many."""
+        """This block with the chosen rows taken from `other`, which has just that many."""
+        if len(other.index) == len(self.index) and rows.dtype == bool:
+            return other
         width = max(self.width, other.width)
         old, new = self.widened(width), other.widened(width)
         index, value = old.index.copy(), old.value.copy()

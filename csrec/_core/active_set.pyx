@@ -1,4 +1,4 @@
-"""An exact active-set method for the real lasso on a Gram block.
+"""An exact active-set method for the real lasso on a Gram submatrix.
 
 It finishes what coordinate descent is slow at: coherent atoms, and supports that fill the rank.
 The active atoms are independent and have fixed signs. Newton's step on them stops where a value

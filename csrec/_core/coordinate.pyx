@@ -1,4 +1,4 @@
-"""Coordinate descent for the lasso on a Gram block, with Anderson extrapolation."""
+"""Coordinate descent for the lasso on a Gram submatrix, with Anderson extrapolation."""
 
 import numpy as np
 

@@ -1,8 +1,9 @@
 """What things cost on a real machine. These numbers choose among methods that give one answer.
 
-They were measured on one core of an AMD EPYC (Zen 1, AVX2) with OpenBLAS, in double precision.
-`python bench/costs.py` repeats each experiment and prints the result beside the value here. A
-choice is flat near its crossover, so a value that is off by a factor of two costs little.
+The values are those of one core of an AMD EPYC (Zen 1, AVX2) with OpenBLAS, in double precision.
+Each comment names the experiment that measures its constant. `python bench/costs.py` runs them all
+and prints each result beside the value here. On a Xeon with AVX-512, whose unit is faster, the
+prices come out at 0.7 to 3 times these.
 """
 
 import math
@@ -59,8 +60,8 @@ SORTED_GRAM_FROM = 1024
 LAPACK_FROM = 20
 # Batch `omp` repays its set-up in single precision from this many signals and multiply-adds.
 SINGLE_OMP_SIGNALS, SINGLE_OMP_WORK = 16, 1 << 22
-# Python's share of a batch, which threads cannot overlap, has stopped falling in blocks of the
-# first size, and is within twice that share at the second.
+# A batch of tiny problems runs at its full speed in blocks of the first size, and at half of it
+# in blocks of the second. The rest is Python, which threads cannot overlap.
 BLOCK_BYTES, LEAST_BLOCK_BYTES = 1 << 24, 1 << 19
 
 

@@ -170,10 +170,10 @@ def as_engine(A: Matrix) -> Engine:
     """The engine for anything that a solver takes as A."""
     if isinstance(A, Operator):
         return A._engine
-    if isinstance(A, Engine):
-        return A
     if isinstance(A, np.ndarray):
         return MatrixEngine(A)
+    if isinstance(A, Engine):
+        return A
     if scipy.sparse.issparse(A):
         return SparseEngine(A)
     return ForeignEngine(A) if is_operator(A) else MatrixEngine(A)

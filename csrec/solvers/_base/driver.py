@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -69,6 +69,9 @@ class Run(Generic[B, R]):
         return self.finished
 
 
+_Exporting: TypeAlias = Run[Block, Part]
+
+
 def drive(
     problem: Problem,
     options: Options,
@@ -88,12 +91,12 @@ def drive(
     with limit_blas(system.threads), bar(options.progress, total, unit) as advance:
         system.engine.prepare(problem.dtype, passes * problem.count, problem.workers)
 
-        def begin(signals: slice) -> Run[Block, Part]:
+        def begin(signals: slice) -> _Exporting:
             with np.errstate(all="ignore"):
                 block = start(problem.load(signals))
             return Run(block, lambda done: _export(done, done.answer()))
 
-        def complete(signals: slice) -> Run[Block, Part]:
+        def complete(signals: slice) -> _Exporting:
             run = begin(signals)
             run.complete(lambda: advance(0 if problem.batch else 1))
             advance(signals.stop - signals.start if problem.batch else 0)
@@ -129,13 +132,13 @@ def _export(block: Block, iterate: Iterate) -> Part:
 
 def _in_lockstep(
     problem: Problem,
-    runs: list[Run[Block, Part]],
+    runs: list[_Exporting],
     callback: Callback,
     advance: Callable[[int], None],
 ) -> None:
     """A callback sees the whole batch, so all blocks take each step together."""
 
-    def each(task: Callable[[Run[Block, Part]], None]) -> None:
+    def each(task: Callable[[_Exporting], None]) -> None:
         run_all(task, runs, problem.workers, problem.system.cancelled)
 
     def finished() -> list[Part]:

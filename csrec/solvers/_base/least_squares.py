@@ -73,30 +73,33 @@ class LeastSquares:
         """The cheapest way to solve on K atoms."""
         engine, (m, n), itemsize = self.system.engine, self.system.shape, equations.rhs.itemsize
         room = max(_MOST_BYTES, _MOST_SIGNALS * n * self.system.dtype.itemsize)
+        gather = 2 * K * m + (0 if engine.has_columns else K * engine.cost)
+        gram_fits, columns_fit = K * K * itemsize <= room, K * m * itemsize <= room
+        has_gram = gram_fits and self.system.gram(equations.rhs.dtype) is not None
+        forming = (
+            costs.GRAM_GATHER * K * K / 2 if has_gram else gather + costs.LEVEL3 * K * K * m / 2
+        )
+        direct = _Plan("gram" if has_gram else "columns", 0)
+        direct_price = forming + costs.LEVEL3 * K**3 / 6
+        may_choose = self.method == "auto" and (has_gram or (gram_fits and columns_fit))
+        # No iteration takes fewer than two steps.
+        if self.method == "direct" or (may_choose and direct_price <= 2 * costs.CG_STEP):
+            return direct
+        product = 2.5 * engine.cost * (K / n if engine.has_columns else 1)
+        # The columns of an explicit matrix are best read once.
+        prices: dict[Form, _Price] = {
+            "operator": _Price(0, 2 * gather if engine.explicit else product)
+        }
+        if engine.explicit and columns_fit:
+            prices["columns"] = _Price(gather, 2 * K * m)
+        if has_gram:
+            prices["gram"] = _Price(forming, 0.7 * K * K)
         # Near-orthogonal columns shrink the error by about sqrt(K / m) a step.
         accuracy = equations.floor if equations.likely_exact else equations.rtol or equations.floor
         steps = self.steps or 2 + 2 * math.log(accuracy) / math.log(min(K / m, 0.98))
-        product = engine.cost * (K / n if engine.has_columns else 1)
-        prices: dict[Form, _Price] = {"operator": _Price(0, 2.5 * product)}
-        gather = 2 * K * m + (0 if engine.has_columns else K * engine.cost)
-        forming = gather + costs.LEVEL3 * K * K * m / 2
-        if engine.explicit:  # its columns are best read once
-            prices["operator"] = _Price(0, 2 * gather)
-            if K * m * itemsize <= room:
-                prices["columns"] = _Price(gather, 2 * K * m)
-        fits = K * K * itemsize <= room
-        if fits and self.system.gram(equations.rhs.dtype) is not None:
-            forming = costs.GRAM_GATHER * K * K / 2
-            prices["gram"] = _Price(forming, 0.7 * K * K)
-            direct = _Plan("gram", 0)
-        else:
-            direct, fits = _Plan("columns", 0), fits and K * m * itemsize <= room
-        if self.method == "direct":
-            return direct
         form = min(prices, key=lambda each: prices[each].set_up + steps * prices[each].step)
-        if self.method != "auto" or not fits:
+        if not may_choose:
             return _Plan(form, None)
-        direct_price = forming + costs.LEVEL3 * K**3 / 6
         budget = (direct_price - prices[form].set_up) / (prices[form].step + costs.CG_STEP)
         return direct if budget <= steps else _Plan(form, math.ceil(max(budget, 2 * steps)))
 

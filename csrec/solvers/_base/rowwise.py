@@ -1,6 +1,5 @@
 """State that has one row for each signal, and so can be cut down to some of the signals."""
 
-import copy
 import inspect
 from typing import Annotated, ClassVar, Self, TypeAlias, TypeVar
 
@@ -27,8 +26,9 @@ class Rowwise:
         )
 
     def __getitem__(self, rows: Array) -> Self:
-        part = copy.copy(self)
+        part, own = object.__new__(type(self)), vars(self)
+        vars(part).update(own)
         for name in self.per_signal:
-            if (state := vars(self).get(name)) is not None:
+            if (state := own.get(name)) is not None:
                 setattr(part, name, state[rows])
         return part

@@ -20,9 +20,10 @@ def finish(s: GreedyState, doubtful: Array | bool = True) -> None:
     """Improve `s.best`. Only the `doubtful` signals can have values that are not exact."""
     if s.rules.refit:
         exact = np.minimum(100 * gradient_floor(s.y) * s.y_norm, s.tolerance)
-        ended = (s.code == FIT) | (s.code == STATIONARY) | s.rules.refit_unfinished
-        _polish(s, (s.best.merit > exact) & ended & doubtful, s.best.x)
-    s.note_fits()
+        if np.count_nonzero(inexact := s.best.merit > exact):
+            ended = (s.code == FIT) | (s.code == STATIONARY) | s.rules.refit_unfinished
+            _polish(s, inexact & ended & doubtful, s.best.x)
+            s.note_fits()
     _drop_dust(s)
     _prefer_originals(s)
 
