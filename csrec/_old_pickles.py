@@ -15,11 +15,10 @@ import numpy as np
 
 from csrec._result import Recovery
 from csrec._runtime.memory import TooLargeError
-from csrec._runtime.pickling import UNVERSIONED, Saved
+from csrec._runtime.pickling import UNVERSIONED, VERSION, rebuild
 from csrec._types import Array
 from csrec.operators._algebra.building import Dense, Diagonal, Subsample, vstack
 from csrec.operators._algebra.operator import (
-    DERIVED,
     AdjointOperator,
     Operator,
     ScaledOperator,
@@ -95,7 +94,9 @@ def _numbers(engine: Any, stored: Array) -> Array:
         return stored
     if stored.size == 1:
         return stored.reshape(()) if stored.ndim == 1 else stored.astype(int)
-    return stored.astype(np.int64 if stored.min() < 0 else np.uint64)
+    kind = np.int64 if stored.min() < 0 else np.uint64
+    # The largest integers were rounded up to just beyond their range.
+    return np.minimum(stored, np.nextafter(float(np.iinfo(kind).max), 0)).astype(kind)
 
 
 def _fourier(engine: Any) -> Operator:
@@ -139,9 +140,7 @@ def _product(engine: Any) -> Operator:
 
 
 def _built(cls: type[Operator], **arguments: Any) -> Operator:
-    operator = object.__new__(cls)
-    operator._rebuild(**arguments)
-    return operator
+    return rebuild(cls, VERSION, arguments)  # type: ignore[return-value]
 
 
 _OPERATORS: dict[str, Callable[[Any], Operator]] = {
@@ -166,16 +165,22 @@ _OPERATORS: dict[str, Callable[[Any], Operator]] = {
 
 
 def _operator(engine: Any) -> Operator:
-    return _OPERATORS[_kind(engine)](engine)
+    """Made once for each engine, so that what was shared stays shared."""
+    if "converted" not in vars(engine):
+        engine.converted = _OPERATORS[_kind(engine)](engine)
+    return engine.converted  # type: ignore[no-any-return]
 
 
-def _read_operator(state: dict[str, Any]) -> Saved:
-    added = {name: state[name] for name in state.keys() - DERIVED - {"_original"}}
-    if "_original" in state:
-        return Saved({"original": state["_original"]}, added)
-    if "kernel" in state and _kind(engine := state["_engine"]) == "Product":
-        return Saved({"kernel": state["kernel"], "samples": engine.left.samples}, added)
-    return Saved(_operator(state["_engine"])._arguments, added)
+def _read_operator(state: dict[str, Any]) -> dict[str, Any]:
+    # In a cycle, an adjoint is loaded before its original is filled in.
+    if "_original" in state and vars(state["_original"]):
+        return {"original": state["_original"]}
+    return _operator(state["_engine"])._arguments
+
+
+def _read_random_convolution(state: dict[str, Any]) -> dict[str, Any]:
+    engine = state["_engine"]
+    return {"kernel": state.get("kernel", engine.right.kernel), "samples": engine.left.samples}
 
 
 class _OldComposite(Operator):
@@ -183,24 +188,23 @@ class _OldComposite(Operator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         operator = _operator(state["_engine"])
-        self.__class__, self.__dict__ = type(operator), state | vars(operator)
+        self.__class__, self.__dict__ = type(operator), vars(operator) | self._added(state)
 
 
-def _read_recovery(state: dict[str, Any]) -> Saved:
+def _read_recovery(state: dict[str, Any]) -> dict[str, Any]:
     entries = {name: state[f"_{name}"] for name in ("n", "starts", "index", "value")}
     summary = {name: state[f"_{name}"] for name in ("norm", "n_iter", "code", "method", "error")}
-    arguments = {"entries": entries, "summary": summary, "batch": state["_batch"]}
-    return Saved(arguments, {"x": state["x"]} if "x" in state else {})  # it may have been changed
+    return {"entries": entries, "summary": summary, "batch": state["_batch"]}
 
 
-def _read_sketch(state: tuple[Any, Array]) -> Saved:
+def _read_sketch(state: tuple[Any, Array]) -> dict[str, Any]:
     header, data = state
-    return Saved({"data": data, **header._asdict()}, {})
+    return {"data": data, **header._asdict()}
 
 
-def _read_index(state: dict[str, Any]) -> Saved:
+def _read_index(state: dict[str, Any]) -> dict[str, Any]:
     kept = {name: state[f"_{name}"] for name in ("candidates", "planes", "codes")}
-    return Saved({"A": state["_source"], **kept}, {})
+    return {"A": state["_source"], **kept}
 
 
 def _put_back(module: str, name: str, value: object) -> None:
@@ -223,6 +227,7 @@ def install(public: dict[str, Any]) -> None:
     UNVERSIONED.update(
         {
             Operator: _read_operator,
+            RandomConvolution: _read_random_convolution,
             Recovery: _read_recovery,
             Sketch: _read_sketch,
             LSHIndex: _read_index,

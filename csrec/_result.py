@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from csrec._entries import Compressed, Entries, Full
-from csrec._runtime.pickling import Rebuilt, Saved
+from csrec._runtime.pickling import Rebuilt
 from csrec._types import Array
 
 
@@ -198,12 +198,17 @@ class Recovery(Rebuilt):
         at = entries.value, (entries.index,)
         return scipy.sparse.coo_array(at, shape=(entries.n,), copy=True)
 
-    def _saved(self) -> Saved:
+    def _pickled_arguments(self) -> dict[str, Any]:
         entries = {f.name: getattr(self._entries, f.name) for f in fields(self._entries)}
-        arguments = {"entries": entries, "summary": self._summary._asdict(), "batch": self._batch}
-        # x is only a cache, unless its user has written to it.
+        return {"entries": entries, "summary": self._summary._asdict(), "batch": self._batch}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """x is only a cache, unless its user has written to it."""
         changed = "x" in vars(self) and not np.array_equal(self.x, self._dense())
-        return Saved(arguments, {"x": self.x} if changed else {})
+        return {"x": self.x} if changed else {}
+
+    def _added(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {"x": state["x"]} if "x" in state else {}
 
     def _rebuild(self, entries: dict[str, Any], summary: dict[str, Any], batch: bool) -> None:
         stored = Full(**entries) if "rows" in entries else Compressed(**entries)

@@ -27,6 +27,7 @@ with extras.needing("estimators"):
 
 __all__ = ["SparseCoder", "SparseRegressor"]
 
+_VERSION_KEY = "_csrec_pickle_version"
 _FLOATS = [np.float64, np.float32]
 
 
@@ -41,10 +42,10 @@ class _Solving(BaseEstimator):  # type: ignore[misc]
         return getattr(csrec, name)  # type: ignore[no-any-return]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), pickling.VERSION_KEY: pickling.VERSION}
+        return {**super().__getstate__(), _VERSION_KEY: pickling.VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        pickling.check_version(state.pop(pickling.VERSION_KEY, 0))
+        pickling.check_version(state.pop(_VERSION_KEY, 0))
         super().__setstate__(state)
 
     def _solve(self, A: Matrix, y: Array) -> Recovery:

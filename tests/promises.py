@@ -101,7 +101,9 @@ def operators():
                 shape, rows, inverse=inverse, norm=norm
             )
     nested = ["partial dct, backward, True", "demodulator", "random convolution", "diagonal"]
+    found["fourier"].own_adjoint = found["fourier"].H
     return found | {
+        "diagonal, largest integers": csrec.Diagonal([2**63 - 1] * 11 + [-(2**62)]),
         "product": F @ csrec.Wavelet(shape, "haar"),
         "product, matrix and basis": found["dense"] @ found["dct"],
         "product, sparse": F @ scipy.sparse.csr_array(np.triu(normal(rng, (12, 12)))),
@@ -161,7 +163,7 @@ def answers(thing):
         drawn = [getattr(thing, name) for name in ("chips", "kernel") if hasattr(thing, name)]
         fitted = thing @ csrec.omp(thing, thing @ np.eye(n)[3], min(m, n), rtol=1e-6).x
         products = thing @ np.eye(n), thing.H @ np.eye(m), thing @ np.ones(n, np.float32)
-        return [str(thing.dtype), *products, fitted.round(4), *drawn]
+        return [str(thing.dtype), *products, (fitted / abs(fitted).max()).round(4), *drawn]
     if hasattr(thing, "predict"):
         return [thing.predict(A), *answers(thing.result_)]
     if hasattr(thing, "transform"):

@@ -1,25 +1,17 @@
 """How csrec's objects are pickled: as the arguments that build them, and a version.
 
 A pickle never holds a cache or the layout of a buffer, so the inside of a class is free to change.
-To change its arguments, raise `VERSION` and add an upgrade in `csrec._old_pickles`.
+To change its arguments, raise `VERSION` and convert the older ones in `rebuild`. Every pickle names
+that function, so it keeps its name and this module.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, Self
 
 VERSION = 1
-VERSION_KEY = "csrec_pickle_version"
 
-
-class Saved(NamedTuple):
-    """The arguments that build an object, and any attributes that its user added."""
-
-    arguments: dict[str, Any]
-    attributes: dict[str, Any]
-
-
-# For each class, how to read the state in a pickle that has no version.
-UNVERSIONED: dict[type, Callable[[Any], Saved]] = {}
+# For each class, how to read the state in a pickle that has no version: it gives the arguments.
+UNVERSIONED: dict[type, Callable[[Any], dict[str, Any]]] = {}
 
 
 def check_version(version: int) -> None:
@@ -30,10 +22,23 @@ def check_version(version: int) -> None:
         )
 
 
-class Rebuilt:
-    """An object that a pickle builds again from its arguments."""
+def rebuild(cls: type["Rebuilt"], version: int, arguments: dict[str, Any]) -> "Rebuilt":
+    check_version(version)
+    built = object.__new__(cls)
+    built._rebuild(**arguments)
+    return built
 
-    def _saved(self) -> Saved:
+
+class Rebuilt:
+    """An object that a pickle builds again from its arguments.
+
+    Attributes that a user or a subclass has added follow as its state, in the usual way.
+    """
+
+    # The attributes that csrec sets, now or in any release, and a pickle leaves out.
+    _derived: ClassVar[frozenset[str]]
+
+    def _pickled_arguments(self) -> dict[str, Any]:
         raise NotImplementedError
 
     def _rebuild(self, *args: Any, **arguments: Any) -> None:
@@ -41,14 +46,27 @@ class Rebuilt:
         own = next(c for c in type(self).__mro__ if c.__module__.partition(".")[0] == "csrec")
         own.__init__(self, *args, **arguments)  # type: ignore[misc]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {VERSION_KEY: VERSION, **self._saved()._asdict()}
+    def _added(self, state: Any) -> Any:
+        if not isinstance(state, dict):
+            return state
+        return {name: value for name, value in state.items() if name not in self._derived}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        added = self._added(self.__getstate__()) or None
+        return rebuild, (type(self), VERSION, self._pickled_arguments()), added
+
+    def __getstate__(self) -> Any:
+        return vars(self)
 
     def __setstate__(self, state: Any) -> None:
-        if isinstance(state, dict) and VERSION_KEY in state:
-            check_version(state[VERSION_KEY])
-            saved = Saved(state["arguments"], state["attributes"])
-        else:
-            saved = next(UNVERSIONED[c] for c in type(self).__mro__ if c in UNVERSIONED)(state)
-        vars(self).update(saved.attributes)
-        self._rebuild(**saved.arguments)
+        if not vars(self):  # `rebuild` has not run, so this is the whole of an unversioned pickle
+            read = next(UNVERSIONED[c] for c in type(self).__mro__ if c in UNVERSIONED)
+            self._rebuild(**read(state))
+        if isinstance(state, dict):
+            vars(self).update(self._added(state))
+
+    def __copy__(self) -> Self:
+        """It shares everything, caches too."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin

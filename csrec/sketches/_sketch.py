@@ -14,7 +14,7 @@ from csrec import _entries
 from csrec._core import select
 from csrec._result import FIT, STATIONARY, Recovery, Summary
 from csrec._runtime import checks, memory
-from csrec._runtime.pickling import Rebuilt, Saved
+from csrec._runtime.pickling import Rebuilt
 from csrec._runtime.threads import count_workers, limit_blas, run_all
 from csrec._sparse import Sparse
 from csrec._types import Array
@@ -53,6 +53,7 @@ class Sketch(Rebuilt, abc.ABC):
     """A linear map of a signal of length n, made of `_parts` that lie end to end in one array."""
 
     _KIND: ClassVar[int]
+    _derived = frozenset()
     _parts: list[BitTests | Waves]
     _eps, _chaining = 1.0, False
 
@@ -200,10 +201,18 @@ class Sketch(Rebuilt, abc.ABC):
         given = self._KIND, self._chaining, self.n, self.k, self.seed, self._eps
         return _format.Header._make([*given, *bounds]), data
 
-    def _saved(self) -> Saved:
+    def _pickled_arguments(self) -> dict[str, Any]:
         """A pickle holds what a file does."""
         header, data = self._contents()
-        return Saved({"data": data, **header._asdict()}, {})
+        return {"data": data, **header._asdict()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}
+
+    def __copy__(self) -> Self:
+        twin = super().__copy__()
+        twin._lock = threading.Lock()
+        return twin
 
     def _rebuild(self, data: Array, **fields: Any) -> None:
         header = _format.Header(**fields)

@@ -1,7 +1,9 @@
 """A pickle holds arguments and a version, and nothing that using the object adds."""
 
+import copy
 import pickle
 import pickletools
+import threading
 
 import numpy as np
 import pytest
@@ -13,7 +15,11 @@ from csrec.operators._base import fft
 
 THINGS = operators() | others()
 # The private modules that a pickle may name. Each says so beside its classes.
-NAMED = {"csrec.operators._algebra.operator", "csrec.operators._algebra.building"}
+NAMED = {
+    "csrec._runtime.pickling",
+    "csrec.operators._algebra.operator",
+    "csrec.operators._algebra.building",
+}
 
 
 def words(data):
@@ -26,7 +32,7 @@ def test_use_leaves_no_trace(name):
     before = pickle.dumps(thing)
     answers(thing)
     assert len(pickle.dumps(thing)) == len(before)
-    assert pickling.VERSION_KEY in words(before)
+    assert {"rebuild", "_csrec_pickle_version"} & words(before)
     assert {word for word in words(before) if "csrec" in word and "._" in word} <= NAMED
 
 
@@ -52,12 +58,28 @@ def test_a_convolution_does_not_depend_on_the_layout_of_its_fft(monkeypatch, rng
 class Labelled(csrec.Diagonal):
     def __init__(self, n):
         super().__init__(np.arange(n))
-        self.label = "ramp"
+        self.label, self.lock = "ramp", threading.Lock()
+
+    def __getstate__(self):
+        return {name: value for name, value in vars(self).items() if name != "lock"}
+
+    def __setstate__(self, state):
+        vars(self).update(state, lock=threading.Lock())
 
 
 def test_a_subclass_keeps_its_type_and_its_attributes():
     A = pickle.loads(pickle.dumps(Labelled(3)))
     assert (type(A), A.label, (A @ np.ones(3)).tolist()) == (Labelled, "ramp", [0, 1, 2])
+
+
+def test_an_operator_may_hold_its_own_adjoint_and_an_index_a_note():
+    F, index = csrec.PartialFourier(12, [7, 0, 3]), csrec.LSHIndex(np.eye(3))
+    F.adjoint_operator, F.twice, index.note = F.H, 2 * F, "kept"
+    for twin in pickle.loads(pickle.dumps(F)), copy.deepcopy(F.H).H:
+        assert twin.adjoint_operator.H is twin
+        np.testing.assert_array_equal(twin.twice @ np.ones(12), [0, 24, 0])
+    assert pickle.loads(pickle.dumps(index)).note == "kept"
+    assert copy.copy(F)._engine is F._engine
 
 
 def test_later_changes_to_an_argument_do_not_reach_the_pickle():

@@ -31,6 +31,7 @@ class Composite(Engine):
         self.stored_entries = sum(part.stored_entries for part in parts)
         self.is_complex = any(part.is_complex for part in parts)
         self.real_domain = any(part.real_domain for part in parts)
+        self.is_matrix = all(part.is_matrix for part in parts)
         self.has_single = all(part.has_single for part in parts)
         stored = [part.precision for part in parts if part.precision is not None]
         self.precision = np.result_type(*stored) if stored else None
@@ -38,7 +39,7 @@ class Composite(Engine):
 
     def _as_matrix(self, like: DType) -> Engine | None:
         """The same map as an explicit matrix in the precision of `like`, if the rule allows."""
-        if self.real_domain or not _is_compact(self):
+        if self.real_domain or not self.is_matrix or not _is_compact(self):
             return None
         dtype = self.range(as_real(like))
 
@@ -227,11 +228,11 @@ class Adjoint(Composite):
     def __init__(self, inner: Engine) -> None:
         super().__init__((inner.shape[1], inner.shape[0]), inner)
         self.inner = inner
-        self.real_domain = False
+        self.real_domain, self.is_matrix = False, inner.is_matrix and not inner.real_domain
         self.input_shape, self.output_shape = inner.output_shape, inner.input_shape
 
     def written_out(self, dtype: DType, work: Workspace, some: slice = slice(None)) -> Array:
-        if self.inner.real_domain or not _is_compact(self):
+        if not _is_compact(self):
             return super().written_out(dtype, work, some)
         return np.asarray(self.inner.written_out(dtype, work).T[some].conj())
 
@@ -305,7 +306,7 @@ class RealView(Composite):
         self.inner = inner
         self.is_complex = self.real_domain = self.takes_complex = False
         self.has_columns, self.explicit = inner.has_columns, inner.explicit
-        self.input_shape = inner.input_shape
+        self.input_shape, self.is_matrix = inner.input_shape, True
 
     def _as_matrix(self, like: DType) -> None:
         """It is made from an engine that is already as explicit as the rule allows."""

@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from csrec._runtime import checks, memory
-from csrec._runtime.pickling import Rebuilt, Saved
+from csrec._runtime.pickling import Rebuilt
 from csrec._types import FLOAT64, Array, Matrix, as_real
 from csrec.operators._algebra.composites import Adjoint, Product
 from csrec.operators._algebra.foreign import ForeignEngine, is_operator
@@ -19,12 +19,12 @@ from csrec.operators._matrix.sparse import SparseEngine
 
 # A product with many vectors runs in groups of about this many entries, to bound the scratch.
 _CHUNK = 1 << 20
-# What an operator's constructor, or SciPy's, sets again when a pickle is loaded.
-DERIVED = frozenset({"dtype", "shape", "ndim", "_xp", "_engine", "_arguments"})
 
 
 class Operator(Rebuilt, LinearOperator):  # type: ignore[misc]
     """Checks what a user passes to an engine, and composes engines."""
+
+    _derived = frozenset({"shape", "ndim", "_xp", "_engine", "_arguments", "_original"})
 
     def __init__(self, engine: Engine, /, **arguments: Any) -> None:
         """A subclass passes the `arguments` with which its constructor would make it again."""
@@ -32,9 +32,8 @@ class Operator(Rebuilt, LinearOperator):  # type: ignore[misc]
         super().__init__(engine.range(precision), engine.shape)
         self._engine, self._arguments = engine, arguments
 
-    def _saved(self) -> Saved:
-        added = {name: value for name, value in vars(self).items() if name not in DERIVED}
-        return Saved(self._arguments, added)
+    def _pickled_arguments(self) -> dict[str, Any]:
+        return self._arguments
 
     def _product(self, value: Any, adjoint: bool) -> Array:
         engine, x = self._engine, checks.as_array("x", value)

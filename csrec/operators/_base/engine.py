@@ -66,6 +66,8 @@ class Engine(abc.ABC):
     is_complex = False
     # x must be real although the map is complex; the adjoint then keeps the real part.
     real_domain = False
+    # False for a map of complex x that is linear only over the reals, and so is no matrix.
+    is_matrix = True
     # The precision of stored numbers, which the answer must not fall below. None adapts to y.
     precision: DType | None = None
     # A product in single precision is cheaper, and needs no copy of anything large.
@@ -283,7 +285,7 @@ class Engine(abc.ABC):
     def written_out(self, dtype: DType, work: Workspace, some: slice = slice(None)) -> Array:
         """A[some] as a matrix of `dtype`, which may be a view of what is stored.
 
-        This is for an engine that is linear over its own numbers, so not a `real_domain` one.
+        The engine must be a matrix, and not a `real_domain` one.
         """
         wanted = range(self.shape[0])[some]
         units = np.eye(len(wanted), self.shape[0], wanted.start, dtype)

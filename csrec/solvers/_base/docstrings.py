@@ -62,13 +62,22 @@ def convex_solver(function: F) -> F:
 
 
 def solver(function: F, **meanings: str) -> F:
-    """Complete a solver's Parameters section in the order of its signature, and add Returns."""
+    """Complete a solver's Parameters section in the order of its signature, and add Returns.
+
+    It also lists the solver among those that the estimators may name.
+    """
     SOLVER_NAMES.append(function.__name__)
     if function.__doc__ is None:  # python -OO
         return function
-    head, _, rest = inspect.cleandoc(function.__doc__).partition("Parameters\n----------\n")
+    head, heading, rest = inspect.cleandoc(function.__doc__).partition("Parameters\n----------\n")
     own, _, tail = ("\n" + rest).partition("\n\n")
     entries = _ENTRIES | meanings | dict(re.findall(r"^(\w+) : (.*(?:\n .*)*)", own, re.MULTILINE))
+    missing = [name for name in inspect.signature(function).parameters if name not in entries]
+    if missing or not heading:
+        raise TypeError(
+            f"the docstring of {function.__name__} needs a Parameters section, with an entry for "
+            f"each parameter that is not a shared one: {missing}"
+        )
     listed = "".join(
         f"{name} : {entries[name]}\n" for name in inspect.signature(function).parameters
     )

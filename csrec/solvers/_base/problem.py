@@ -146,7 +146,7 @@ class Problem:
             engine = RealView(engine)
         grouped = self.grouping is not None and self.grouping.given
         small = engine.shape[0] <= _FEW_ROWS and self.m * self.n <= _FEW_ENTRIES
-        if self.convex and small and not engine.explicit:
+        if self.convex and small and engine.is_matrix and not engine.explicit:
             engine, shift = _as_matrix(engine, self.dtype).balanced(self.dtype, grouped)
             exponent = exponent + shift
         # A batch is parallel over blocks only, so that its bits do not depend on `workers`.

@@ -1,10 +1,12 @@
 """A hash index over the columns of A, for OMPR."""
 
+from typing import Any
+
 import numpy as np
 
 from csrec._core import blas, hamming, select
 from csrec._runtime import checks, memory
-from csrec._runtime.pickling import Rebuilt, Saved
+from csrec._runtime.pickling import Rebuilt
 from csrec._sparse import Sparse
 from csrec._types import FLOAT32, FLOAT64, Array, Matrix, Seed, real_view
 from csrec.operators._algebra.operator import as_engine
@@ -51,6 +53,10 @@ class LSHIndex(Rebuilt):
     array([  7,  70, 700])
     """
 
+    _derived = frozenset(
+        {"_source", "_engine", "_candidates", "_copied", "_fingerprint", "_planes", "_codes"}
+    )
+
     def __init__(
         self, A: Matrix, *, bits: int = 512, candidates: int = 256, rng: Seed = None
     ) -> None:
@@ -83,10 +89,10 @@ class LSHIndex(Rebuilt):
             self._copied = self._engine.matrix.nbytes
         self._fingerprint = _fingerprint(self._engine)
 
-    def _saved(self) -> Saved:
+    def _pickled_arguments(self) -> dict[str, Any]:
         """The projections were drawn at random, and the codes are what an index is saved for."""
         arguments = {"A": self._source, "candidates": self._candidates}
-        return Saved(arguments | {"planes": self._planes, "codes": self._codes}, {})
+        return arguments | {"planes": self._planes, "codes": self._codes}
 
     def _rebuild(self, A: Matrix, candidates: int, planes: Array, codes: Array) -> None:
         self._index(A, candidates)

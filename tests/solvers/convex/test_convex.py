@@ -320,3 +320,12 @@ def test_a_warm_start_on_a_zero_column_is_dropped(rng, solve, setting):
     result = solve(A, y, setting, x0=5 * np.eye(100)[0])
     assert result.status in ("fit", "optimal")
     np.testing.assert_allclose(result.x, solve(A, y, setting).x, atol=1e-5)
+
+
+def test_an_operator_that_is_linear_only_over_the_reals_is_not_taken_for_a_matrix(rng):
+    A = csrec.PartialFourier(32, rng.choice(32, 12, replace=False), real=True).H
+    y = A @ spikes(rng, 12, 3, complex)
+    result = csrec.lasso(A, y, 1e-2)
+    assert result.status == "optimal"
+    assert result.residual_norm == pytest.approx(np.linalg.norm(y - A @ result.x))
+    assert result.residual_norm < 0.01 * np.linalg.norm(y)
