@@ -66,10 +66,16 @@ class Summary(NamedTuple):
     code: Array
     method: Array | None = None
     error: Array | None = None
+    objective: Array | None = None
+    gap: Array | None = None
+    settings: Array | None = None
 
     @classmethod
-    def empty(cls) -> "Summary":
-        return cls(np.empty(0), np.empty(0, np.intp), np.empty(0, np.int8))
+    def empty(cls, convex: bool) -> "Summary":
+        extra = np.empty(0) if convex else None
+        return cls(
+            np.empty(0), np.empty(0, np.intp), np.empty(0, np.int8), objective=extra, gap=extra
+        )
 
     @classmethod
     def concatenate(cls, parts: Sequence["Summary"]) -> "Summary":
@@ -101,10 +107,17 @@ class Recovery(Rebuilt):
         The number of iterations run.
     status : Status
         Why the solver ended.
+    objective : float or None
+        From a convex solver: the value of what it minimises. For joint signals, that of them all.
+    gap : float or None
+        From a convex solver: a bound on how far `objective` is above the least possible, as a
+        fraction of it. It is infinite if x does not meet the problem's constraint.
     method : str or None
         From `recover`: the solver that it chose.
+    settings : dict or None
+        From `recover`: ``getattr(csrec, method)(A, y, **settings)`` gives the same answer.
     error_estimate : float or None
-        From `recover`: the relative error in predicting measurements that were held out.
+        From `recover`: an estimate of the relative error in x.
 
     Examples
     --------
@@ -179,8 +192,26 @@ class Recovery(Rebuilt):
 
     @property
     def error_estimate(self) -> Any:
-        """`recover`'s relative error on held-out measurements."""
+        """An estimate of the relative error in x."""
         return self._per_signal(self._summary.error)
+
+    @property
+    def settings(self) -> Any:
+        """The arguments with which `method` gives this answer again."""
+        if self._summary.settings is None:
+            return None
+        copies = tuple(dict(each) for each in self._summary.settings)
+        return copies if self._batch else copies[0]
+
+    @property
+    def objective(self) -> Any:
+        """The value of what a convex solver minimises."""
+        return self._per_signal(self._summary.objective)
+
+    @property
+    def gap(self) -> Any:
+        """A convex solver's relative duality gap."""
+        return self._per_signal(self._summary.gap)
 
     def to_sparse(self) -> Any:
         """`x` as a SciPy sparse array, without building the dense one.

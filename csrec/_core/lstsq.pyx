@@ -35,21 +35,27 @@ def direct(const scalar[:, :, ::1] G, const scalar[:, ::1] rhs, Py_ssize_t lapac
     """Solve by Cholesky, from G's lower triangle. Columns that depend on earlier ones get zero.
 
     A matrix of at least `lapack_from` rows is factorised by LAPACK, and a smaller one row by row.
+    Returns the solutions, and for each the least squared sine between a column and those before it.
     """
     cdef Py_ssize_t b, i, n = G.shape[1]
+    pivots = np.empty(rhs.shape[0])
+    cdef double[::1] least = pivots
     result = np.empty((rhs.shape[0], n), rhs.base.dtype)
     cdef scalar[:, ::1] x = result
     cdef scalar[:, ::1] L = np.empty((n, n), result.dtype)
     with nogil:
+        least[:] = 1
         for b in range(rhs.shape[0] if n else 0):
             factor(&G[b, 0, 0], &L[0, 0], n, lapack_from)
             for i in range(n):
+                if real_part(G[b, i, i]) > 0:
+                    least[b] = min(least[b], abs2(L[i, i]) / real_part(G[b, i, i]))
                 x[b, i] = conj(rhs[b, i])
             forward(&L[0, 0], n, &x[b, 0], n)
             backward(&L[0, 0], n, &x[b, 0], n)
             for i in range(n):
                 x[b, i] = conj(x[b, i])
-    return result
+    return result, pivots
 
 
 def gram_product(const scalar[:, :, ::1] G, const scalar[:, ::1] p, scalar[:, ::1] out,

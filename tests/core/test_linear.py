@@ -96,14 +96,14 @@ def test_normal_products_and_the_direct_solve(rng, dtype, width):
     assert_close(out[0], G @ p[0])
     lstsq.column_product(A.T.copy()[None], p, out, active)
     assert_close(out[0], G @ p[0])
-    assert_close(lstsq.direct(lower, out, 20), p)
+    assert_close(lstsq.direct(lower, out, 20)[0], p)
 
 
 @pytest.mark.parametrize("width", [8, 60])
 def test_direct_gives_dependent_columns_zero(rng, dtype, width):
     A, y = gaussian(rng, 200, width, dtype), normal(rng, 200, dtype)
     A[:, -4], A[:, -3], A[:, -2] = A[:, 0], 0, (A[:, 1] + A[:, 2]) / 2
-    x = lstsq.direct((A.conj().T @ A)[None], (A.conj().T @ y)[None], 20)[0]
+    x = lstsq.direct((A.conj().T @ A)[None], (A.conj().T @ y)[None], 20)[0][0]
     assert not x[-4:-1].any()
     assert_close(A @ x, A @ np.linalg.lstsq(A, y, rcond=1e-5)[0])
 

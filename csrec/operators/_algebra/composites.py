@@ -2,17 +2,22 @@
 
 import functools
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
+from csrec._core.rows import norms as row_norms
 from csrec._runtime.memory import Kept, Workspace
 from csrec._runtime.threads import limit_blas
 from csrec._sparse import Sparse
-from csrec._types import Array, DType, as_complex, as_real
+from csrec._types import FLOAT64, Array, DType, as_complex, as_real
 from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base.engine import Engine, Gram
 from csrec.operators._base.multiplier import Multiplier
 from csrec.operators._matrix.dense import MatrixEngine
+
+# Columns are gathered about this many entries at a time.
+_CHUNK = 1 << 16
 
 
 class Composite(Engine):
@@ -32,6 +37,8 @@ class Composite(Engine):
         self.is_complex = any(part.is_complex for part in parts)
         self.real_domain = any(part.real_domain for part in parts)
         self.is_matrix = all(part.is_matrix for part in parts)
+        self.has_foreign = any(part.has_foreign for part in parts)
+        self.true_adjoint = all(part.true_adjoint for part in parts)
         self.has_single = all(part.has_single for part in parts)
         stored = [part.precision for part in parts if part.precision is not None]
         self.precision = np.result_type(*stored) if stored else None
@@ -45,7 +52,8 @@ class Composite(Engine):
 
         def write() -> Engine:
             with limit_blas(1):
-                return MatrixEngine(self.written_out(dtype, Workspace()))
+                work = Workspace()
+                return MatrixEngine(self.clear_rounding(self.written_out(dtype, work), work))
 
         return self._matrices.get_or_build(dtype, write)
 
@@ -234,7 +242,7 @@ class Adjoint(Composite):
     def written_out(self, dtype: DType, work: Workspace, some: slice = slice(None)) -> Array:
         if not _is_compact(self):
             return super().written_out(dtype, work, some)
-        return np.asarray(self.inner.written_out(dtype, work).T[some].conj())
+        return np.conjugate(self.inner.written_out(dtype, work).T[some])
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
         if self.inner.real_domain:
@@ -265,7 +273,32 @@ class Rows(Composite):
     def __init__(self, inner: Engine, rows: Array) -> None:
         super().__init__((len(rows), inner.shape[1]), inner)
         self.inner, self.rows, self.has_columns = inner, rows, inner.has_columns
-        self.input_shape = inner.input_shape
+        self.input_shape, self.explicit = inner.input_shape, inner.explicit
+
+    def _as_matrix(self, like: DType) -> None:
+        """It stays a view, since a solver may hold many sets of rows at once."""
+
+    def column_norms(self) -> Array | None:
+        return self._norms if self.explicit else None
+
+    @cached_property
+    def _norms(self) -> Array:
+        (m, n), work = self.shape, Workspace()
+        dtype, step = self.range(self.precision or FLOAT64), max(1, _CHUNK // m)
+        norms, ones = np.empty(n), np.ones((1, step))
+        for first in range(0, n, step):
+            index = np.arange(first, min(first + step, n))[None]
+            atoms = work.array("atoms", (1, index.size, m), dtype)
+            self.columns(index, ones[:, : index.size], atoms, work)
+            norms[index[0]] = row_norms(atoms[0])
+        return norms
+
+    def columns(self, index: Array, scale: Array, out: Array, work: Workspace) -> None:
+        whole = work.array(
+            (self.inner, "whole columns"), (*index.shape, self.inner.shape[0]), out.dtype
+        )
+        self.inner.columns(index, scale, whole, work)
+        np.take(whole, self.rows, axis=2, out=out, mode="clip")
 
     def row_energy(self) -> Array | float | None:
         energy = self.inner.row_energy()

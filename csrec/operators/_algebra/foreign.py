@@ -42,6 +42,8 @@ def is_operator(A: object) -> bool:
 class ForeignEngine(Engine):
     """Calls `matvec` and `rmatvec` from one thread at a time, and checks what they return."""
 
+    has_foreign = True
+
     def __init__(self, A: Any) -> None:
         if len(A.shape) != 2 or min(A.shape) < 1:
             raise ValueError(f"A must have a nonempty shape (m, n), got {A.shape}")

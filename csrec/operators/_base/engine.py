@@ -21,6 +21,8 @@ _Map: TypeAlias = Callable[[Array, Array, Workspace], object]
 
 # Many vectors are pushed through an engine in groups of about this many entries.
 _CHUNK = 1 << 18
+# A column within this many units of rounding of the longest may be nothing else.
+_SUSPECT = 1000
 # Conjugate gradients that have not converged by now will not: rounding has taken over.
 MOST_CG_STEPS = 1000
 
@@ -68,6 +70,9 @@ class Engine(abc.ABC):
     real_domain = False
     # False for a map of complex x that is linear only over the reals, and so is no matrix.
     is_matrix = True
+    has_foreign = False
+    # False if `backward` is known not to be the adjoint of `forward`.
+    true_adjoint = True
     # The precision of stored numbers, which the answer must not fall below. None adapts to y.
     precision: DType | None = None
     # A product in single precision is cheaper, and needs no copy of anything large.
@@ -290,6 +295,27 @@ class Engine(abc.ABC):
         wanted = range(self.shape[0])[some]
         units = np.eye(len(wanted), self.shape[0], wanted.start, dtype)
         return self.times_on_the_left(units, work)
+
+    def clear_rounding(self, matrix: Array, work: Workspace) -> Array:
+        """Zero the columns of `matrix`, this engine written out, that are only rounding error.
+
+        A column that is merely short agrees with other products; rounding error does not.
+        """
+        parts, eps = (
+            (matrix.real, matrix.imag)[: 1 + (matrix.dtype.kind == "c")],
+            np.finfo(matrix.dtype).eps,
+        )
+        peaks = np.max([np.maximum(part.max(axis=0), -part.min(axis=0)) for part in parts], axis=0)
+        suspects = np.flatnonzero((peaks > 0) & (peaks < _SUSPECT * eps * peaks.max()))
+        if suspects.size:
+            probes = np.random.default_rng(0).standard_normal((4, len(matrix))).astype(matrix.dtype)
+            written = probes @ matrix[:, suspects]
+            difference = self.times_on_the_left(probes, work)[:, suspects] - written
+            unsteady = np.abs(difference).max(axis=0) > 0.1 * np.abs(written).max(axis=0)
+            # With no stored numbers to make it short, a column this faint is rounding in any case.
+            faint = (self.precision is None) & (peaks[suspects] < 10 * eps * peaks.max())
+            matrix[:, suspects[unsteady | faint]] = 0
+        return matrix
 
     def times_on_the_left(self, matrix: Array, work: Workspace) -> Array:
         """matrix @ A"""

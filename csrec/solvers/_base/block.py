@@ -6,7 +6,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from csrec._core import proximal, rows
-from csrec._entries import compact
 from csrec._result import RUNNING
 from csrec._sparse import Sparse
 from csrec._types import Array, as_real, real_view
@@ -14,16 +13,21 @@ from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal, Rowwise
 from csrec.solvers._base.screening import Screening
+from csrec.solvers._base.system import Residual, System
 
 # The residual that counts as a fit by default, relative to y, in (single, double) precision.
 FIT_RTOL = (1e-5, 1e-10)
 
 
-class Iterate(NamedTuple):
-    """A sparse or dense x for each signal, and its residual norm, in the solver's units."""
+class Certificate(NamedTuple):
+    """A convex solver's objective in the caller's units, and its relative duality gap.
 
-    x: Sparse | Array
-    norm: Array
+    The gap is infinite at an x that does not meet its constraint. Up to `rtol` it is "optimal".
+    """
+
+    objective: Array
+    gap: Array
+    rtol: float
 
 
 class Block(Rowwise, abc.ABC):
@@ -46,6 +50,7 @@ class Block(Rowwise, abc.ABC):
         self.problem, self.system, self.joint = problem, problem.system, problem.joint
         self.options, self.max_iter = options, options.max_iter_or(max_iter)
         self.y, self.exponent, self.y_norm = signals.y, signals.exponent, signals.norm
+        self.eps = float(np.finfo(self.y.dtype).eps)
         self.screening = Screening(self.system)
         self.ids = np.arange(signals.first, signals.first + len(self.y))
         self.n_iter = np.zeros(len(self.y), np.intp)
@@ -59,17 +64,16 @@ class Block(Rowwise, abc.ABC):
         """Iterate. The driver has already added one to `n_iter`."""
 
     @abc.abstractmethod
-    def iterate(self) -> Iterate:
+    def iterate(self) -> Sparse | Array:
         """The current x, for a callback."""
 
-    def answer(self) -> Iterate:
-        """The final x. This may still improve `code`."""
+    def answer(self) -> Sparse | Array:
+        """The final x."""
         return self.iterate()
 
-    def with_residual(self, x: Array) -> Iterate:
-        """A dense x as an iterate."""
-        smaller = compact(x.astype(self.y.dtype, copy=False))
-        return Iterate(smaller, self.system.residual(self.y, smaller).norm)
+    def certify(self, system: System, x: Sparse | Array, residual: Residual) -> Certificate | None:
+        """For a convex solver, how near to optimal x is, by products with that system alone."""
+        return None
 
     def fit_tolerance(self) -> Array:
         """The residual norm that counts as a fit, for each signal."""

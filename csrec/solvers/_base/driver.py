@@ -13,9 +13,10 @@ from csrec._runtime.progress import bar, warn
 from csrec._runtime.threads import limit_blas, run_all
 from csrec._sparse import Sparse
 from csrec._types import Array
-from csrec.solvers._base.block import Block, Iterate
+from csrec.solvers._base.block import Block
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, Signals
+from csrec.solvers._base.verdict import summarise
 
 B = TypeVar("B", bound=Block)
 R = TypeVar("R")
@@ -108,25 +109,23 @@ def drive(
             _in_lockstep(problem, runs, options.callback, advance)
     system.release()
     result = assemble(problem, [part for run in runs for part in run.finished])
-    if count := np.count_nonzero(late := result._summary.code == MAX_ITER):
-        who = f"{count} of {problem.count} signals" if problem.batch else "the solver"
-        limit = result._summary.n_iter[late].max()
-        warn(f"{who} reached max_iter={limit} before converging; returning the best iterate")
+    warn_if_late(result)
     return result
 
 
-def _export(block: Block, iterate: Iterate) -> Part:
+def warn_if_late(result: Recovery) -> None:
+    if count := np.count_nonzero(late := result._summary.code == MAX_ITER):
+        who = f"{count} of {len(late)} signals" if result._batch else "the solver"
+        limit = result._summary.n_iter[late].max()
+        warn(f"{who} reached max_iter={limit} before converging; returning the best iterate")
+
+
+def _export(block: Block, x: Sparse | Array) -> Part:
     """An iterate of the block, in the caller's units."""
-    system, (x, norm) = block.system, iterate
-    if block.joint and isinstance(x, Sparse):  # a pursuit's norm is that of all the signals
-        norm = system.residual(block.y, x).norm
-    with np.errstate(over="ignore", under="ignore"):
-        norm = np.ldexp(norm, block.exponent)
-    code = block.code.copy()
-    code[code == RUNNING] = STOPPED
+    system, x = block.system, _entries.compact(x)
     units = _entries.Units(system.scale, system.exponent, block.exponent)
     entries = _entries.store(x, system.shape[1], units, block.joint)
-    summary = Summary(norm, block.n_iter.copy(), code)
+    summary = summarise(block, x)
     return Part(block.ids, Recovery(entries, summary, block.problem.batch))
 
 
@@ -176,7 +175,7 @@ def assemble(problem: Problem, parts: Sequence[Part]) -> Recovery:
     """One result, from parts that together hold each signal of the problem once."""
     if not parts:
         entries = _entries.store(Sparse.zeros(0, problem.dtype), problem.n)
-        return Recovery(entries, Summary.empty(), problem.batch)
+        return Recovery(entries, Summary.empty(problem.convex), problem.batch)
     if len(parts) == 1:
         return parts[0].result
     whole = Recovery(

@@ -46,6 +46,8 @@ class LeastSquares:
     ) -> None:
         """`fold` gives the weight of parallel columns to one of them, as a direct solve does."""
         self.system, self.method, self.steps, self.fold = system, method, steps, fold
+        # The least of the `pivots` in any factorisation so far.
+        self.least_pivot = 1.0
         if method == "auto" and steps is not None:
             self.method = "cg"
 
@@ -122,7 +124,14 @@ class LeastSquares:
         return x
 
     def _direct(self, index: Array, rhs: Array) -> Array:
-        return lstsq.direct(self.gram(index, rhs.dtype), rhs, costs.LAPACK_FROM)
+        x, pivots = lstsq.direct(self.gram(index, rhs.dtype), rhs, costs.LAPACK_FROM)
+        self.least_pivot = min(self.least_pivot, pivots[pivots.argmin()])
+        return x
+
+    def pivots(self, index: Array) -> Array:
+        """For each support, the least squared sine between an atom and those before it."""
+        zeros = np.zeros(index.shape, self.system.dtype)
+        return lstsq.direct(self.gram(index, zeros.dtype), zeros, costs.LAPACK_FROM)[1]
 
     def gram(self, index: Array, dtype: DType) -> Array:
         """The lower triangles of A_S^H A_S, in scratch."""

@@ -10,7 +10,8 @@ from csrec._core import rows
 from csrec._runtime import checks, costs, memory
 from csrec._runtime.threads import count_workers, limit_blas
 from csrec._types import Array, DType, Matrix, as_real, is_single, real_view
-from csrec.operators._algebra.composites import RealView, Rows
+from csrec.operators._algebra.adjoint_check import with_true_adjoint
+from csrec.operators._algebra.composites import Composite, RealView, Rows
 from csrec.operators._algebra.operator import as_engine
 from csrec.operators._base.engine import Engine
 from csrec.operators._base.scaling import times_power_of_two
@@ -63,6 +64,8 @@ class Problem:
     convex: bool = False
     # A warm start in the caller's units, one a row.
     x0: Array | None = None
+    # The caller's own engine, if `engine` is a matrix that was written out from it.
+    own: Engine | None = None
     _systems: memory.Kept = field(default_factory=memory.Kept)
 
     @classmethod
@@ -91,7 +94,8 @@ class Problem:
         y_dtype = engine.range(y_dtype)
         dtype = as_real(y_dtype) if engine.real_domain or nonneg else y_dtype
         memory.require(_VECTORS * (m + n) * y_dtype.itemsize, f"n = {n:,}")
-        engine, exponent = engine.balanced(y_dtype, convex and groups is not None)
+        own = with_true_adjoint(engine, y_dtype) if engine.has_foreign else engine
+        engine, exponent = own.balanced(y_dtype, convex and groups is not None)
         return cls(
             engine,
             exponent,
@@ -105,6 +109,7 @@ class Problem:
             grouping=grouping,
             convex=convex,
             x0=None if x0 is None else _warm_start(x0, n, y, dtype),
+            own=own if engine is not own and isinstance(own, Composite) else None,
         )
 
     @property
@@ -141,12 +146,13 @@ class Problem:
         return self._systems.get_or_build(self.convex, self._build_system)
 
     def _build_system(self) -> System:
-        engine, exponent = self.engine, self.exponent
+        engine, own, exponent = self.engine, self.own, self.exponent
         if self.dtype != self.y_dtype:
-            engine = RealView(engine)
+            engine, own = RealView(engine), own and RealView(own)
         grouped = self.grouping is not None and self.grouping.given
         small = engine.shape[0] <= _FEW_ROWS and self.m * self.n <= _FEW_ENTRIES
         if self.convex and small and engine.is_matrix and not engine.explicit:
+            own = engine if not np.any(exponent) else None
             engine, shift = _as_matrix(engine, self.dtype).balanced(self.dtype, grouped)
             exponent = exponent + shift
         # A batch is parallel over blocks only, so that its bits do not depend on `workers`.
@@ -154,7 +160,10 @@ class Problem:
         # A convex penalty needs one scale in each group, and its methods gain more from
         # orthogonal rows than from unit columns.
         alike = self.convex and (grouped or engine.row_energy() is not None)
-        return System(engine, self.dtype, exponent, 1 if alone else self.workers, alike)
+        system = System(engine, self.dtype, exponent, 1 if alone else self.workers, alike)
+        if own is not None:
+            system.stands_for(own)
+        return system
 
     # Problems that share this one's preparation.
 
@@ -167,15 +176,14 @@ class Problem:
 
     def of_rows(self, some: Array) -> "Problem":
         """The same signals, from some of their measurements."""
-        engine, shift = Rows(self.engine, some).balanced(self.y_dtype)
-        y, exponent = self.y[:, some], self.exponent + shift
-        return replace(self, engine=engine, exponent=exponent, y=y, _systems=memory.Kept())
+        engine = Rows(self.engine, some)
+        return replace(self, engine=engine, y=self.y[:, some], own=None, _systems=memory.Kept())
 
     def in_engine_units(self) -> "Problem":
         """The problem in which `engine` is itself A, so that x cannot overflow."""
         if not np.any(self.exponent):
             return self
-        return replace(self, exponent=0, _systems=memory.Kept())
+        return replace(self, exponent=0, own=None, _systems=memory.Kept())
 
     # The signals.
 
@@ -212,13 +220,9 @@ class Problem:
 
 def _as_matrix(engine: Engine, dtype: DType) -> Engine:
     dtype = dtype if engine.is_complex else as_real(dtype)
+    work = memory.Workspace()
     with limit_blas(1):
-        matrix = engine.written_out(dtype, memory.Workspace())
-    # A transform leaves rounding error where a column should be zero.
-    if engine.precision is None:
-        peaks = np.abs(matrix).max(axis=0)
-        matrix[:, peaks < 10 * np.finfo(dtype).eps * peaks.max()] = 0
-    return MatrixEngine(matrix)
+        return MatrixEngine(engine.clear_rounding(engine.written_out(dtype, work), work))
 
 
 def _measurements(value: ArrayLike, shape: tuple[int, int]) -> Array:

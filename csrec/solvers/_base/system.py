@@ -2,7 +2,7 @@
 
 import copy
 import threading
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,9 +13,10 @@ from csrec._runtime.memory import Flag, Kept, Workspace
 from csrec._runtime.threads import limit_blas
 from csrec._sparse import Sparse
 from csrec._types import Array, DType, as_real, as_single, real_view
-from csrec.operators._algebra.composites import Rows
+from csrec.operators._algebra.composites import Product, Rows
+from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base import krylov, scaling
-from csrec.operators._base.engine import Engine, Gram, Screen
+from csrec.operators._base.engine import Engine, Gram, Screen, T
 from csrec.operators._base.row_spectrum import RowSpectrum
 
 # Rows of A are formed about this many entries at a time.
@@ -47,7 +48,8 @@ class System:
         # The caller's column j is the engine's times 2 ** exponent[j].
         self.exponent = _for_each(exponent, self.shape[1], np.intc)
         # What is worked out for one solve and serves the next.
-        self.kept, self._factorising = Kept(), threading.Lock()
+        self.kept, self._building = Kept(), threading.RLock()
+        self._original: System | None = None
         known = engine.column_norms()
         self.unit_columns = known is not None
         if known is None:
@@ -59,6 +61,23 @@ class System:
             self._scale_by((1 / (known + (known == 0))).astype(as_real(dtype), copy=False))
         else:
             self._scale_by(1 / (float(known) or 1))
+
+    def stands_for(self, engine: Engine) -> None:
+        """Say that this system's engine was written out from that one, the caller's own."""
+        if self.exponent.any():
+            units = DiagonalEngine(np.ldexp(1.0, -self.exponent)).at_any_precision()
+            engine = Product(engine, units)
+        self._original = copy.copy(self)
+        self._original.engine, self._original.unit_columns = engine, False
+
+    @property
+    def original(self) -> "System":
+        """The same system, through products with the caller's own operator."""
+        return self._original or self
+
+    def written_out(self) -> Array:
+        """A new matrix."""
+        return np.asarray(self.engine.written_out(self.dtype, self.work) * self._factor)
 
     def _scale_by(self, factor: Array | float) -> None:
         self._factor, self.scale = factor, _for_each(factor, self.shape[1], np.float64)
@@ -93,12 +112,16 @@ class System:
             energy += (np.abs(some * self._factor) ** 2).sum(axis=0, dtype=float)
         return energy
 
+    def shared(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Something costly, which the first thread to ask works out for all."""
+        with self._building:
+            return self.kept.get_or_build(key, build)
+
     def row_spectrum(self) -> RowSpectrum | None:
         """The eigendecomposition of A A^H, if it is known or affordable."""
-        with self._factorising:  # the first thread to ask works it out for all
-            return self.kept.get_or_build(
-                "rows", lambda: self.engine.row_spectrum(self.dtype, self.work, self._factor)
-            )
+        return self.shared(
+            "rows", lambda: self.engine.row_spectrum(self.dtype, self.work, self._factor)
+        )
 
     def spectral_norm(self) -> float:
         """A little more than the largest singular value."""

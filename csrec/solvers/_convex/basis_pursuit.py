@@ -12,12 +12,13 @@ from csrec.solvers._base.driver import drive
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
-from csrec.solvers._convex.duality import TINY, ball_gap
+from csrec.solvers._base.system import Residual
+from csrec.solvers._convex.duality import TINY, ball_gap, measure_in_ball
 from csrec.solvers._convex.lasso import method_for
 from csrec.solvers._convex.lasso_state import Goal, LassoState, Review
 from csrec.solvers._convex.noiseless import Noiseless
 from csrec.solvers._convex.penalty import Penalty, penalty_for
-from csrec.solvers._convex.state import GAP_RTOL
+from csrec.solvers._convex.state import GAP_RTOL, Measure, Program
 
 # lam moves once the lasso is solved to this fraction of the residual's distance from sigma.
 _SETTLED = 0.1
@@ -63,7 +64,12 @@ class _MeetSigma(Goal):
         outside[s.y_norm <= sigma] = 0  # x is zero, and its residual is y without any rounding
         # Any x that meets sigma is better than one that does not.
         merit = np.where(outside > 0, 2 + outside, np.minimum(gap, 1))
-        s.judge(np.where(outside > 0, np.inf, gap), merit, self.futile >= _FUTILE)
+        s.judge(
+            np.where(outside > 0, np.inf, gap),
+            merit,
+            self.futile >= _FUTILE,
+            review.direction.theta,
+        )
         if s.n_iter[0]:
             unsolved = np.abs(review.direction.peak / s.lam - 1) * (size > 0)
             miss = np.log((sigma - margin) / np.maximum(misfit, TINY))
@@ -72,6 +78,14 @@ class _MeetSigma(Goal):
             s.lam = self._secant_step(s.lam, misfit, miss, settled | review.idle)
         # No lam reaches a sigma below the least-squares residual.
         s.code[(s.lam < s.eps / 100 * s.y_norm) & (s.code == RUNNING)] = STATIONARY
+
+    def measure(self, s: LassoState, x: Array, residual: Residual, theta: Array) -> Measure:
+        # The residual of x = 0 is y itself, whose norm is known to rounding.
+        limit = np.where((s.y_norm <= self.sigma) & ~x.any(axis=1), np.inf, self.sigma)
+        return measure_in_ball(s, x, residual, theta, self.sigma, limit)
+
+    def program(self, s: LassoState) -> Program:
+        return Program("ball", self.sigma)
 
     def _secant_step(self, lam: Array, misfit: Array, miss: Array, due: Array) -> Array:
         """The next lam, if the logarithm of the residual norm is to change by `miss`."""

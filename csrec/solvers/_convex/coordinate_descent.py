@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csrec._core import active_set, blas, coordinate, gram, select, support
+from csrec._runtime import costs
 from csrec._sparse import Sparse
 from csrec._types import Array
 from csrec.solvers._base.least_squares import CACHED_BYTES, LeastSquares
@@ -70,7 +71,15 @@ class CoordinateDescent(LassoState):
     # Kept for a lone signal on a large matrix, where forming the submatrix is most of a step.
     last: _LastGram | None = None
 
-    def step(self) -> None:
+    # The multiply-adds in the sweeps of the last step, for each signal that used them all.
+    swept = 0.0
+
+    def step_price(self) -> float:
+        """A product, the Gram submatrix of a working set, and the sweeps."""
+        m, n = self.system.shape
+        return m * n + costs.LEVEL3 * m * min(m, n, _FIRST_SET) ** 2 + self.swept
+
+    def advance(self) -> None:
         system = self.system
         first_alone = len(self) == 1 and self.n_iter[0] == 1
         if first_alone and system.screen(1) is not None and not system.gram(system.dtype):
@@ -80,7 +89,7 @@ class CoordinateDescent(LassoState):
         found = Sparse(working.atoms, working.value)
         self.x = found.to_dense(np.empty_like(self.x))
         self.residual = system.residual(self.y, found.where(found.value != 0).trimmed()).rows
-        self.correlation = self.correlate()
+        self.correlation = self.correlate_residual()
         self.review(self.residual, self.correlation, _PATIENCE)
 
     def _working_set(self) -> _WorkingSet:
@@ -107,6 +116,7 @@ class CoordinateDescent(LassoState):
         sweeps = _SWEEPS_BEFORE_PIVOTS if real else _COMPLEX_SWEEPS
         sweeps = min(sweeps, max(20, _SLICE // (width**2 * size)))
         pivots, positive = min(10 * width, max(100, _SLICE // width**2)), self.penalty.positive
+        self.swept = 0.0
         for first in range(0, len(self), size):
             self.system.work.checkpoint()
             few = working.of(slice(first, first + size))
@@ -117,6 +127,7 @@ class CoordinateDescent(LassoState):
             unfinished = coordinate.descend(
                 G, few.value, few.gradient, few.level, few.tolerance, positive, sweeps
             )
+            self.swept += (1 if real else 4) * sweeps * width**2 * np.sum(unfinished) / len(self)
             for b in np.flatnonzero(unfinished).tolist() if real else ():
                 self.system.work.checkpoint()
                 one = few.of(b)

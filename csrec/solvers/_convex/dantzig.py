@@ -16,10 +16,12 @@ from csrec.solvers._base.least_squares import LeastSquares
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
+from csrec.solvers._base.system import Residual
 from csrec.solvers._convex import dantzig_program
 from csrec.solvers._convex.duality import TINY, constrained_gap
 from csrec.solvers._convex.penalty import norm_units, penalty_for
 from csrec.solvers._convex.primal_dual import PrimalDual
+from csrec.solvers._convex.state import Measure, Program
 
 # An lam below this fraction of ‖A^H y‖∞ is met to the tolerance of one that large.
 _LEAST_LAM = 1e-3
@@ -43,13 +45,14 @@ class _Selector(PrimalDual):
         self.yardstick = np.maximum(np.maximum(self.lam, _LEAST_LAM * peak), TINY)
         self.x[peak <= self.lam] = 0
         self.nu, self.working = np.zeros_like(self.b), self.x != 0
+        self.dual = self.nu
         self.look_again()
 
-    def step(self) -> None:
+    def advance(self) -> None:
         if not self.begun and not (self.y.dtype.kind == "f" and self._grow_and_solve()):
             self.begin(self.b, self.nu, self.system.spectral_norm() ** 2)
         if self.begun:
-            super().step()
+            super().advance()
 
     def _grow_and_solve(self) -> bool:
         """Add the atoms that most violate either problem to a working set, and solve the linear
@@ -93,13 +96,32 @@ class _Selector(PrimalDual):
     def constrain(self, nu: Array, pace: Array) -> Array:
         return self.penalty.shrink(nu, pace * self.lam)
 
+    def step_price(self) -> float:
+        return 2 * super().step_price()
+
+    def _gap(self, x: Array, nu: Array, b: Array) -> Array:
+        value = self.inner(b, nu) - self.lam * self.penalty.norm(nu)
+        peak = np.maximum(self.penalty.dual_norm(self.forward(nu)), 1)
+        return constrained_gap(self.penalty.norm(x), value, peak)
+
+    def _violation(self, residual: Array) -> Array:
+        return np.asarray(
+            (self.penalty.dual_norm(self.adjoint(residual)) - self.lam) / self.yardstick
+        )
+
     def look_again(self) -> None:
-        penalty = self.penalty
-        excess = penalty.dual_norm(self.adjoint(self.residual_of(self.x))) - self.lam
-        value = self.inner(self.b, self.nu) - self.lam * penalty.norm(self.nu)
-        peak = np.maximum(penalty.dual_norm(self.forward(self.nu)), 1)
-        gap = constrained_gap(penalty.norm(self.x), value, peak)
-        self.verdict(np.maximum(gap, excess / self.yardstick))
+        violation = self._violation(self.residual_of(self.x))
+        self.verdict(np.maximum(self._gap(self.x, self.nu, self.b), violation), self.nu)
+
+    def measure(self, x: Array, residual: Residual, dual: Array) -> Measure:
+        objective = norm_units(self.system).for_caller(self.penalty.norm(x), self.exponent)
+        gap = self._gap(x, dual, self.adjoint(self.y))
+        return Measure(
+            objective, np.where(self._violation(residual.rows) <= self.rtol, gap, np.inf)
+        )
+
+    def program(self) -> Program:
+        return Program("box", self.lam)
 
 
 @docstrings.convex_solver

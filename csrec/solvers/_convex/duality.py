@@ -8,7 +8,10 @@ from csrec._core import rows, support
 from csrec._sparse import Sparse
 from csrec._types import Array
 from csrec.solvers._base.block import mix
-from csrec.solvers._convex.state import ConvexState
+from csrec.solvers._base.system import Residual
+from csrec.solvers._base.verdict import misfit
+from csrec.solvers._convex.penalty import norm_units
+from csrec.solvers._convex.state import ConvexState, Measure
 
 # Keeps a ratio finite where its denominator is zero.
 TINY = 1e-300
@@ -62,6 +65,25 @@ def ball_gap(s: ConvexState, size: Array, direction: Direction, sigma: Array) ->
     theta = direction.theta
     value = s.inner(s.y, theta.astype(s.y.dtype, copy=False)) - sigma * s.length(theta)
     return constrained_gap(size, value, direction.peak)
+
+
+def measure_in_ball(
+    s: ConvexState, x: Array, residual: Residual, theta: Array, sigma: Array, limit: Array
+) -> Measure:
+    """For basis pursuit, where a residual up to `limit` counts as meeting sigma."""
+    size = s.penalty.norm(x)
+    direction = direction_near(s, theta, s.correlate(theta, x), x, s.penalty.free)
+    gap = np.where(size <= dust_in_norm(s), 0, ball_gap(s, size, direction, sigma))
+    feasible = misfit(s, x, residual.norm) <= limit
+    return Measure(
+        norm_units(s.system).for_caller(size, s.exponent), np.where(feasible, gap, np.inf)
+    )
+
+
+def dust_in_norm(s: ConvexState) -> Array:
+    """A penalty this small is rounding error in an x that costs nothing."""
+    weights = s.penalty.weights
+    return np.asarray(100 * s.eps * s.y_norm * weights.min(initial=1, where=weights > 0))
 
 
 class LassoGap(NamedTuple):

@@ -15,7 +15,8 @@ from csrec.solvers._convex.lasso_state import Goal, LassoState
 from csrec.solvers._convex.penalty import Penalty
 
 # A cold start shrinks by this fraction of the largest correlation, until that comes down to lam.
-_CONTINUATION = 0.3
+# The level falls by at least the second factor a step, even where the steps lag behind it.
+_CONTINUATION, _SLOWEST_FALL = 0.3, 0.9
 # A gradient step grows by this factor while the curvature allows.
 _LENGTHEN = 1.15
 _REVIEW_EVERY = 5
@@ -59,13 +60,14 @@ class Fista(LassoState):
     def _scratch(self, key: str) -> Array:
         return self.system.scratch(key, len(self), 1, self.x.dtype)
 
-    def step(self) -> None:
+    def advance(self) -> None:
         momentum = (1 + np.sqrt(1 + 4 * self.momentum**2)) / 2
         ahead = (self.momentum - 1) / momentum
         r = mix((1 + ahead, self.residual), (-ahead, self.residual_before))
         gradient = self.system.backward(r, self._scratch("gradient"))
         if (self.level > self.lam).any():
-            self.level = np.minimum(self.level, _CONTINUATION * self.penalty.dual_norm(gradient))
+            peak = self.penalty.dual_norm(gradient)
+            self.level = np.minimum(_SLOWEST_FALL * self.level, _CONTINUATION * peak)
         move = self._descend(ahead, r, gradient)
         # Momentum that carried x uphill starts again.
         change = mix((1, self.x), (-1, self.before), out=self._scratch("change"))
@@ -102,6 +104,8 @@ class Fista(LassoState):
         costly = self.goal.unpenalised or self.penalty.free.size  # it then solves least squares
         self.next_review = done + max(_REVIEW_EVERY, done // 4 if costly else 0)
         patience = np.where(still, _STILL_PATIENCE, _ROUGH_PATIENCE if rough else _PATIENCE)
+        # Until the continuation ends the steps have another objective, and this one may well rise.
+        self.objective_stalls.restart(self.level > self.lam)
         self.review(r, gradient, patience)
         spent = (self.gap_stalls.record <= _HANDOVER) | (self.idle_reviews >= _STILL_PATIENCE)
         if rough and (spent | (self.code != RUNNING)).any():

@@ -1,7 +1,8 @@
 """The lasso."""
 
-import functools
+from dataclasses import replace
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from csrec._result import Recovery
@@ -10,11 +11,19 @@ from csrec._types import Array, Matrix
 from csrec.solvers._base import docstrings
 from csrec.solvers._base.driver import drive
 from csrec.solvers._base.options import Callback, Options
-from csrec.solvers._base.problem import Problem
+from csrec.solvers._base.problem import Problem, Signals
+from csrec.solvers._base.system import Residual
 from csrec.solvers._convex.coordinate_descent import CoordinateDescent
+from csrec.solvers._convex.duality import direction_near, lasso_gap
 from csrec.solvers._convex.fista import Fista
 from csrec.solvers._convex.lasso_state import Goal, LassoState, Review
 from csrec.solvers._convex.penalty import Penalty, norm_units, penalty_for
+from csrec.solvers._convex.state import Measure, Program
+from csrec.solvers._greedy.unknown_sparsity import exact_fits
+
+# Under a lam this small beside y, gradient steps fit y with a dense x, and then take very long to
+# thin it out. So they start from a sparse fit, if a greedy search finds one.
+_SLIGHT = 1e-5
 
 
 class _FixedLam(Goal):
@@ -25,7 +34,15 @@ class _FixedLam(Goal):
         return norm_units(s.system).level(self._lam, s.exponent)
 
     def judge(self, s: LassoState, review: Review) -> None:
-        s.judge(review.gap, review.objective, review.idle)
+        s.judge(review.gap, review.objective, review.idle, review.direction.theta)
+
+    def measure(self, s: LassoState, x: Array, residual: Residual, theta: Array) -> Measure:
+        direction = direction_near(s, theta, s.correlate(theta, x, not self.unpenalised), x, s.free)
+        gap, objective = lasso_gap(s, x, residual.rows, 0 if self.unpenalised else s.lam, direction)
+        return Measure(np.ldexp(objective, 2 * s.exponent), gap)
+
+    def program(self, s: LassoState) -> Program:
+        return Program("lasso", s.lam, self.unpenalised)
 
 
 def method_for(problem: Problem) -> type[LassoState]:
@@ -34,7 +51,17 @@ def method_for(problem: Problem) -> type[LassoState]:
 
 
 def solve_lasso(problem: Problem, options: Options, penalty: Penalty, lam: float) -> Recovery:
-    start = functools.partial(method_for(problem), problem, options, penalty, _FixedLam(lam))
+    method, goal = method_for(problem), _FixedLam(lam)
+
+    def start(signals: Signals) -> LassoState:
+        if method is Fista and signals.start is None:
+            level = norm_units(problem.system).level(lam, signals.exponent) * penalty.weights.max()
+            if ((level > 0) & (level < _SLIGHT * signals.norm)).all():
+                fits = exact_fits(problem, signals.y, signals.exponent).x
+                x = fits.to_dense(np.empty((len(signals.y), problem.n), problem.dtype))
+                signals = replace(signals, start=np.maximum(x, 0) if problem.nonneg else x)
+        return method(problem, options, penalty, goal, signals)
+
     return drive(problem, options, start, passes=100, state=8 * problem.n)
 
 

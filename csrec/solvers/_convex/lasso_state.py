@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._sparse import Sparse
 from csrec._types import Array, DType
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal, Rowwise
+from csrec.solvers._base.system import Residual
 from csrec.solvers._base.tracking import Stalls
 from csrec.solvers._convex.duality import Direction, direction_near, lasso_gap
 from csrec.solvers._convex.penalty import Penalty
-from csrec.solvers._convex.state import STALL_GAIN, ConvexState
+from csrec.solvers._convex.state import STALL_GAIN, ConvexState, Measure, Program
 
 
 class Review(NamedTuple):
@@ -40,9 +40,17 @@ class Goal(Rowwise, abc.ABC):
     def judge(self, s: "LassoState", review: Review) -> None:
         """Pass a verdict on the iterate through `s.judge`, and perhaps set `s.lam`."""
 
+    @abc.abstractmethod
+    def measure(self, s: "LassoState", x: Array, residual: Residual, theta: Array) -> Measure:
+        """See `ConvexState.measure`."""
+
+    @abc.abstractmethod
+    def program(self, s: "LassoState") -> Program:
+        """See `ConvexState.program`."""
+
 
 class LassoState(ConvexState):
-    """A method gives `step`, and calls `review` every so often."""
+    """A method gives `advance`, and calls `review` every so often."""
 
     goal: PerSignal[Goal]
     lam: PerSignal[Array]
@@ -59,7 +67,7 @@ class LassoState(ConvexState):
         super().__init__(problem, options, penalty, signals)
         self.residual = self.y if signals.start is None else self.residual_of(self.x)
         self.goal = goal
-        self.correlation = self.correlate()
+        self.correlation = self.correlate_residual()
         self.watch_in(self.y.dtype)
         self.lam = goal.first_lam(self)
         self.review(self.residual, self.correlation)
@@ -71,25 +79,28 @@ class LassoState(ConvexState):
         self.objective_stalls = Stalls(unknown, rounding, cumulative=True)
 
     @property
+    def free(self) -> Array:
+        """The atoms that cost nothing."""
+        return np.arange(self.problem.n) if self.goal.unpenalised else self.penalty.free
+
+    @property
     def idle_reviews(self) -> Array:
         return np.minimum(self.gap_stalls.count, self.objective_stalls.count)
 
-    def correlate(self) -> Array:
-        """A^H r, exact at least where the duality gap depends on it."""
-        penalty, found = self.penalty, None
-        grouped = self.problem.grouping is not None
-        every_atom_counts = self.goal.unpenalised or penalty.free.size or grouped
-        if not every_atom_counts and self.system.screen(len(self)) is not None:
-            held = Sparse.from_dense(self.x).index
-            found = self.screening.proxy(self.residual, 1, held, penalty.positive, penalty.inverse)
-        return self.adjoint(self.residual) if found is None else found
+    def correlate_residual(self) -> Array:
+        return self.correlate(self.residual, self.x, screened=not self.goal.unpenalised)
+
+    def measure(self, x: Array, residual: Residual, dual: Array) -> Measure:
+        return self.goal.measure(self, x, residual, dual)
+
+    def program(self) -> Program:
+        return self.goal.program(self)
 
     def review(self, r: Array, correlation: Array, patience: Array | float = np.inf) -> None:
         """Let the goal judge x, by a dual point near r. Rounding has taken over after `patience`
         reviews without progress."""
         lam, unpenalised = self.lam, self.goal.unpenalised
-        free = np.arange(self.x.shape[1]) if unpenalised else self.penalty.free
-        direction = direction_near(self, r, correlation, self.x, free)
+        direction = direction_near(self, r, correlation, self.x, self.free)
         gap, objective = lasso_gap(
             self, self.x, self.residual, 0 if unpenalised else lam, direction
         )

@@ -11,10 +11,13 @@ from csrec._types import Array, as_real
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
-from csrec.solvers._base.system import System
-from csrec.solvers._convex.duality import ball_gap, direction_near
+from csrec.solvers._base.system import Residual, System
+from csrec.solvers._base.tracking import Best
+from csrec.solvers._convex import interior
+from csrec.solvers._convex.duality import ball_gap, direction_near, dust_in_norm, measure_in_ball
 from csrec.solvers._convex.penalty import Penalty
 from csrec.solvers._convex.primal_dual import PrimalDual
+from csrec.solvers._convex.state import Measure, Program
 from csrec.solvers._greedy.unknown_sparsity import exact_fits
 
 # A certificate pins the atoms that violate it at this fraction of their bound, this many times.
@@ -51,6 +54,7 @@ class _Whitening:
 
 class _Candidate(NamedTuple):
     x: Array
+    theta: Array
     gap: Array
 
 
@@ -80,24 +84,37 @@ class Noiseless(PrimalDual):
     def backward(self, nu: Array) -> Array:
         return self.adjoint(self.whitening.adjoint(nu))
 
-    def step(self) -> None:
+    def advance(self) -> None:
         if self.n_iter[0] == 1:
             return self._shortcut()
         if not self.begun:
             self.whitening = _Whitening(self.system)
             b = self.whitening.apply(self.y)
             self.begin(b, np.zeros_like(b), self.whitening.norm)
-        return super().step()
+        return super().advance()
 
     def _misfit(self, x: Array) -> Array:
         return np.asarray(self.length(self.residual_of(x)) / self.yardstick)
 
     def _gap(self, x: Array, theta: Array, correlation: Array) -> Array:
         """The relative duality gap of x, by the best multiple of θ that is feasible."""
-        size, weights = self.penalty.norm(x), self.penalty.weights
+        size = self.penalty.norm(x)
         direction = direction_near(self, theta, correlation, x, self.penalty.free)
-        dust = 100 * self.eps * self.y_norm * weights.min(initial=1, where=weights > 0)
-        return np.where(size <= dust, 0, ball_gap(self, size, direction, self.sigma))
+        return np.where(size <= dust_in_norm(self), 0, ball_gap(self, size, direction, self.sigma))
+
+    def measure(self, x: Array, residual: Residual, dual: Array) -> Measure:
+        return measure_in_ball(self, x, residual, dual, self.sigma, self.rtol * self.yardstick)
+
+    def program(self) -> Program:
+        return Program("ball", self.sigma)
+
+    def improved(self, found: interior.Candidate) -> interior.Candidate:
+        """On an ill-conditioned A the method's θ is so long that its rounding spoils the proof."""
+        x, theta = (each.astype(self.y.dtype, order="C") for each in (found.x, found.dual))
+        if (known := self._gap(x, theta, self.adjoint(theta)))[0] <= self.aim:
+            return found
+        shortest = self._certify(x, np.zeros_like(theta), _ROUNDS)
+        return found._replace(dual=shortest.theta) if shortest.gap[0] < known[0] else found
 
     def _shortcut(self) -> None:
         """Fit greedily, and look for the shortest θ that proves that fit optimal."""
@@ -106,21 +123,22 @@ class Noiseless(PrimalDual):
         if self.penalty.positive:
             x = np.maximum(x, 0)
         self.x, gap = x, self._misfit(x)
-        hopeful = gap <= self.rtol
-        gap[~hopeful] = np.maximum(gap[~hopeful], 1)
+        hopeful = gap <= self.aim
+        gap[~hopeful], theta = np.maximum(gap[~hopeful], 1), np.zeros_like(self.y)
         if hopeful.any():
             part = self[hopeful]
             certified = part._certify(part.x, np.zeros_like(part.y), _ROUNDS)
-            gap[hopeful] = np.maximum(gap[hopeful], certified)
-        self.verdict(gap)
+            gap[hopeful], theta[hopeful] = np.maximum(gap[hopeful], certified.gap), certified.theta
+        self.verdict(gap, theta)
 
-    def _certify(self, x: Array, theta: Array, rounds: int) -> Array:
-        """The gap of x, after moving θ as little as makes A^H θ its subgradient."""
+    def _certify(self, x: Array, theta: Array, rounds: int) -> _Candidate:
+        """Move θ as little as makes A^H θ a subgradient at x."""
         weights = self.penalty.per_entry(self.penalty.weights)
         sizes = self.penalty.sizes(x)
         pinned = (x != 0) | ((weights == 0) & (not self.penalty.positive))
         wanted = np.where(x != 0, x * (weights / sizes), 0).astype(x.dtype)
-        correlation, gap = self.adjoint(theta) if theta.any() else np.zeros_like(x), np.ones(len(x))
+        correlation = self.adjoint(theta) if theta.any() else np.zeros_like(x)
+        best = Best(theta, np.ones(len(x)))
         for _ in range(rounds):
             index = Sparse.from_dense(pinned).index
             if index.shape[1] > self.system.shape[0]:
@@ -129,14 +147,14 @@ class Noiseless(PrimalDual):
             change = Sparse(index, self.solve_on(index, rhs, rows.inner(rhs, rhs)))
             theta = theta + self.system.encode(change)
             correlation = self.adjoint(theta)
-            gap = np.fmin(gap, self._gap(x, theta, correlation))
-            if (gap <= self.rtol).all():
+            best.offer(theta, self._gap(x, theta, correlation))
+            if (best.merit <= self.aim).all():
                 break
             sizes = self.penalty.sizes(correlation)
             late = ~pinned & (sizes > _PINNED * weights)
             wanted[late] = correlation[late] * (_PINNED * weights / sizes)[late]
             pinned |= late
-        return gap
+        return _Candidate(x, best.x, best.merit)
 
     def look_again(self) -> None:
         if not self.begun:
@@ -145,16 +163,16 @@ class Noiseless(PrimalDual):
         correlation, residual = self.adjoint(theta), self.residual_of(self.x)
         misfit = self.length(residual) / self.yardstick
         x, gap = self.x, np.maximum(self._gap(self.x, theta, correlation), misfit)
-        due = gap <= np.maximum(self.round_at, self.rtol)
+        due = gap <= np.maximum(self.round_at, self.aim)
         if due.any():
             self.round_at = np.where(due, _NEXT_ROUNDING * gap, self.round_at)
             exact = self[due]._rounded(residual[due], theta[due], correlation[due])
-            proved = exact.gap <= self.rtol
-            chosen, x = np.flatnonzero(due)[proved], x.copy()
-            x[chosen], gap[chosen] = exact.x[proved], exact.gap[proved]
+            proved = exact.gap <= self.aim
+            chosen, x, theta = np.flatnonzero(due)[proved], x.copy(), theta.copy()
+            x[chosen], theta[chosen], gap[chosen] = (each[proved] for each in exact)
         elif self.n_iter[0] % 100 == 0:
             self._give_up_if_infeasible(residual, misfit)
-        self.verdict(gap, x)
+        self.verdict(gap, theta, x)
 
     def _rounded(self, residual: Array, theta: Array, correlation: Array) -> _Candidate:
         """The exact fit on the support of x that is nearest to it."""
@@ -164,14 +182,15 @@ class Noiseless(PrimalDual):
         dust = self.eps**0.7 * self.y_norm[:, None]
         x.value[(x.value.real if self.penalty.positive else np.abs(x.value)) <= dust] = 0
         exact = x.to_dense(np.empty_like(self.x))
-        gap, misfit = self._gap(exact, theta, correlation), self._misfit(exact)
-        if ((misfit <= self.rtol) & (gap > self.rtol)).any():
-            gap = np.fmin(gap, self._certify(exact, theta, 1))
-        return _Candidate(exact, np.maximum(gap, misfit))
+        best, misfit = Best(theta, self._gap(exact, theta, correlation)), self._misfit(exact)
+        if ((misfit <= self.aim) & (best.merit > self.aim)).any():
+            certified = self._certify(exact, theta, 1)
+            best.offer(certified.theta, certified.gap)
+        return _Candidate(exact, best.x, np.maximum(best.merit, misfit))
 
     def _give_up_if_infeasible(self, residual: Array, misfit: Array) -> None:
         """A residual that no atom can reduce proves that no x fits."""
         pull = self.penalty.sizes(self.backward(self.whitening.apply(residual))).max(axis=1)
         stuck = pull <= 100 * self.eps**0.7 * self.yardstick * misfit
-        stuck = (self.total(~stuck) == 0) & (misfit > self.rtol) & (self.code == RUNNING)
+        stuck = (self.total(~stuck) == 0) & (misfit > self.aim) & (self.code == RUNNING)
         self.best.merit, self.code[stuck] = np.where(stuck, np.inf, self.best.merit), STATIONARY

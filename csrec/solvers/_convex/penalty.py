@@ -125,6 +125,11 @@ class NormUnits(NamedTuple):
             level: Array = np.ldexp(fraction * self.unit, power + self.exponent - exponent)
         return level.clip(max=_HUGE)
 
+    def for_caller(self, size: Array, exponent: Array) -> Array:
+        """The caller's norm of x, given the solver's."""
+        with np.errstate(over="ignore", under="ignore"):
+            return np.asarray(np.ldexp(size * self.unit, self.exponent + exponent))
+
 
 def norm_units(system: System) -> NormUnits:
     def work_out() -> NormUnits:

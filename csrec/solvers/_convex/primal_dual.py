@@ -74,7 +74,7 @@ class PrimalDual(ConvexState):
         """The proximal map of the set's support function, in place. A point needs none."""
         return nu
 
-    def step(self) -> None:
+    def advance(self) -> None:
         primal, dual = self.pace / self.balance, self.pace * self.balance
         x, nu = self.carried.x, self.carried.nu
         self.x = self.penalty.shrink(mix((1, x), (primal, self.backward(nu))), primal)
@@ -110,9 +110,9 @@ class PrimalDual(ConvexState):
         self.carried = self.carried.replaced(again, self.x, self.nu)
         self.anchor = self.anchor.replaced(again, self.x, self.nu)
 
-    def verdict(self, gap: Array, x: Array | None = None) -> None:
+    def verdict(self, gap: Array, dual: Array, x: Array | None = None) -> None:
         """`gap` is the larger of the relative duality gap and the relative infeasibility."""
         least, stalls = self.best.merit, self.stalls.count
         rounded = (least < _NEAR_ROUNDING * self.eps) & (stalls > 5)
         long = (stalls > _PATIENCE) & (stalls * _JUDGE_EVERY > self.n_iter / 2)
-        self.judge(gap, gap, rounded | (long & (least < self.eps**0.4)), x)
+        self.judge(gap, gap, rounded | (long & (least < self.eps**0.4)), dual, x)

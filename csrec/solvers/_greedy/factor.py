@@ -57,6 +57,11 @@ class Factor(Rowwise):
         index = self.held[:, :width].copy()
         return Sparse(index, factor.solve(self.L, index, correlation_at(index)))
 
+    def least_pivot(self) -> Array:
+        """For each signal, the least squared distance of an atom from those before it."""
+        diagonal = self.L.diagonal(axis1=1, axis2=2).real
+        return np.asarray(np.minimum.reduce(diagonal, 1, initial=1, where=self.held >= 0) ** 2)
+
     def _products(self, new: Array, atoms: Array) -> Array:
         """[b, t, j] = the inner product of atoms new[b, t] and atoms[b, j]."""
         system, out = self._system, np.empty((*new.shape, atoms.shape[1]), self.L.dtype)

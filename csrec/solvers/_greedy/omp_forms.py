@@ -86,7 +86,7 @@ class Shortlisted(_Striding):
             G,
             runner_up,
             gram.coherence,
-            self.to_explain(self.rounding),
+            self.to_explain(self.eps),
             self.noise,
         )
         self.stride_to(self.solution())
@@ -136,23 +136,23 @@ class OnGram(_Striding):
     """Runs whole solves on the Gram matrix. What that leaves unsettled goes on step by step."""
 
     # The least squared pivot of each signal's solve, if that was one kernel call.
-    least_pivot: PerSignal[Array | None] = None
+    pivot: PerSignal[Array | None] = None
 
     def step(self) -> None:
-        self.least_pivot = None
         if self.x.width:
+            self.pivot = None
             return super().step()
         (m, n), k = self.system.shape, self.most
         many = len(self) >= costs.SINGLE_OMP_SIGNALS
         worth_it = many and len(self) * n * (m + k * k) >= costs.SINGLE_OMP_WORK
         if not worth_it or m * n > _SINGLE_ENTRIES or self.system.low_dtype == self.y.dtype:
-            x, self.least_pivot = self._solve(slice(None))
+            x, self.pivot = self._solve(slice(None))
             return self.stride_to(x)
         residual = np.empty_like(self.y)
-        x, self.least_pivot = self._solve_in_single(residual)
-        unsure = (self.least_pivot == 0) | ((x.counts < k) & (norms(residual) > self.tolerance))
+        x, self.pivot = self._solve_in_single(residual)
+        unsure = (self.pivot == 0) | ((x.counts < k) & (norms(residual) > self.tolerance))
         if np.count_nonzero(unsure):
-            again, self.least_pivot[unsure] = self._solve(unsure)
+            again, self.pivot[unsure] = self._solve(unsure)
             residual[unsure] = self.system.residual(self.y[unsure], again).rows
             x = x.replaced(unsure, again)
         return self.stride_to(x.trimmed(), residual)
@@ -166,7 +166,7 @@ class OnGram(_Striding):
     def _solve(self, rows: Array | slice) -> _Solved:
         y = self.y[rows]
         correlation = self.system.backward(y, self.system.scratch("proxy", len(y), 1, y.dtype))
-        to_explain = self.to_explain(self.rounding)[rows]
+        to_explain = self.to_explain(self.eps)[rows]
         return self._run_kernel(self._gram.table, correlation, to_explain, self.noise[rows])
 
     def _solve_in_single(self, residual: Array) -> _Solved:
@@ -213,11 +213,14 @@ class OnGram(_Striding):
         index, value, least_pivot = whole
         return _Solved(Sparse(index, value).trimmed(), least_pivot)
 
+    def least_pivot(self) -> Array | float:
+        return super().least_pivot() if self.pivot is None else self.pivot
+
     def doubtful(self) -> Array | bool:
-        if self.least_pivot is None:
+        if self.pivot is None:
             return True
-        near_fit = self.best.merit < self.rounding**0.5 * self.y_norm
-        return np.asarray(near_fit | (self.least_pivot < _WELL_CONDITIONED))
+        near_fit = self.best.merit < self.eps**0.5 * self.y_norm
+        return np.asarray(near_fit | (self.pivot < _WELL_CONDITIONED))
 
 
 def _unit_atoms(system: System) -> tuple[Array, Array]:

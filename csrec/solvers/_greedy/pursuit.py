@@ -10,7 +10,6 @@ from csrec._core.rows import norms
 from csrec._result import Recovery
 from csrec._sparse import Sparse
 from csrec._types import Array
-from csrec.solvers._base.block import Iterate
 from csrec.solvers._base.driver import drive
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
@@ -67,9 +66,13 @@ class Pursuit(GreedyState):
         """The signals whose values may not be the exact fit on their support."""
         return True
 
-    def answer(self) -> Iterate:
-        finish(self, self.doubtful())
-        return Iterate(self.best.x, self.best.merit)
+    def least_pivot(self) -> Array | float:
+        """A bound on the squared sine between an atom and the others, in the fits so far."""
+        return self.lstsq.least_pivot if self.factor is None else self.factor.least_pivot()
+
+    def answer(self) -> Sparse:
+        finish(self, self.doubtful(), self.least_pivot())
+        return self.best.x
 
 
 def _leap(s: Pursuit) -> Sparse:

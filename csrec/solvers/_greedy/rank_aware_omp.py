@@ -27,7 +27,7 @@ def _best_atom(s: Pursuit, span: "_Span") -> Array:
     basis = np.ascontiguousarray(directions[:rank])
     proxy = s.system.backward(basis, s.system.scratch("proxy", rank, 1, basis.dtype))
     inside = (np.abs(proxy) ** 2).sum(axis=0)
-    free = span.left > s.rounding**0.6 * span.energy
+    free = span.left > s.eps**0.6 * span.energy
     return select.top_k(np.where(free, inside / span.left, 0)[None], 1)
 
 

@@ -99,7 +99,7 @@ def above_bar(s: GreedyState, proxy: Array, bar: Array, most: int, insist: bool)
     split_off(s, proxy)
     if insist:
         peak = np.abs(support.gather(proxy, identify(s, proxy, 1)))[:, 0]
-        bar = np.minimum(bar, (1 - 100 * s.rounding) * peak)
+        bar = np.minimum(bar, (1 - 100 * s.eps) * peak)
     spare = most - s.x.counts
     new = by_magnitude(proxy, identify(s, proxy, max(spare.max(), 0), np.maximum(bar, s.noise)))
     return np.where(np.arange(new.atoms.shape[1]) < spare[:, None], new.atoms, -1)

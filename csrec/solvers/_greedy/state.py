@@ -7,7 +7,7 @@ from csrec._core.rows import norms
 from csrec._result import FIT, RUNNING, STATIONARY
 from csrec._sparse import Sparse
 from csrec._types import Array
-from csrec.solvers._base.block import Block, Iterate
+from csrec.solvers._base.block import Block
 from csrec.solvers._base.least_squares import LeastSquares
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
@@ -42,7 +42,6 @@ class GreedyState(Block):
         self.rules, self.grouping = rules, problem.grouping
         self.rough = rules.rough and not problem.nonneg
         self.lstsq = LeastSquares(self.system, rules.lstsq, rules.lstsq_iter)
-        self.rounding = float(np.finfo(self.y.dtype).eps)
         self.x, self.residual, self.norm = (
             Sparse.zeros(len(self), self.y.dtype),
             self.y,
@@ -50,7 +49,7 @@ class GreedyState(Block):
         )
         self.y_energy = self.energy = norms(self.y) ** 2 if self.joint else self.y_norm**2
         self.expected = np.zeros(len(self))
-        self.tolerance, self.noise = self.fit_tolerance(), 4 * self.rounding * self.y_norm
+        self.tolerance, self.noise = self.fit_tolerance(), 4 * self.eps * self.y_norm
         self.best, self.stalls = Best(self.x, self.norm), Stalls(self.norm, rules.halting.gain)
         self.factor = self.known_correlation = None
         if rules.factored:
@@ -85,5 +84,5 @@ class GreedyState(Block):
     def note_fits(self) -> None:
         self.code[self.best.merit <= self.tolerance] = FIT
 
-    def iterate(self) -> Iterate:
-        return Iterate(self.x, self.norm)
+    def iterate(self) -> Sparse:
+        return self.x

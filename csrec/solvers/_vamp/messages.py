@@ -7,7 +7,7 @@ import numpy as np
 from csrec._core import denoise, rows
 from csrec._result import FIT, STATIONARY
 from csrec._types import Array
-from csrec.solvers._base.block import Block, Iterate, mix
+from csrec.solvers._base.block import Block, mix
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
@@ -156,13 +156,12 @@ class Messages(Block):
         fitted, self.best.x = np.flatnonzero(due)[fit.code == FIT], self.best.x.copy()
         self.best.x[fitted], self.code[fitted] = fit.best.x.to_dense(x)[fit.code == FIT], FIT
 
-    def _finite(self, x: Array) -> Iterate:
-        return self.with_residual(np.nan_to_num(x, nan=0, posinf=0, neginf=0))
+    def iterate(self) -> Array:
+        return _finite(np.where((self.code == FIT)[:, None], self.best.x, self.x))
 
-    def iterate(self) -> Iterate:
-        return self._finite(np.where((self.code == FIT)[:, None], self.best.x, self.x))
+    def answer(self) -> Array:
+        return _finite(self.best.x)
 
-    def answer(self) -> Iterate:
-        answer = self._finite(self.best.x)
-        self.code[answer.norm <= self.fit_tolerance()] = FIT
-        return answer
+
+def _finite(x: Array) -> Array:
+    return np.asarray(np.nan_to_num(x, nan=0, posinf=0, neginf=0))

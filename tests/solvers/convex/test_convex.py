@@ -12,7 +12,7 @@ from sklearn.linear_model import Lasso, MultiTaskLasso
 
 import csrec
 from csrec.solvers._base import problem
-from csrec.solvers._convex import dantzig
+from csrec.solvers._convex import dantzig, interior
 
 # Each takes (A, y, a level from 0 to 1) and the options.
 SOLVERS = {
@@ -36,12 +36,18 @@ def solve(request):
     return SOLVERS[request.param]
 
 
-@pytest.fixture(params=["matrix", "matrix-free"])
+@pytest.fixture(params=["matrix", "matrix-free", "interior"])
 def form(request, monkeypatch):
-    """Turns a matrix into what runs the explicit or the iterative method."""
+    """Turns a matrix into what runs the explicit, iterative or interior-point method."""
     if request.param == "matrix":
         return np.asarray
+    if request.param == "interior":
+        monkeypatch.setattr(interior, "price", lambda *_: 0)
+        monkeypatch.setattr(problem, "_FEW_ROWS", 0)
+        monkeypatch.setattr(dantzig, "_LARGEST_SET", 0)
+        return scipy.sparse.csr_array
     monkeypatch.setattr(problem, "_FEW_ROWS", 0)
+    monkeypatch.setattr(interior, "_MOST_ENTRIES", 0)
     monkeypatch.setattr(dantzig, "_LARGEST_SET", 0)
     return scipy.sparse.csc_array
 
@@ -270,6 +276,10 @@ def test_an_unreachable_tolerance_stops_promptly(solve, form):
     assert error(result.x, x) < 0.15
 
 
+ITERATING = pytest.mark.parametrize("form", ["matrix", "matrix-free"], indirect=True)
+
+
+@ITERATING
 def test_max_iter_and_callbacks(solve, form, rng):
     A, y, seen = gaussian(rng, 40, 100), normal(rng, 40), []
     with pytest.warns(csrec.ConvergenceWarning):
@@ -280,6 +290,7 @@ def test_max_iter_and_callbacks(solve, form, rng):
         assert solve(form(A), y, 0.01, callback=lambda _: next(iter(()))).status == "stopped"
 
 
+@ITERATING
 def test_a_stopped_solver_returns_what_it_has(form):
     """Also between two of its verdicts: the answer is as good as any iterate that was shown."""
     (A, _, y), objectives = planted(k=20), []

@@ -1,0 +1,50 @@
+"""The last word on an answer. Whatever a solver believes, what a call reports is worked out here.
+
+The residual and the duality gap come from products with the caller's own operator, at the x that is
+returned, and the status follows from them.
+"""
+
+import numpy as np
+
+from csrec._core.rows import norms
+from csrec._result import FIT, OPTIMAL, RUNNING, STATIONARY, STOPPED, Summary
+from csrec._sparse import Sparse
+from csrec._types import Array
+from csrec.solvers._base.block import Block
+
+# An x up to this many times as long as y cancels too little for its rounding to matter.
+_HARMLESS = 8
+
+
+def misfit(block: Block, x: Sparse | Array, residual_norm: Array) -> Array:
+    """The residual norm to hold against a tolerance; for joint signals, that of them all.
+
+    Where the terms of A @ x cancel, another way of summing them gives another residual, so their
+    rounding error is added.
+    """
+    length = block.pooled(norms(x.value if isinstance(x, Sparse) else x))
+    excess = np.maximum(length - _HARMLESS * block.y_norm, 0)
+    return np.asarray(block.pooled(residual_norm) + 2 * block.eps * excess)
+
+
+def summarise(block: Block, x: Sparse | Array) -> Summary:
+    """What is true of x, in the caller's units."""
+    original = block.system.original
+    residual = original.residual(block.y, x)
+    certificate = block.certify(original, x, residual)
+    objective = gap = None
+    if certificate is None:
+        claim, met = FIT, misfit(block, x, residual.norm) <= block.fit_tolerance()
+    else:
+        objective, gap = certificate.objective, certificate.gap
+        if not original.engine.true_adjoint:  # a dual point then proves nothing
+            gap = np.full(len(block), np.inf)
+        claim, met = OPTIMAL, gap <= certificate.rtol
+    code = block.code.copy()
+    code[met] = claim
+    if np.count_nonzero(met) < len(met):
+        code[~met & (code == claim)] = STATIONARY
+        code[code == RUNNING] = STOPPED
+    with np.errstate(over="ignore", under="ignore"):
+        norm = np.ldexp(residual.norm, block.exponent)
+    return Summary(norm, block.n_iter.copy(), code, objective=objective, gap=gap)
