@@ -8,6 +8,7 @@ import numpy as np
 
 from csrec._result import OPTIMAL, RUNNING, STATIONARY, STOPPED
 from csrec._runtime import costs
+from csrec._runtime.threads import limit_blas
 from csrec._sparse import Sparse
 from csrec._types import Array
 from csrec.operators._base.krylov import Equations, gradient_floor
@@ -148,8 +149,10 @@ class ConvexState(Block):
         if self._budget < np.inf and np.count_nonzero(due := due & ~self.escalated):
             self.escalated = self.escalated | due
             each = [due] if self.joint else np.flatnonzero(due)[:, None] == np.arange(len(due))
-            for rows in each:
-                self._escalate(rows)
+            # It takes turns between NumPy's BLAS and SciPy's, whose idle threads would compete.
+            with limit_blas(1):
+                for rows in each:
+                    self._escalate(rows)
 
     def _measured(self, x: Array, dual: Array) -> Measure:
         x, dual = (each.astype(self.y.dtype, order="C", copy=False) for each in (x, dual))
