@@ -40,6 +40,7 @@ class Composite(Engine):
         self.has_foreign = any(part.has_foreign for part in parts)
         self.true_adjoint = all(part.true_adjoint for part in parts)
         self.has_single = all(part.has_single for part in parts)
+        self.has_foreign = any(part.has_foreign for part in parts)
         stored = [part.precision for part in parts if part.precision is not None]
         self.precision = np.result_type(*stored) if stored else None
         self._matrices = Kept()

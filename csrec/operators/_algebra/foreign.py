@@ -11,6 +11,7 @@ import numpy as np
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
 from csrec._types import FLOAT64, Array, as_real
+from csrec.operators._algebra.probing import Kind, Probe
 from csrec.operators._base.engine import Engine
 
 
@@ -50,37 +51,39 @@ class ForeignEngine(Engine):
         declared = getattr(A, "dtype", None)
         dtype = FLOAT64 if declared is None else checks.working_dtype("A", np.dtype(declared))
         self.operator, self.shape = A, (int(A.shape[0]), int(A.shape[1]))
-        self.is_complex, self.precision = dtype.kind == "c", as_real(dtype)
+        self.precision = as_real(dtype)
         self.cost = costs.FOREIGN_CALL + costs.FOREIGN_ENTRY * sum(self.shape)
-        if self.is_complex and not getattr(A, "clinear", True):  # PyLops' word for linear in 1j
-            self.real_domain, probe = True, np.exp(1j * np.arange(1, self.shape[0] + 1))
-            with _locks.of(A):
-                if np.imag(A.rmatvec(probe.astype(dtype))).any():
-                    raise TypeError("A must be linear over complex numbers, or take only real x")
+        kind = Probe(self._matvec, self._rmatvec, self.shape, dtype).kind()
+        self.is_complex, self.real_domain = kind is not Kind.REAL, kind is Kind.REAL_DOMAIN
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
-        self._call("matvec", self.operator.matvec, x, out, work)
+        _by_rows(self._matvec, x, out, work)
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        _by_rows(self._rmatvec, r, out, work)
+
+    def _matvec(self, x: Array) -> Array:
+        return self._call("matvec", x, self.shape[0])
+
+    def _rmatvec(self, r: Array) -> Array:
         try:
-            self._call("rmatvec", self.operator.rmatvec, r, out, work)
+            return self._call("rmatvec", r, self.shape[1])
         except (NotImplementedError, AttributeError) as error:
             raise TypeError(f"A must have an adjoint, but its rmatvec failed: {error}") from error
 
-    def _call(
-        self, name: str, product: Callable[[Array], Any], x: Array, out: Array, work: Workspace
-    ) -> None:
-        for source, target in zip(x, out, strict=True):
-            with _locks.of(self.operator):
-                work.checkpoint()
-                # It may overwrite its argument, or return a buffer that it reuses.
-                image = checks.finite_array(f"A.{name}(v)", product(source.copy())).ravel()
-                if image.size != target.size:
-                    raise ValueError(
-                        f"A.{name} must return {target.size} entries, got {image.size}"
-                    )
-                if image.dtype.kind == "c" and out.dtype.kind != "c":
-                    if image.imag.any():
-                        raise TypeError(f"A has a real dtype, but A.{name} returned complex values")
-                    image = image.real
-                target[:] = image
+    def _call(self, name: str, vector: Array, length: int) -> Array:
+        with _locks.of(self.operator):
+            # It may overwrite its argument, or return a buffer that it reuses.
+            image = checks.finite_array(f"A.{name}(v)", getattr(self.operator, name)(vector.copy()))
+            if image.size != length:
+                raise ValueError(f"A.{name} must return {length} entries, got {image.size}")
+            return image.astype(checks.working_dtype(name, image.dtype), order="C").ravel()
+
+
+def _by_rows(product: Callable[[Array], Array], x: Array, out: Array, work: Workspace) -> None:
+    for source, target in zip(x, out, strict=True):
+        work.checkpoint()
+        image = product(source)
+        # A real operator may leave rounding in an imaginary part, and the adjoint of one that
+        # takes only real x is the real part.
+        target[:] = image if out.dtype.kind == "c" else image.real

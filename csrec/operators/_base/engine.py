@@ -81,6 +81,8 @@ class Engine(abc.ABC):
     takes_complex = False
     # Sparse products cost their share of `cost`, not all of it.
     has_columns = False
+    # Some part of it is another library's operator, whose adjoint may be wrong.
+    has_foreign = False
     # Every entry is stored.
     explicit = False
     # The entries of the dense matrices that it is made of.
