@@ -67,8 +67,10 @@ class Operator(Rebuilt, LinearOperator):  # type: ignore[misc]
 
     def _vectors(self, x: Array, adjoint: bool) -> Array:
         """SciPy passes one vector, perhaps as a column, or from 1.18 a stack of rows."""
-        if x.ndim == 1 or x.shape == (self.shape[0 if adjoint else 1], 1):
-            return self._product(x.reshape(-1, 1), adjoint)
+        if x.ndim == 1:  # PyLops calls this too, and needs a vector back
+            return self._product(x.reshape(-1, 1), adjoint).reshape(-1)
+        if x.shape == (self.shape[0 if adjoint else 1], 1):
+            return self._product(x, adjoint)
         images = self._product(x.reshape(-1, x.shape[-1]).T, adjoint)
         return images.T.reshape(*x.shape[:-1], len(images))
 
@@ -100,11 +102,30 @@ class Operator(Rebuilt, LinearOperator):  # type: ignore[misc]
         x = checks.as_array("x", x)
         if x.ndim not in (1, 2) or len(x) != self.shape[1]:
             n = self.shape[1]
-            raise ValueError(f"x must have shape ({n},) or ({n}, B), got {x.shape}")
+            hint = "; signals are flat, so try x.ravel()" if x.size == n else ""
+            raise ValueError(f"x must have shape ({n},) or ({n}, B), got {x.shape}{hint}")
         return super().dot(x)
 
+    def _times_on_the_left(self, value: Any) -> Array:
+        """value @ self, for a vector or a matrix, dense or sparse."""
+        matrix, (m, n) = checks.as_array("the left operand", value), self.shape
+        if matrix.shape[-1:] != (m,):
+            raise ValueError(
+                f"the left operand must have shape ({m},) or (B, {m}), got {matrix.shape}"
+            )
+        r = matrix.reshape(-1, m).conj().T
+        product = self._product(r, adjoint=True)
+        if self._engine.real_domain:  # the adjoint gives only Re(A^H r), and Im(z) = Re(-iz)
+            product = product + 1j * self._product(-1j * r, adjoint=True)
+        return product.T.conj().reshape(*matrix.shape[:-1], n)
+
     def __rmul__(self, other: Any) -> Any:
-        return self.dot(other) if np.isscalar(other) else super().__rmul__(other)
+        if np.isscalar(other):
+            return self.dot(other)
+        return super().__rmul__(other) if is_operator(other) else self._times_on_the_left(other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return super().__rmatmul__(other) if np.isscalar(other) else self.__rmul__(other)
 
     def __truediv__(self, other: Any) -> Any:
         return (

@@ -228,7 +228,17 @@ def _as_matrix(engine: Engine, dtype: DType) -> Engine:
 def _measurements(value: ArrayLike, shape: tuple[int, int]) -> Array:
     y, m = checks.as_array("y", value), shape[0]
     if y.ndim not in (1, 2) or len(y) != m:
-        hint = "; signals go in columns, so try y.T" if y.ndim == 2 and y.shape[1] == m else ""
+        hint = ""
+        if y.ndim == 2 and y.shape[1] == m:
+            hint = "; signals go in columns, so try y.T"
+        elif y.ndim > 1 and y.size == m:
+            hint = "; measurements are flat, so try y.ravel()"
+        elif y.ndim > 2 and y.size == m * y.shape[-1]:
+            hint = f"; ravel each signal into a column, with y.reshape({m}, -1)"
+        elif y.ndim > 2 and y.size == m * len(y):
+            hint = f"; ravel each signal into a column, with y.reshape(-1, {m}).T"
+        if y.ndim > 1 and y.size == shape[1] != m:
+            hint += "; if y is the whole image, its measurements are A @ y.ravel()"
         raise ValueError(
             f"y must have shape ({m},) or ({m}, B) for A of shape {shape}, got {y.shape}{hint}"
         )
