@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from csrec._result import Recovery
+from csrec._runtime.checks import Indices
 from csrec._runtime.memory import TooLargeError
 from csrec._runtime.pickling import UNVERSIONED, VERSION, rebuild
 from csrec._types import Array
@@ -106,7 +107,7 @@ def _fourier(engine: Any) -> Operator:
     norm = NORMS[round(-2 * math.log(abs(weight[0]), n))] if n > 1 else NORMS[0]
     if centered := bool(np.abs(np.angle(weight)).max() > 0):
         at = tuple((f + size // 2) % size for f, size in zip(at, shape, strict=True))
-    samples = np.ravel_multi_index(at, shape)
+    samples = np.asarray(np.ravel_multi_index(at, shape)).view(Indices)
     return PartialFourier(shape, samples, norm=norm, centered=centered, real=real, effort=effort)
 
 
@@ -123,7 +124,8 @@ def _partial_dct(engine: Any) -> Operator:
     """Its `norm` shows in the lengths of its columns."""
     inverse = _kind(engine.left) == "SampleEngine"
     sampler = engine.left if inverse else engine.left.right
-    choices = [PartialDCT(sampler.grid, sampler.samples, inverse=inverse, norm=n) for n in NORMS]
+    samples = sampler.samples.view(Indices)
+    choices = [PartialDCT(sampler.grid, samples, inverse=inverse, norm=n) for n in NORMS]
     return min(choices, key=lambda A: np.abs(A._engine.column_norms() - engine._norms).max())
 
 
@@ -150,10 +152,10 @@ _OPERATORS: dict[str, Callable[[Any], Operator]] = {
     "DiagonalEngine": lambda e: Diagonal(_numbers(e, e.weights)),
     "ForeignEngine": lambda e: WrappedOperator(e.operator),
     "FourierEngine": _fourier,
-    "HadamardEngine": lambda e: PartialHadamard(e.shape[1], e.samples),
+    "HadamardEngine": lambda e: PartialHadamard(e.shape[1], e.samples.view(Indices)),
     "MatrixEngine": lambda e: Dense(*e.given),
     "Product": _product,
-    "SampleEngine": lambda e: Subsample(e.grid, e.samples),
+    "SampleEngine": lambda e: Subsample(e.grid, e.samples.view(Indices)),
     "SparseEngine": lambda e: WrappedOperator(e.matrix),
     "Stack": lambda e: vstack([_operator(part) for part, _ in e.parts]),
     "WaveletEngine": _wavelet,

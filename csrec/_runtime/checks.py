@@ -121,6 +121,10 @@ def grid(shape: Shape) -> tuple[int, ...]:
     return checked
 
 
+class Indices(np.ndarray[Any, Any]):
+    """A view of samples that are known to be indices, even if they look like a mask."""
+
+
 def flat_samples(samples: Any, shape: tuple[int, ...]) -> Array:
     """A mask or a list of flat indices, as a read-only array of flat indices."""
     array, n = as_array("samples", samples), math.prod(shape)
@@ -132,10 +136,12 @@ def flat_samples(samples: Any, shape: tuple[int, ...]) -> Array:
         raise ValueError("samples must select at least one entry, got none")
     if array.dtype.kind not in "iu":
         raise TypeError(f"samples must be a boolean mask or integers, got dtype {array.dtype}")
-    if array.ndim != 1:
+    like_a_mask = not isinstance(samples, Indices) and _is_integer_mask(array, n)
+    if array.ndim != 1 or like_a_mask:
         raise ValueError(
             f"samples must be a boolean mask or a 1-D array of flat indices, got integers of "
-            f"shape {array.shape}; see ndarray.astype(bool) and np.ravel_multi_index"
+            f"shape {array.shape}{' that are all 0 or 1' if like_a_mask else ''}; "
+            "see ndarray.astype(bool) and np.ravel_multi_index"
         )
     outside = np.flatnonzero((array < 0) | (array >= n))
     if outside.size:
@@ -144,3 +150,10 @@ def flat_samples(samples: Any, shape: tuple[int, ...]) -> Array:
     indices = np.array(array, np.intp)
     indices.flags.writeable = False
     return indices
+
+
+def _is_integer_mask(array: Array, n: int) -> bool:
+    """Whether it has a 0 or a 1 for each of n entries, and as indices would repeat itself."""
+    if array.size != n or array.min() < 0 or array.max() > 1:
+        return False
+    return n > 2 or len(np.unique(array)) < n

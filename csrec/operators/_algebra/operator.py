@@ -35,6 +35,11 @@ class Operator(Rebuilt, LinearOperator):  # type: ignore[misc]
     def _pickled_arguments(self) -> dict[str, Any]:
         return self._arguments
 
+    def _rebuild(self, *args: Any, **arguments: Any) -> None:
+        if "samples" in arguments:  # a pickle holds them as indices, whatever they were given as
+            arguments["samples"] = arguments["samples"].view(checks.Indices)
+        super()._rebuild(*args, **arguments)
+
     def _product(self, value: Any, adjoint: bool) -> Array:
         engine, x = self._engine, checks.as_array("x", value)
         length, depth = self.shape[:: -1 if adjoint else 1]

@@ -121,6 +121,7 @@ class RandomConvolution(Operator):
         """A pickle holds what was drawn, since NumPy may change what a seed gives."""
         self.kernel = kernel
         self.kernel.flags.writeable = False
-        sampler = SampleEngine(kernel.shape, checks.flat_samples(samples, kernel.shape))
+        picks = checks.flat_samples(samples.view(checks.Indices), kernel.shape)
+        sampler = SampleEngine(kernel.shape, picks)
         convolution = ConvolutionEngine(kernel.shape, kernel, "circular").at_any_precision()
-        super().__init__(Product(sampler, convolution), kernel=kernel, samples=sampler.samples)
+        super().__init__(Product(sampler, convolution), kernel=kernel, samples=picks)
