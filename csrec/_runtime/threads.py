@@ -1,4 +1,4 @@
-"""How many cores a call may use, and keeping BLAS within them."""
+"""How many cores a call may use, and keeping BLAS and OpenMP within them."""
 
 import contextlib
 import functools
@@ -49,6 +49,12 @@ def _blas_libraries(per_thread: bool) -> list[Any]:
     ]
 
 
+@functools.cache
+def _openmp_libraries() -> list[Any]:
+    """Importing csrec loads pyFFTW's. Their limits hold for one thread."""
+    return list(threadpoolctl.ThreadpoolController().select(user_api="openmp").lib_controllers)
+
+
 # From version 3.8, threadpoolctl ignores every thread but the first to have set OpenBLAS's limit,
 # until that one gives up control.
 _give_up_control = getattr(threadpoolctl.OpenBLASController, "clear_controlling_thread", None)
@@ -57,8 +63,8 @@ _give_up_control = getattr(threadpoolctl.OpenBLASController, "clear_controlling_
 class _Limits:
     """On some libraries, the tightest open request holds, and the last to close restores."""
 
-    def __init__(self, per_thread: bool) -> None:
-        self._per_thread, self._lock = per_thread, threading.RLock()
+    def __init__(self, libraries: Callable[[], list[Any]]) -> None:
+        self._libraries, self._lock = libraries, threading.RLock()
         self._requests: dict[object, int] = {}
         self._original: list[int] = []
         self._applied: int | None = None
@@ -68,14 +74,14 @@ class _Limits:
         self._applied, widest = limit, max(self._original, default=0)
         if min(limit or widest, widest) == min(before or widest, widest):
             return
-        for library, most in zip(_blas_libraries(self._per_thread), self._original, strict=True):
+        for library, most in zip(self._libraries(), self._original, strict=True):
             if min(limit or most, most) != min(before or most, most):
                 library.set_num_threads(min(limit or most, most))
-        if _give_up_control is not None and not self._per_thread:
+        if _give_up_control is not None and not isinstance(self, threading.local):
             _give_up_control()
 
     def open(self, token: object, threads: int) -> None:
-        if libraries := _blas_libraries(self._per_thread):
+        if libraries := self._libraries():
             with self._lock:
                 if not self._requests:
                     self._original = [library.get_num_threads() or 1 for library in libraries]
@@ -98,7 +104,9 @@ class _OwnLimits(_Limits, threading.local):
     """Every thread sees its own."""
 
 
-_shared, _own = _Limits(per_thread=False), _OwnLimits(per_thread=True)
+_shared = _Limits(lambda: _blas_libraries(per_thread=False))
+_own = _OwnLimits(lambda: _blas_libraries(per_thread=True))
+_openmp = _OwnLimits(_openmp_libraries)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_shared.after_fork)
 
@@ -114,6 +122,17 @@ def limit_blas(threads: int) -> Iterator[None]:
     finally:
         _shared.close(token)
         _own.close(token)
+
+
+@contextlib.contextmanager
+def limit_openmp(threads: int) -> Iterator[None]:
+    """Within this, the OpenMP teams that this thread starts have at most that many."""
+    token = object()
+    try:
+        _openmp.open(token, threads)
+        yield
+    finally:
+        _openmp.close(token)
 
 
 def interruptibly(task: Callable[[], R], checkpoint: Callable[[], None], threads: int = 1) -> R:

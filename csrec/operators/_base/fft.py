@@ -1,5 +1,6 @@
 """In-place FFTs on buffers laid out for speed, and the plans that run them."""
 
+import contextlib
 import functools
 import math
 import os
@@ -12,6 +13,7 @@ import pyfftw
 from csrec._core import fftw, fourier, support
 from csrec._runtime import costs, memory
 from csrec._runtime.memory import ALIGNMENT, Workspace
+from csrec._runtime.threads import limit_openmp
 from csrec._sparse import Sparse
 from csrec._types import COMPLEX64, Array, DType, as_real
 
@@ -126,12 +128,14 @@ class Layout:
 
     def transform(self, buffer: Array, inverse: bool, work: Workspace) -> None:
         """The DFT of each buffer, or its adjoint."""
-        plans, twiddles = self._plans(buffer, inverse, work)
-        plans[0].run(buffer.view(np.uint8))
-        if self.folded:
-            work.checkpoint()
-            fourier.twiddle(buffer, self.strides[0], self.grid[1], *twiddles)
-            plans[1].run(buffer.view(np.uint8))
+        threads = self._threads(work)
+        with _team_of(threads):
+            plans, twiddles = self._plans(buffer, inverse, threads)
+            plans[0].run(buffer.view(np.uint8))
+            if self.folded:
+                work.checkpoint()
+                fourier.twiddle(buffer, self.strides[0], self.grid[1], *twiddles)
+                plans[1].run(buffer.view(np.uint8))
 
     def transform_sparse(self, x: Sparse, buffer: Array, work: Workspace) -> None:
         """Fill each buffer with the DFT of a sparse signal."""
@@ -139,16 +143,28 @@ class Layout:
             root = np.exp(-2j * np.pi / math.prod(self.grid) * x.index)
             terms = x.index % self.grid[1], x.value.astype(complex), root
             fourier.first_pass(*terms, buffer, self.strides[0], self.grid[0])
-            self._plans(buffer, False, work)[0][1].run(buffer.view(np.uint8))
+            threads = self._threads(work)
+            with _team_of(threads):
+                self._plans(buffer, False, threads)[0][1].run(buffer.view(np.uint8))
             return
         buffer.view(np.uint8).fill(0)
         support.scatter_add(self.signal_places(x.index), x.value, self.flat_signal(buffer))
         self.transform(buffer, False, work)
 
-    def _plans(self, buffer: Array, inverse: bool, work: Workspace) -> _Prepared:
+    def _threads(self, work: Workspace) -> int:
         useful = self.size // costs.FFT_ENTRIES_PER_THREAD
-        threads = 1 if _Planner.forked else min(work.threads, useful)
-        return _prepare(self.shape, self.real, self.effort, buffer.dtype, inverse, max(threads, 1))
+        return 1 if _Planner.forked else max(min(work.threads, useful), 1)
+
+    def _plans(self, buffer: Array, inverse: bool, threads: int) -> _Prepared:
+        return _prepare(self.shape, self.real, self.effort, buffer.dtype, inverse, threads)
+
+
+def _team_of(threads: int) -> contextlib.AbstractContextManager[None]:
+    """FFTW cuts its work into `threads` parts, but starts a team of OpenMP's default size.
+
+    Planning runs transforms too. A plan for one thread starts no team.
+    """
+    return limit_openmp(threads) if threads > 1 else contextlib.nullcontext()
 
 
 def _view(buffer: Array, grid: tuple[int, ...], strides: tuple[int, ...]) -> Array:
