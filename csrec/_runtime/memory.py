@@ -57,6 +57,11 @@ def require(nbytes: float, what: str, advice: str = "") -> None:
         )
 
 
+def can_spare(nbytes: float) -> bool:
+    """Whether there is room for something that only saves time. Several such may be held."""
+    return nbytes <= total_memory() / 4
+
+
 def aligned_bytes(nbytes: int) -> Array:
     require(nbytes, "a work array")
     raw = np.empty(nbytes + ALIGNMENT, np.uint8)

@@ -7,15 +7,18 @@ from csrec._runtime.memory import Workspace
 from csrec._types import Array
 
 _BYTES = 1 << 25
+# A frugal store holds this share of the columns, a little more than a screen lets through.
+_FRUGAL_SHARE = 1 / 8
 
 
 class ColumnStore:
     """One worker's. In a large C-order matrix, every entry of a column is a cache miss."""
 
-    def __init__(self, atoms: Array, work: Workspace) -> None:
+    def __init__(self, atoms: Array, work: Workspace, frugal: bool) -> None:
         n, m = atoms.shape
         self._atoms, self._count = atoms, 0
-        self._table = work.array(self, (min(n, _BYTES // (m * atoms.itemsize)), m), atoms.dtype)
+        capacity = min(int(_FRUGAL_SHARE * n) if frugal else n, _BYTES // (m * atoms.itemsize))
+        self._table = work.array(self, (capacity, m), atoms.dtype)
         # Each column's row of the table, or -1; the last entry serves the padding of a support.
         self._row = np.full(n + 1, -1, np.intp)
 

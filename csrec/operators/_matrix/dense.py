@@ -1,6 +1,6 @@
 """The engine of an explicit matrix."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from csrec._sparse import Sparse
 from csrec._types import Array, DType, as_real, as_single, real_view, with_precision
 from csrec.operators._base import row_spectrum, scaling
 from csrec.operators._base.engine import Engine, Gram, Screen, T
+from csrec.operators._matrix import panels
 from csrec.operators._matrix.column_store import ColumnStore
 from csrec.operators._matrix.stored_gram import StoredGram
 from csrec.operators._matrix.survey import Survey
@@ -19,6 +20,8 @@ from csrec.operators._matrix.survey import Survey
 # The most memory spent on a Gram matrix, and on a copy of A with contiguous columns.
 _GRAM_BYTES = 1 << 28
 _COPY_BYTES = 1 << 24
+# Up to this many entries, A is kept in a second precision. A larger one is converted in panels.
+_CONVERTED_ENTRIES = 1 << 17
 
 
 class MatrixEngine(Engine):
@@ -33,21 +36,22 @@ class MatrixEngine(Engine):
                 f"A must be a linear operator or a nonempty (m, n) matrix, got shape {matrix.shape}"
             )
         dtype = checks.working_dtype("A", matrix.dtype)
-        memory.require(matrix.size * dtype.itemsize, "A")
-        fortran = matrix.flags.f_contiguous or abs(matrix.strides[0]) < abs(matrix.strides[1])
-        copy = None if matrix.flags.aligned else True
-        self.matrix = np.array(matrix, dtype, copy=copy, order="F" if fortran else "C")
-        self.shape, self.cost, self.stored_entries = matrix.shape, matrix.size, matrix.size
+        self.matrix = _contiguous(matrix, dtype)
+        self.shape, self.cost = matrix.shape, matrix.size
+        # Composites take this as leave to write out as many again, for which there must be room.
+        self.stored_entries = matrix.size if memory.can_spare(self.matrix.nbytes) else 0
         self.is_complex, self.precision = dtype.kind == "c", as_real(dtype)
         self._survey = Survey(self.matrix)
         self._norms = self._survey.norms
         self._by_dtype: dict[DType, Array] = {dtype: self.matrix}
-        self._by_columns: dict[DType, Array] = {}
+        self._by_columns, self._uses_panels = memory.Kept(), False
         self._grams: dict[DType, StoredGram] = {}
         self._kept = memory.Kept()
         # Clean input is read only once.
         suspects = scaling.extreme(self._norms, dtype).nonzero()[0]
-        self._extreme = suspects.size > 0 and any(self.matrix[:, j].any() for j in suspects)
+        self._extreme = suspects.size > 0 and (
+            self._norms[suspects].any() or _has_nonzeros(self.matrix, suspects)
+        )
         if self._extreme:
             checks.check_finite("A", self.matrix)
 
@@ -57,34 +61,34 @@ class MatrixEngine(Engine):
     def copies(self) -> dict[int, tuple[int, complex]]:
         return self._survey.copies
 
-    def _stored(self, like: DType) -> Array:
+    def _stored(self, like: DType) -> Array | None:
+        """A in the precision of `like`, or None if that has to be formed in panels."""
         dtype = with_precision(self.matrix.dtype, like)
         if dtype not in self._by_dtype:
-            memory.require(self.matrix.size * dtype.itemsize, f"A in {dtype}")
+            if self.matrix.size > _CONVERTED_ENTRIES:
+                self._uses_panels = True
+                return None
             self._by_dtype[dtype] = self.matrix.astype(dtype)
         return self._by_dtype[dtype]
 
     def _atoms(self, like: DType) -> Array:
-        """A.T, with contiguous rows if `prepare` made them."""
+        """A.T, in the precision of `like` if that is kept, with contiguous rows if those are."""
         A = self._stored(like)
-        return self._by_columns.get(A.dtype, A).T
+        A = self.matrix if A is None else A
+        atoms: Array = self._by_columns.get(A.dtype, A).T
+        return atoms
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
-        A = self._stored(x.dtype)
-        if A.flags.c_contiguous:
-            blas.matmul(x, A, out, "T")
+        if (A := self._stored(x.dtype)) is None:
+            panels.product(self.matrix, x, out, work, adjoint=False)
         else:
-            blas.matmul(x, A.T, out)
+            panels.forward(A, x, out)
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
-        A = self._stored(r.dtype)
-        if not A.flags.c_contiguous:
-            blas.matmul(r, A.T, out, "C")
-        elif self.is_complex:  # BLAS cannot conjugate without transposing
-            blas.matmul(r.conj(), A, out)
-            np.conjugate(out, out=out)
+        if (A := self._stored(r.dtype)) is None:
+            panels.product(self.matrix, r, out, work, adjoint=True)
         else:
-            blas.matmul(r, A, out)
+            panels.backward(A, r, out)
 
     def _solve(self, b: Array, shift: float, work: Workspace) -> Array | None:
         m, n = self.shape
@@ -114,20 +118,31 @@ class MatrixEngine(Engine):
     def _gathered(self, like: DType, index: Array, work: Workspace) -> tuple[Array, Array]:
         """(atoms, places), where atoms[places] are the columns at `index`."""
         atoms = self._atoms(like)
-        if atoms.flags.c_contiguous or self.screen(len(index)) is None:
+        if atoms.flags.c_contiguous or not self._survey.large or len(index) > costs.FEW_SIGNALS:
             return atoms, index
-        store = work.kept.get_or_build((self, atoms.dtype), lambda: ColumnStore(atoms, work))
-        return store.gathered(index)
+
+        def build() -> ColumnStore:
+            """Where a second matrix is being avoided, the store must not become one."""
+            frugal = self._uses_panels or not memory.can_spare(atoms.nbytes)
+            return ColumnStore(atoms, work, frugal)
+
+        return work.kept.get_or_build((self, atoms.dtype), build).gathered(index)
 
     def screen(self, signals: int) -> Screen | None:
         return self._survey.screen if signals <= costs.FEW_SIGNALS else None
 
     def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
-        dense.encode(*self._gathered(out.dtype, x.index, work), x.value, out)
+        atoms, index = self._gathered(out.dtype, x.index, work)
+        if atoms.dtype == out.dtype:
+            dense.encode(atoms, index, x.value, out)
+        else:
+            panels.encode(atoms, Sparse(index, x.value), out, work)
 
     def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
         atoms, index = self._gathered(r.dtype, index, work)
-        return dense.restrict(atoms, r, index)
+        if atoms.dtype == r.dtype:
+            return dense.restrict(atoms, r, index)
+        return panels.restrict(atoms, r, index, work)
 
     def columns(self, index: Array, scale: Array, out: Array, work: Workspace) -> None:
         atoms, index = self._gathered(np.promote_types(out.dtype, self.matrix.dtype), index, work)
@@ -136,9 +151,7 @@ class MatrixEngine(Engine):
         elif as_single(atoms.dtype) == out.dtype and atoms.flags.c_contiguous:
             dense.narrowed(real_view(atoms), index, scale, real_view(out))
         else:
-            stored = work.array((self, "columns"), out.shape, atoms.dtype)
-            dense.columns(atoms, index, scale, stored)
-            out[...] = stored
+            panels.columns(atoms, index, scale, out, work)
 
     def column_norms(self) -> Array:
         return self._norms
@@ -146,8 +159,16 @@ class MatrixEngine(Engine):
     def balanced(self, dtype: DType, alike: bool = False) -> tuple[Engine, Array | int]:
         if not self._extreme:
             return self, 0
-        exponent = scaling.exponents(scaling.peak(self.matrix).max(axis=0), alike)
-        return MatrixEngine(scaling.times_power_of_two(self.matrix, -exponent)), exponent
+        memory.require(self.matrix.nbytes, "a copy of A whose squares stay in range")
+        peaks, scaled = np.zeros(self.shape[1]), np.empty_like(self.matrix)
+        for rows, columns in panels.places(self.matrix):
+            largest = scaling.peak(self.matrix[rows, columns]).max(axis=0)
+            peaks[columns] = np.maximum(peaks[columns], largest)
+        exponent = scaling.exponents(peaks, alike)
+        for rows, columns in panels.places(self.matrix):
+            panel = self.matrix[rows, columns]
+            scaled[rows, columns] = scaling.times_power_of_two(panel, -exponent[columns])
+        return MatrixEngine(scaled), exponent
 
     def gram(self, dtype: DType) -> Gram | None:
         return self._grams.get(dtype)
@@ -157,12 +178,43 @@ class MatrixEngine(Engine):
 
     def prepare(self, dtype: DType, products: float, workers: int = 1) -> None:
         A, n = self._stored(dtype), self.shape[1]
-        worth_copying = products >= costs.COLUMN_COPY_FROM and A.nbytes <= _COPY_BYTES
-        if worth_copying and A.dtype not in self._by_columns:
-            self._by_columns[A.dtype] = np.asfortranarray(A)
+        repaid = products >= costs.COLUMN_COPY_FROM
+        if A is not None and repaid and A.nbytes <= _COPY_BYTES and memory.can_spare(A.nbytes):
+            self._by_columns.get_or_build(A.dtype, lambda: np.asfortranarray(A))
         # The Gram matrix costs n / 2 products.
         if dtype not in self._grams and products >= n and n * n * dtype.itemsize <= _GRAM_BYTES:
-            atoms = np.empty((1, *A.T.shape), A.dtype)
-            scale = 1 / (self._norms + (self._norms == 0))
-            dense.columns(self._atoms(dtype), np.arange(n)[None], scale[None], atoms)
-            self._grams[dtype] = StoredGram(atoms[0], dtype, workers)
+            self._grams[dtype] = StoredGram(self._unit_atoms(dtype), n, dtype, workers)
+
+    def _unit_atoms(self, like: DType) -> Iterator[Array]:
+        """The unit columns as rows, in pieces of some rows of A that share one buffer."""
+        atoms, dtype = self._atoms(like), with_precision(self.matrix.dtype, like)
+        (m, n), work = self.shape, Workspace()
+        index, scale = np.arange(n)[None], 1 / (self._norms + (self._norms == 0))[None]
+        room = _COPY_BYTES if atoms.dtype == dtype else min(_COPY_BYTES, atoms.nbytes // 4)
+        # Each piece takes a pass over the Gram matrix, so it may grow to an eighth of that.
+        for rows in panels.spans(m, max(room // (n * dtype.itemsize), n // 8)):
+            piece = work.array("piece", (1, n, rows.stop - rows.start), dtype)
+            if atoms.dtype == dtype:
+                dense.columns(atoms[:, rows], index, scale, piece)
+            else:
+                np.multiply(atoms[:, rows], scale.T, out=piece[0])
+            yield piece[0]
+
+
+def _contiguous(matrix: Array, dtype: DType) -> Array:
+    """The matrix as BLAS takes it. Only a copy has to fit in memory: a memory map need not."""
+    flags = matrix.flags
+    if matrix.dtype == dtype and flags.aligned and (flags.c_contiguous or flags.f_contiguous):
+        return matrix
+    memory.require(matrix.size * dtype.itemsize, f"a contiguous copy of A in {dtype}")
+    fortran = flags.f_contiguous or abs(matrix.strides[0]) < abs(matrix.strides[1])
+    return np.array(matrix, dtype, order="F" if fortran else "C")
+
+
+def _has_nonzeros(matrix: Array, columns: Array) -> bool:
+    """Whether any of these columns is not zero, read once in the order of memory."""
+    if matrix.flags.f_contiguous:
+        groups = panels.spans(len(columns), panels.ENTRIES // len(matrix))
+        return any(matrix.T[columns[some]].any() for some in groups)
+    groups = panels.spans(len(matrix), panels.ENTRIES // len(columns))
+    return any(matrix[rows].take(columns, axis=1).any() for rows in groups)

@@ -1,7 +1,8 @@
 """A Gram matrix that is held whole."""
 
 import itertools
-from functools import cached_property
+from collections.abc import Iterable
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,29 +15,33 @@ _TILE = 256
 
 
 class StoredGram:
-    """The products of `atoms`, which are the unit columns as rows."""
+    """The products of a matrix's n unit columns."""
 
     coherence = 1.0
 
-    def __init__(self, atoms: Array, dtype: DType, workers: int) -> None:
-        n = len(atoms)
+    def __init__(self, pieces: Iterable[Array], n: int, dtype: DType, workers: int) -> None:
+        """Each piece is some rows of the unit columns, transposed. Their products add up."""
         self.table = np.empty((n, n), dtype)
-
-        def fill(corner: tuple[int, ...]) -> None:
-            down, across = (slice(first, first + _TILE) for first in corner)
-            tile = np.empty((len(atoms[down]), len(atoms[across])), atoms.dtype)
-            if down == across:
-                blas.gram(atoms[None, down], tile[None])
-                gram.mirror(tile)
-                self.table[down, down] = tile if dtype.kind == "c" else tile.real
-            else:
-                blas.matmul(atoms[down], atoms[across], tile, "C")
-                tile = tile if dtype.kind == "c" else tile.real
-                self.table[down, across], self.table[across, down] = tile.conj(), tile.T
-
-        corners = itertools.combinations_with_replacement(range(0, n, _TILE), 2)
+        corners = list(itertools.combinations_with_replacement(range(0, n, _TILE), 2))
         with limit_blas(1):
-            run_all(fill, list(corners), workers)
+            for count, atoms in enumerate(pieces):
+                run_all(partial(self._add_tile, atoms, count == 0), corners, workers)
+
+    def _add_tile(self, atoms: Array, is_first: bool, corner: tuple[int, ...]) -> None:
+        down, across = (slice(first, first + _TILE) for first in corner)
+        tile = np.empty((len(atoms[down]), len(atoms[across])), atoms.dtype)
+        if down == across:
+            blas.gram(atoms[None, down], tile[None])
+            gram.mirror(tile)
+        else:
+            blas.matmul(atoms[down], atoms[across], tile, "C")
+            tile = tile.conj()
+        tile = tile if self.table.dtype.kind == "c" else tile.real
+        if not is_first:
+            tile += self.table[down, across]
+        self.table[down, across] = tile
+        if down != across:
+            self.table[across, down] = tile.conj().T
 
     @cached_property
     def single(self) -> Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from csrec._core import survey
-from csrec._runtime import costs
+from csrec._runtime import costs, memory
 from csrec._types import Array, as_real, real_view
 
 # Dither makes the rounding errors of a column independent and uniform, whatever the matrix. Their
@@ -68,12 +68,13 @@ class Survey:
     """Of a contiguous matrix. A NaN or an infinity shows in its column's norm."""
 
     def __init__(self, matrix: Array) -> None:
-        large = (
+        self.large = (
             matrix.size >= costs.CACHED_ENTRIES and min(matrix.shape) >= costs.SCREEN_SHORTEST_LINE
         )
-        self._matrix, screen = matrix, RoundedCopy(matrix) if large else None
+        self._matrix, parts = matrix, 1 + (matrix.dtype.kind == "c")
+        screened = self.large and memory.can_spare(parts * matrix.size)
+        screen = RoundedCopy(matrix) if screened else None
         copy = () if screen is None else (screen.bias, screen.lines, screen.step)
-        parts = 1 + (matrix.dtype.kind == "c")
         # Equal columns have equal products with a fixed irregular vector.
         probe = np.cos(np.arange(1, len(matrix) + 1) ** 1.5)
         if matrix.flags.f_contiguous:
