@@ -13,7 +13,7 @@ import scipy.sparse
 
 from csrec._entries import Compressed, Entries, Full
 from csrec._runtime.pickling import Rebuilt
-from csrec._types import Array
+from csrec._types import Array, index_dtype
 
 
 class Status(enum.StrEnum):
@@ -96,7 +96,8 @@ class Recovery(Rebuilt):
     Attributes
     ----------
     x : ndarray, shape (n,) or (n, B)
-        The dense signal, built on first use.
+        The dense signal, built on first use. It is the caller's own copy: writing to it changes
+        nothing else, so `values`, `to_sparse` and ``result[j]`` keep the solver's answer.
     support : ndarray of int
         The positions of the nonzero entries, ascending.
     values : ndarray
@@ -157,7 +158,7 @@ class Recovery(Rebuilt):
 
     @cached_property
     def x(self) -> Array:
-        """The dense signal."""
+        """The dense signal, as a copy that the caller may write to."""
         return self._dense()
 
     @cached_property
@@ -219,15 +220,17 @@ class Recovery(Rebuilt):
         Returns
         -------
         scipy.sparse.coo_array of shape (n,), or for a batch csc_array of shape (n, B)
+            Its indices have 32 bits where they fit.
         """
         entries = self._compressed
         if entries.n > np.iinfo(np.int64).max:
             raise ValueError(f"SciPy cannot hold a length of {entries.n}; use .support and .values")
+        kind = index_dtype(entries.n, len(entries.starts) - 1, len(entries.index))
+        value, index = entries.value.copy(), entries.index.astype(kind)
         if self._batch:
-            parts = entries.value, entries.index, entries.starts
-            return scipy.sparse.csc_array(parts, shape=(entries.n, len(self)), copy=True)
-        at = entries.value, (entries.index,)
-        return scipy.sparse.coo_array(at, shape=(entries.n,), copy=True)
+            parts = value, index, entries.starts.astype(kind)
+            return scipy.sparse.csc_array(parts, shape=(entries.n, len(self)))
+        return scipy.sparse.coo_array((value, (index,)), shape=(entries.n,))
 
     def _pickled_arguments(self) -> dict[str, Any]:
         entries = {f.name: getattr(self._entries, f.name) for f in fields(self._entries)}

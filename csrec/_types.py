@@ -40,3 +40,11 @@ def with_precision(dtype: DType, like: DType) -> DType:
 def real_view(x: Array) -> Array:
     """A complex array's parts side by side along its last axis; a real array as it is."""
     return x.view(as_real(x.dtype))
+
+
+def index_dtype(*sizes: int) -> DType:
+    """For a SciPy sparse array with these lengths and this count of entries.
+
+    It is 32 bits wherever those suffice, since much of scikit-learn takes nothing else.
+    """
+    return np.dtype(np.int32 if max(sizes) <= np.iinfo(np.int32).max else np.int64)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from csrec._runtime import checks, memory
-from csrec._types import Array, Seed, Shape
+from csrec._types import Array, Seed, Shape, index_dtype
 
 __all__ = [
     "bernoulli",
@@ -136,7 +136,12 @@ def sparse_binary(
         else:
             rows[:, drawn] = np.where(taken[column, pick], last, pick)
             taken[column, rows[:, drawn]] = True
-    parts = np.ones(rows.size), np.sort(rows).ravel(), ones * np.arange(n + 1)
+    kind = index_dtype(m, n, rows.size)
+    parts = (
+        np.ones(rows.size),
+        np.sort(rows).ravel().astype(kind),
+        ones * np.arange(n + 1, dtype=kind),
+    )
     return scipy.sparse.csc_array(parts, shape=(m, n))
 
 

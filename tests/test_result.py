@@ -59,3 +59,14 @@ def test_dense_and_sparse_signals_share_a_batch(rng):
         result = csrec.lasso(A, Y, 1e-3)
         assert isinstance(result._entries, Full) == (quiet == 1)
         np.testing.assert_allclose(result.x, np.linalg.lstsq(A, Y)[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("y", [[0.0, 3, 0, 0], [1.0, 2, 3, 4]], ids=["sparse", "dense"])
+def test_x_is_the_callers_own_copy(y):
+    result = csrec.lasso(np.eye(4), y, 0.5)
+    expected = np.maximum(np.array(y) - 0.5, 0)
+    result.x[:] = 7
+    result.to_sparse().data[:] = 8
+    assert (result.x == 7).all()
+    np.testing.assert_allclose(result.values, expected[expected > 0])
+    np.testing.assert_allclose(result.to_sparse().toarray(), expected)
