@@ -5,15 +5,13 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
 import csrec
 from csrec._result import Recovery
 from csrec._runtime import checks, extras, pickling
+from csrec._training import Samples
 from csrec._types import Array, Matrix
-from csrec.operators._algebra.composites import Product
-from csrec.operators._algebra.operator import as_engine
 from csrec.solvers._base.docstrings import SOLVER_NAMES
 
 with extras.needing("estimators"):
@@ -76,7 +74,8 @@ class SparseRegressor(RegressorMixin, _Solving):  # type: ignore[misc]
     k : int, optional
         For solvers that take it. Those that need it default to a tenth of the features.
     lam, sigma : float, optional
-        For solvers that take them. `lam` is n_samples times scikit-learn's `alpha`.
+        For solvers that take them. `lam` is scikit-learn's `alpha` times n_samples, or with
+        `sample_weight` times the sum of the weights.
     nonneg : bool
         Keep the coefficients at or above zero.
     fit_intercept : bool
@@ -117,13 +116,15 @@ class SparseRegressor(RegressorMixin, _Solving):  # type: ignore[misc]
         self.solver, self.k, self.lam, self.sigma, self.nonneg = solver, k, lam, sigma, nonneg
         self.fit_intercept, self.workers, self.options = fit_intercept, workers, options
 
-    def fit(self, X: Matrix, y: ArrayLike) -> Self:
+    def fit(self, X: Matrix, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Find the coefficients.
 
         Parameters
         ----------
         X : array_like or sparse array, shape (n_samples, n_features)
         y : array_like, shape (n_samples,) or (n_samples, n_targets)
+        sample_weight : float or array_like, shape (n_samples,), optional
+            Multiplies each sample's squared error, so a weight of 2 counts as the sample twice.
 
         Returns
         -------
@@ -131,14 +132,13 @@ class SparseRegressor(RegressorMixin, _Solving):  # type: ignore[misc]
         """
         kinds = {"accept_sparse": ["csc", "csr"], "multi_output": True, "y_numeric": True}
         X, targets = validate_data(self, X, y, dtype=_FLOATS, **kinds)
-        targets = checks.as_array("y", targets).astype(X.dtype)
-        x_mean, y_mean = np.zeros(X.shape[1], X.dtype), 0 * targets[0]
-        if checks.flag("fit_intercept", self.fit_intercept):
-            x_mean, y_mean = np.asarray(X.mean(axis=0)).ravel(), targets.mean(axis=0)
-            X = _centred(X, x_mean)
-        self.result_ = self._solve(X, targets - y_mean)
+        samples = Samples.checked(X, targets, sample_weight)
+        if self.solver == "recover":  # it holds samples out, so their order and their copies matter
+            samples = samples.for_holding_out(self.k if checks.is_integer(self.k) else None)
+        system = samples.least_squares(checks.flag("fit_intercept", self.fit_intercept))
+        self.result_ = self._solve(system.A, system.y)
         self.coef_ = self.result_.x.T
-        self.intercept_ = y_mean - self.coef_ @ x_mean
+        self.intercept_ = system.y_mean - self.coef_ @ system.x_mean
         return self
 
     def predict(self, X: Matrix) -> Array:
@@ -160,24 +160,6 @@ class SparseRegressor(RegressorMixin, _Solving):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.target_tags.multi_output = True
         return tags
-
-
-def _centred(X: Matrix, mean: Array) -> Matrix:
-    if not scipy.sparse.issparse(X):
-        centred = X - mean
-        centred[:, np.ptp(X, axis=0) == 0] = 0  # or their rounding error would count as a feature
-        return centred
-    # [X, 1] @ [I; -mean] keeps both factors sparse.
-    wide = scipy.sparse.hstack([X, np.ones((X.shape[0], 1), X.dtype)])
-    tall = scipy.sparse.vstack([scipy.sparse.eye_array(len(mean), dtype=X.dtype), -mean[None]])
-    entries = X.tocoo(copy=True)
-    entries.sum_duplicates()
-    column, n = entries.col, len(mean)
-    energy = np.bincount(column, (entries.data - mean[column].astype(float)) ** 2, n)
-    energy = energy + (X.shape[0] - np.bincount(column, minlength=n)) * mean.astype(float) ** 2
-    # What is left of a constant feature is rounding error.
-    energy[energy <= X.shape[0] * (100 * np.finfo(X.dtype).eps * mean) ** 2] = 0
-    return Product(as_engine(wide), as_engine(tall), np.sqrt(energy))
 
 
 class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Solving):  # type: ignore[misc]
@@ -232,7 +214,7 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Solving): 
         self.workers, self.options = workers, options
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Check the dictionary against X. Nothing is learned.
+        """Check the dictionary against X. Nothing is learned, so `transform` works without this.
 
         Parameters
         ----------
@@ -246,15 +228,30 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Solving): 
         """
         n = validate_data(self, X, dtype=_FLOATS).shape[1]
         self._function()
-        atoms = csrec.DCT(n).H @ np.eye(n) if self.dictionary is None else self.dictionary
-        self.components_ = np.array(checks.finite_array("dictionary", atoms))
-        if self.components_.dtype.kind == "c":
-            raise TypeError("dictionary must be real; the solvers themselves take complex ones")
-        if self.components_.shape[1:] != (n,):
-            shape = self.components_.shape
-            raise ValueError(f"dictionary must have shape (n_atoms, {n}) to match X, got {shape}")
-        self._n_features_out = len(self.components_)
+        self.components_ = np.array(self._checked_dictionary(n))
         return self
+
+    def _checked_dictionary(self, n_features: int | None) -> Array:
+        """The atoms for samples of that length. A given dictionary needs no length."""
+        if self.dictionary is None:
+            assert n_features is not None
+            return np.asarray(csrec.DCT(n_features).H @ np.eye(n_features))
+        atoms = checks.finite_array("dictionary", self.dictionary)
+        if atoms.dtype.kind == "c":
+            raise TypeError("dictionary must be real; the solvers themselves take complex ones")
+        if atoms.ndim != 2 or n_features not in (None, atoms.shape[1]):
+            wanted = f"(n_atoms, {n_features or 'n_features'})"
+            raise ValueError(f"dictionary must have shape {wanted} to match X, got {atoms.shape}")
+        return atoms
+
+    def _atoms(self, n_features: int | None) -> Array:
+        fitted = hasattr(self, "components_")
+        return self.components_ if fitted else self._checked_dictionary(n_features)
+
+    @property
+    def _n_features_out(self) -> int:
+        """For `get_feature_names_out`. The size of the default dictionary is known from `fit`."""
+        return len(self.components_ if self.dictionary is None else self._atoms(None))
 
     def transform(self, X: ArrayLike) -> Matrix:
         """The code of each sample.
@@ -267,9 +264,9 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Solving): 
         -------
         ndarray or CSR array, shape (n_samples, n_atoms)
         """
-        check_is_fitted(self)
         samples = validate_data(self, X, dtype=_FLOATS, reset=False)
-        result = self._solve(self.components_.astype(samples.dtype, copy=False).T, samples.T)
+        atoms = self._atoms(samples.shape[1]).astype(samples.dtype, copy=False)
+        result = self._solve(atoms.T, samples.T)
         return result.to_sparse().T if self.sparse_output else result.x.T
 
     def inverse_transform(self, X: Matrix) -> Array:
@@ -283,10 +280,11 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Solving): 
         -------
         ndarray, shape (n_samples, n_features)
         """
-        check_is_fitted(self)
-        return np.asarray(X @ self.components_)
+        # The default dictionary is square, so the codes tell its size.
+        return np.asarray(X @ self._atoms(np.shape(X)[-1] if self.dictionary is None else None))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.requires_fit = False
         return tags

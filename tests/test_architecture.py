@@ -23,6 +23,7 @@ LAYERS = [
     "",  # csrec itself
     "diagnostics",
     "plot",
+    "_training",
     "estimators",
     "distributed",
 ]

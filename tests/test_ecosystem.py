@@ -10,6 +10,7 @@ from sklearn import decomposition, linear_model
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.svm import LinearSVC
 from sklearn.utils.estimator_checks import check_estimator
 
 import csrec
@@ -17,7 +18,11 @@ from csrec.estimators import SparseCoder, SparseRegressor
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("estimator", [SparseRegressor(), SparseCoder()], ids=repr)
+@pytest.mark.parametrize(
+    "estimator",
+    [SparseRegressor(), SparseRegressor("lasso", lam=0.1, options={"rtol": 1e-12}), SparseCoder()],
+    ids=repr,
+)
 def test_check_estimator(estimator):
     assert {check["status"] for check in check_estimator(estimator)} <= {"passed", "skipped"}
 
@@ -119,3 +124,68 @@ def test_every_shape_that_scipy_may_pass_is_checked(rng):
 def test_a_basis_applies_to_a_sparse_result():
     W, result = csrec.DCT(4), csrec.omp(np.eye(4), [2, 0, 0, 0], 1)
     np.testing.assert_allclose(W @ result.to_sparse(), np.ones(4))
+
+
+@pytest.mark.parametrize("targets", [None, 2])
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, scipy.sparse.csc_matrix])
+def test_sample_weights_equal_scikit_learn(rng, form, intercept, targets):
+    X = normal(rng, (60, 90)) * (rng.random((60, 90)) < 0.5) + np.eye(90)[0]
+    y = X @ spikes(rng, 90, 5, count=targets) + 7
+    weights = rng.uniform(0, 5, 60) * (rng.random(60) < 0.8)
+    X[weights > 0, 1] = 0.3  # constant where it counts
+    lam, options = 0.05 * weights.sum(), {"rtol": 1e-12}
+    ours = SparseRegressor("lasso", lam=lam, fit_intercept=intercept, options=options)
+    theirs = linear_model.Lasso(0.05, fit_intercept=intercept, tol=1e-13, max_iter=10**5)
+    ours.fit(form(X), y, sample_weight=weights)
+    theirs.fit(X, y, sample_weight=weights)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-6)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("solver", ["omp", "recover"])
+def test_a_weight_counts_as_a_repeated_sample(rng, form, solver):
+    X = normal(rng, (60, 90)) * (rng.random((60, 90)) < 0.5) * np.geomspace(0.1, 10, 90)
+    X[:, 0] = 0.1
+    y, weights = X @ spikes(rng, 90, 4) + 0.1 * normal(rng, 60), rng.integers(4, size=60)
+    rows = rng.permutation(np.arange(60).repeat(weights))
+    weighted = SparseRegressor(solver, k=4).fit(form(X), y, sample_weight=weights)
+    repeated = SparseRegressor(solver, k=4).fit(form(X[rows]), y[rows])
+    np.testing.assert_allclose(weighted.coef_, repeated.coef_, atol=1e-8)
+
+
+@pytest.mark.parametrize("weights", [[1, 1, 1], [1, -1, 1, 1], [1, np.nan, 1, 1], 0])
+def test_bad_sample_weights(weights):
+    with pytest.raises(ValueError, match="sample_weight must"):
+        SparseRegressor().fit(np.eye(4), np.arange(4), sample_weight=weights)
+
+
+def test_the_coder_needs_no_fit(rng):
+    D, X = gaussian(rng, 20, 50).T, normal(rng, (30, 20))
+    expected = decomposition.SparseCoder(D, transform_n_nonzero_coefs=2).transform(X)
+    coder = SparseCoder(D, k=2)
+    np.testing.assert_allclose(make_pipeline(coder).transform(X), expected, atol=1e-10)
+    np.testing.assert_allclose(coder.inverse_transform(expected), expected @ D)
+    assert len(coder.get_feature_names_out()) == 50
+    np.testing.assert_allclose(SparseCoder().inverse_transform(SparseCoder(k=20).transform(X)), X)
+    with pytest.raises(ValueError, match=r"\(n_atoms, 19\)"):
+        coder.transform(X[:, 1:])
+
+
+def test_sparse_codes_feed_liblinear(rng):
+    X = normal(rng, (40, 6)) + np.repeat([-5, 5], 20)[:, None]
+    labels, coder = X.sum(axis=1) > 0, SparseCoder(k=2, sparse_output=True)
+    assert make_pipeline(coder, LinearSVC()).fit(X, labels).score(X, labels) == 1
+
+
+def test_sparse_arrays_have_32_bit_indices_where_they_fit():
+    batch = csrec.omp(np.eye(4), np.eye(4), 1)
+    for array in batch.to_sparse(), csrec.ensembles.sparse_binary(9, 20, rng=0):
+        assert array.indices.dtype == array.indptr.dtype == np.int32
+    assert batch[0].to_sparse().coords[0].dtype == np.int32
+    for n, kind in (2**31 - 1, np.int32), (2**40, np.int64):
+        sketch = csrec.ChainingSketch(n, 2)
+        sketch.update(n - 1)
+        (index,) = sketch.recover().to_sparse().coords
+        assert (index.dtype, index.tolist()) == (kind, [n - 1])
