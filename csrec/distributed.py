@@ -24,8 +24,37 @@ with extras.needing("distributed"):
 __all__ = ["sketch", "solve"]
 
 
+class _SparseBlock:
+    """A SciPy sparse matrix from which an integer index takes a dense vector.
+
+    Dask expects that index to drop an axis. A sparse matrix keeps it, and SciPy's 1-D sparse
+    arrays are stacked as rows when Dask joins them.
+    """
+
+    def __getitem__(self, key: Any) -> Any:
+        part = super().__getitem__(key)  # type: ignore[misc]
+        drops_axis = any(map(checks.is_integer, key if isinstance(key, tuple) else (key,)))
+        return part.toarray().ravel() if drops_axis and scipy.sparse.issparse(part) else part
+
+    def transpose(self, axes: Any = None, copy: bool = False) -> Any:
+        turned = super().transpose(axes, copy)  # type: ignore[misc]
+        return {"csc": _ColumnBlock, "csr": _RowBlock}[turned.format](turned)
+
+    def copy(self) -> Any:
+        """Dask computes an array of one block as its copy, which should be an ordinary matrix."""
+        return getattr(scipy.sparse, f"{self.format}_matrix")(self).copy()  # type: ignore[attr-defined]
+
+
+class _ColumnBlock(_SparseBlock, scipy.sparse.csc_matrix):  # type: ignore[misc]
+    pass
+
+
+class _RowBlock(_SparseBlock, scipy.sparse.csr_matrix):  # type: ignore[misc]
+    pass
+
+
 class _Solver:
-    """One task's result, so that Dask sends it to each worker once and keeps it there, with
+    """One task's result, so that a cluster sends it to each worker once and keeps it there, with
     whatever the operator prepares on first use."""
 
     def __init__(
@@ -36,7 +65,7 @@ class _Solver:
     def __call__(self, Y: Array, sparse: bool, x0: Array | None = None) -> Any:
         start = {} if x0 is None else {"x0": x0}
         result = self.solver(self.A, Y, *self.args, **self.options, **start)
-        return scipy.sparse.csc_matrix(result.to_sparse()) if sparse else result.x
+        return _ColumnBlock(result.to_sparse()) if sparse else result.x
 
 
 def _solve_block(Y: Array, solver: _Solver, sparse: bool, x0: Array | None = None) -> Any:
@@ -58,7 +87,8 @@ def solve(
     solver : callable
         A csrec solver, such as `csrec.omp`.
     A : array_like, sparse array or LinearOperator, shape (m, n)
-        It is sent to each worker once, and prepared once there.
+        Threads share it, and a `distributed.Client` sends it to each worker once. Dask's
+        "processes" scheduler copies and prepares it again for each task.
     Y : dask.array.Array, shape (m, B)
         Each chunk of columns becomes one task.
     *args, **options
@@ -66,6 +96,7 @@ def solve(
         runs a task on each core. `joint`, `callback` and `progress` are not available.
     sparse : bool
         Make the blocks SciPy CSC matrices. Dask can slice and compute those, but not reduce them.
+        One row or column, such as ``X[:, 0]``, is a dense vector.
 
     Returns
     -------

@@ -74,3 +74,25 @@ def test_sketch_adds_to_what_it_is_given():
     result = distributed.sketch(initial, keys[keys > 0], 2).compute().recover()
     assert (result.support.tolist(), result.values.tolist()) == ([1, 2, 5], [66, 66, 10])
     assert initial.recover().support.tolist() == [5]
+
+
+@pytest.mark.parametrize("width", [7, 30])
+def test_a_row_or_column_of_sparse_blocks_is_a_vector(width):
+    A, X, Y = planted(count=30)
+    lazy = distributed.solve(csrec.omp, A, dask.array.from_array(Y, (40, width)), 4, sparse=True)
+    row = X[:, 0].argmax()
+    for result in lazy, lazy.persist():
+        for take in (
+            lambda Z: Z[:, 0],
+            lambda Z: Z[row],
+            lambda Z: Z[5:50, -1],
+            lambda Z: Z[:, 3:20][row, ::2],
+            lambda Z: Z.T[8],
+            lambda Z: (2 * Z)[:, 9],
+            lambda Z: Z[:, 0].sum(),
+            lambda Z: Z[row, 0],
+        ):
+            np.testing.assert_allclose(take(result).compute(), take(X), atol=1e-9, strict=True)
+    whole = lazy.compute()
+    assert type(whole) is scipy.sparse.csc_matrix
+    assert whole.indices.dtype == whole.indptr.dtype == np.int32
