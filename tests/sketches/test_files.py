@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sketch_reference
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -95,3 +96,19 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"No space.*sketch"):
         csrec.HHSSketch(10, 1).save(path)
     assert [(p, p.read_bytes()) for p in tmp_path.iterdir()] == [(path, b"old")]
+
+
+def test_the_docs_are_enough_to_write_a_file(tmp_path):
+    signal, eps = {3: 10.0, 500: -2.5}, 2.0**-52
+    data = sketch_reference.chaining(1000, 4, 7, signal)
+    sketch = csrec.ChainingSketch(1000, 4, seed=7)
+    sketch.update(list(signal), list(signal.values()))
+    fields = 1, 2, 0, 1000, 4, 7, 1.0, 12.5, eps * 12.5, len(data)
+    body = b"CSRECSK\n" + struct.pack("<IHHQQQdddQ", *fields) + data.astype("<f8").tobytes()
+    sketch.save(tmp_path / "one")
+    assert (tmp_path / "one").read_bytes() == body + hashlib.sha256(body).digest()
+    difference = sketch - sketch
+    difference.update(1, -5)
+    difference.save(tmp_path / "more")
+    mass, rounding = struct.unpack_from("<dd", (tmp_path / "more").read_bytes(), 48)
+    assert (mass, rounding / eps) == (30, pytest.approx(np.linalg.norm([12.5, 12.5, 25, 30])))
