@@ -5,16 +5,22 @@ import warnings
 import cvxpy as cp
 import numpy as np
 
+from csrec._types import Array
 
-def penalty(X, joint=False):
+
+def penalty(X: Array, joint: bool = False) -> float:
     return float(np.linalg.norm(X, axis=1).sum() if joint else np.abs(X).sum())
 
 
-def lasso_objective(A, Y, X, lam, joint=False):
-    return float(np.linalg.norm(Y - A @ X) ** 2 / 2 + lam * penalty(X, joint))
+def objective(name: str, A: Array, Y: Array, X: Array, level: float, joint: bool = False) -> float:
+    if name != "lasso":
+        return penalty(X, joint)
+    return float(np.linalg.norm(Y - A @ X) ** 2 / 2 + level * penalty(X, joint))
 
 
-def solve(name, A, Y, level, nonneg=False, joint=False):
+def solve(
+    name: str, A: Array, Y: Array, level: float, nonneg: bool = False, joint: bool = False
+) -> Array | None:
     """CVXPY's x for the problem of that name at a lam or sigma, or None if it finds none.
 
     Y is one signal, or several that are solved jointly.
@@ -43,18 +49,36 @@ def solve(name, A, Y, level, nonneg=False, joint=False):
     return np.maximum(X.value, 0) if nonneg else X.value
 
 
-def assert_optimal(name, A, Y, X, level, rtol, nonneg=False, joint=False):
-    """X meets its constraint, and CVXPY finds nothing better, both to within `rtol`."""
-    theirs, size = solve(name, A, Y, level, nonneg, joint), np.linalg.norm(Y)
-    if name == "lasso":
-        if theirs is not None:
-            ours, least = (lasso_objective(A, Y, Z, level, joint) for Z in (X, theirs))
-            assert ours <= least * (1 + rtol) + (rtol * size) ** 2
-        return
+def _is_feasible(name: str, A: Array, Y: Array, X: Array, level: float, rtol: float) -> bool:
     if name == "dantzig":
         peak = np.abs(A.conj().T @ Y).max()
-        assert np.abs(A.conj().T @ (Y - A @ X)).max() <= level + rtol * max(level, 1e-3 * peak)
-    else:
-        assert np.linalg.norm(Y - A @ X) <= max(level * (1 + rtol), rtol * size)
-    if theirs is not None:
-        assert penalty(X, joint) <= penalty(theirs, joint) * (1 + rtol) + 1e-7
+        slack = rtol * max(level, 1e-3 * peak)
+        return bool(np.abs(A.conj().T @ (Y - A @ X)).max() <= level + slack)
+    allowed = max(level * (1 + rtol), rtol * np.linalg.norm(Y))
+    return name == "lasso" or bool(np.linalg.norm(Y - A @ X) <= allowed)
+
+
+def is_optimal(
+    name: str,
+    A: Array,
+    Y: Array,
+    X: Array,
+    level: float,
+    rtol: float,
+    nonneg: bool = False,
+    joint: bool = False,
+) -> bool:
+    """Whether X meets its constraint, and CVXPY finds nothing better, both to within `rtol`."""
+    if not _is_feasible(name, A, Y, X, level, rtol):
+        return False
+    if (theirs := solve(name, A, Y, level, nonneg, joint)) is None:
+        return True
+    # CVXPY's answer counts only if it meets the constraint as well as X does.
+    if name == "basis_pursuit":
+        ours_missed, they_missed = (np.linalg.norm(Y - A @ Z) for Z in (X, theirs))
+        if they_missed > max(level * (1 + 1e-7), 10 * ours_missed * (level == 0)):
+            return True
+    elif not _is_feasible(name, A, Y, theirs, level, 1e-7):
+        return True
+    ours, least = (objective(name, A, Y, Z, level, joint) for Z in (X, theirs))
+    return ours <= least * (1 + rtol)

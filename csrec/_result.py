@@ -71,8 +71,8 @@ class Summary(NamedTuple):
     settings: Array | None = None
 
     @classmethod
-    def empty(cls, convex: bool) -> "Summary":
-        extra = np.empty(0) if convex else None
+    def empty(cls, certified: bool) -> "Summary":
+        extra = np.empty(0) if certified else None
         return cls(
             np.empty(0), np.empty(0, np.intp), np.empty(0, np.int8), objective=extra, gap=extra
         )

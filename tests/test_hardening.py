@@ -18,7 +18,7 @@ from solver_list import NAMES
 
 import csrec
 from csrec._core import blas
-from csrec._runtime import costs
+from csrec._runtime import checks, costs
 
 SOLVERS = [getattr(csrec, name) for name in NAMES]
 SEEDS = st.integers(0, 2**32)
@@ -132,7 +132,7 @@ def operators(shape, samples, rng):
 @given(st.lists(st.integers(1, 7), min_size=1, max_size=3), st.sampled_from(DTYPES), SEEDS)
 def test_operators(shape, dtype, seed):
     rng = np.random.default_rng(seed)
-    samples = rng.integers(np.prod(shape), size=1 + seed % 9)
+    samples = rng.integers(np.prod(shape), size=1 + seed % 9).view(checks.Indices)
     for A in operators(tuple(shape), samples, rng):
         M, x = A @ np.eye(A.shape[1]), normal(rng, 2 * A.shape[1], dtype)[::-2]
         assert np.abs(A.H @ np.eye(A.shape[0]) - M.conj().T).max() <= 1e-12 * (1 + np.abs(M).max())

@@ -37,7 +37,6 @@ class Composite(Engine):
         self.is_complex = any(part.is_complex for part in parts)
         self.real_domain = any(part.real_domain for part in parts)
         self.is_matrix = all(part.is_matrix for part in parts)
-        self.has_foreign = any(part.has_foreign for part in parts)
         self.true_adjoint = all(part.true_adjoint for part in parts)
         self.has_single = all(part.has_single for part in parts)
         self.has_foreign = any(part.has_foreign for part in parts)

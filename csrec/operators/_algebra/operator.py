@@ -122,6 +122,9 @@ class Operator(Rebuilt, LinearOperator):  # type: ignore[misc]
         product = self._product(r, adjoint=True)
         if self._engine.real_domain:  # the adjoint gives only Re(A^H r), and Im(z) = Re(-iz)
             product = product + 1j * self._product(-1j * r, adjoint=True)
+        elif matrix.ndim == 2 and len(matrix) > 1 and np.isfinite(product).all():
+            whole = ProductOperator(matrix, self)._engine
+            return whole.clear_rounding(product.T.conj(), memory.Workspace())
         return product.T.conj().reshape(*matrix.shape[:-1], n)
 
     def __rmul__(self, other: Any) -> Any:

@@ -70,7 +70,6 @@ class Engine(abc.ABC):
     real_domain = False
     # False for a map of complex x that is linear only over the reals, and so is no matrix.
     is_matrix = True
-    has_foreign = False
     # False if `backward` is known not to be the adjoint of `forward`.
     true_adjoint = True
     # The precision of stored numbers, which the answer must not fall below. None adapts to y.

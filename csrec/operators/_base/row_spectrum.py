@@ -16,7 +16,7 @@ MOST_ROWS = 2500
 # From this many it takes long enough to hold up Ctrl-C.
 _SLOW_FROM = 700
 # Columns of A are formed about this many entries at a time.
-_CHUNK = 1 << 21
+_CHUNK = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class RowSpectrum:
         work: Workspace,
     ) -> "RowSpectrum":
         """Factorise the matrix whose columns at an index are the rows of `columns(index)`."""
-        (m, n), step = shape, max(1, _CHUNK // shape[0])
+        (m, n), step = shape, max(shape[0] // 2, _CHUNK // shape[0])
         total, part = np.zeros((2, 1, m, m), dtype)
         for first in range(0, n, step):
             work.checkpoint()

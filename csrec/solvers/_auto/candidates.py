@@ -1,117 +1,94 @@
-"""The solvers that `recover` chooses among, each with at most one setting."""
+"""The solvers that `recover` compares on held-out measurements, each with one setting."""
 
-import math
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from csrec._result import FIT, Recovery
-from csrec._types import Array
-from csrec.operators._algebra.operator import Operator
-from csrec.solvers._base.options import Options
-from csrec.solvers._base.problem import Problem
-from csrec.solvers._convex.lasso import solve_lasso
-from csrec.solvers._convex.penalty import penalty_for
-from csrec.solvers._greedy.two_stage import in_two_stages
-from csrec.solvers._vamp import priors
-from csrec.solvers._vamp.solver import pass_messages
+from csrec._types import Array, as_real
+from csrec.solvers._auto.task import Call, Task
 
-# Candidates are run no further than the differences between them need.
-_LASSO_GAP, _LASSO_STEPS, _GREEDY_STEPS, _VAMP_STEPS = 1e-2, 100, 5, 400
-# Beyond this many entries, an iteration is dear.
+# In a trial, candidates are run no further than the differences between them need. Beyond the
+# given number of entries in x an iteration is dear, and none gets more than the given steps.
+_TRIAL_GAP, _LASSO_STEPS, _GREEDY_STEPS, _VAMP_STEPS = 1e-2, 100, 5, 400
 _LONG, _LONG_STEPS = 1 << 15, 30
-PRIORS = {
-    "sparse": priors.GENERAL,
-    "two levels": priors.TWO_LEVELS,
-    "undamped": replace(priors.TWO_LEVELS, fresh=1.0),
-    "compressible": priors.COMPRESSIBLE,
-    "positive": priors.POSITIVE,
-}
+# The winner runs to its end, which for the lasso is this gap.
+_FINAL_GAP = 3e-3
 
 
 class Candidate(NamedTuple):
-    """`setting` is lam over its maximum, k, or the name of a prior."""
+    """`setting` is lam over its maximum, k, or the name of a prior.
 
-    method: str
-    setting: float | int | str
+    "ridge" is the lasso with all atoms in one group, which penalises ‖x‖₂. At a small lam it gives
+    the minimum-norm answer.
+    """
+
+    family: Literal["lasso", "ridge", "greedy", "vamp"]
+    setting: Any
     # For the lasso: whether each atom is weighted by its column's norm.
     normalised: bool = False
 
 
-class Answers(NamedTuple):
-    """Dense rows of x; whether each fits exactly; its iterations."""
-
-    x: Array
-    fit: Array
-    n_iter: Array
-
-    @classmethod
-    def of(cls, result: Recovery) -> "Answers":
-        return cls(result._entries.dense(), result._summary.code == FIT, result._summary.n_iter)
+def _penalty(task: Task, candidate: Candidate) -> dict[str, Any]:
+    if candidate.family == "ridge":
+        return {"groups": task.problem.n}
+    norms = task.problem.engine.column_norms()
+    if candidate.normalised and isinstance(norms, np.ndarray) and norms.any():
+        return {"weights": np.where(norms > 0, norms / norms.max(), 1).astype(float)}
+    return {}
 
 
-@dataclass(frozen=True)
-class Task:
-    """A problem, with what the caller said about it: k, and the norm of each signal's noise."""
+def _largest_lam(task: Task, penalty: dict[str, Any]) -> Array:
+    """For each signal, the lam from which x is zero."""
+    sizes = np.abs(task.correlate()) / penalty.get("weights", 1)
+    largest = np.linalg.norm(sizes, axis=1) if "groups" in penalty else sizes.max(axis=1)
+    return np.where(largest > 0, largest, 1).astype(as_real(task.problem.dtype))
 
-    problem: Problem
-    k: int | None
-    noise: float | None
 
-    def measure(self, x: Array) -> Array:
-        """A @ x for rows of x."""
-        return np.asarray((Operator(self.problem.engine) @ x.T).T)
+def _vamp(task: Task, prior: str, **settings: Any) -> Call:
+    return task.call("vamp", prior=prior, **settings, **{"noise": task.noise} if task.noise else {})
 
-    @cached_property
-    def _correlation(self) -> Array:
-        return np.asarray(np.abs(Operator(self.problem.engine).rmatmat(self.problem.y.T)).T)
 
-    def signals(self, some: Array) -> "Task":
-        return replace(self, problem=self.problem.with_signals(self.problem.y[some]))
+def _greedy(task: Task, k: int, **settings: Any) -> Call:
+    return task.call("subspace_pursuit", k=min(k, task.problem.m, task.problem.n), **settings)
 
-    def rows(self, some: Array) -> "Task":
-        """The same task on some of the measurements."""
-        noise = self.noise and self.noise * math.sqrt(len(some) / self.problem.m)
-        return Task(self.problem.of_rows(some), self.k, noise)
 
-    def _steps(self, usual: int) -> int:
-        return usual if self.problem.n <= _LONG else _LONG_STEPS
+def _is_crowded(task: Task, x: Array) -> bool:
+    return task.k is not None and np.count_nonzero(x, axis=1).max() > task.k
 
-    def run(self, candidate: Candidate, start: Array | None = None, final: bool = False) -> Answers:
-        if candidate.method == "subspace_pursuit":
-            return self._greedy(int(candidate.setting), start, _GREEDY_STEPS * (4 if final else 1))
-        if candidate.method == "lasso":
-            answers = self._lasso(float(candidate.setting), candidate.normalised, start, final)
-        else:
-            answers = self._vamp(PRIORS[str(candidate.setting)])
-        if self.k is not None and np.count_nonzero(answers.x, axis=1).max() > self.k:
-            return self._greedy(self.k, answers.x, 1)
-        return answers
 
-    def _greedy(self, k: int, start: Array | None, steps: int) -> Answers:
-        problem = self.problem.with_signals(self.problem.y, start)
-        k = min(k, problem.m, problem.n)
-        return Answers.of(in_two_stages(problem, Options(max_iter=steps), k, replace=k))
-
-    def _lasso(self, share: float, normalised: bool, start: Array | None, final: bool) -> Answers:
-        norms, y = self.problem.engine.column_norms() if normalised else None, self.problem.y
-        weights = np.broadcast_to(1.0 if norms is None else norms, self.problem.n)
-        weights = np.where(weights > 0, weights, weights.max() or 1)
+def try_out(task: Task, candidate: Candidate, start: Array | None) -> Array:
+    """The candidate's x for each signal, as rows, perhaps from a warm start."""
+    most = _LONG_STEPS if task.problem.n > _LONG else np.inf
+    if candidate.family == "greedy":
+        warm = {} if start is None else {"x0": start.T}
+        call = _greedy(task, candidate.setting, max_iter=_GREEDY_STEPS, **warm)
+        return task.run(call)._entries.dense()
+    if candidate.family == "vamp":
+        call = _vamp(task, candidate.setting, max_iter=min(_VAMP_STEPS, most))
+        x = task.run(call)._entries.dense()
+    else:
         # Dividing each signal by its largest lam lets the whole batch share one.
-        largest = (self._correlation / weights).max(axis=1, keepdims=True)
-        largest = np.where(largest > 0, largest, 1).astype(y.real.dtype)
-        start = None if start is None else start / largest
-        problem = self.problem.for_convex().with_signals(y / largest, start)
-        options = Options(
-            rtol=_LASSO_GAP / (3 if final else 1),
-            max_iter=self._steps(_LASSO_STEPS) * (4 if final else 1),
-        )
-        answers = Answers.of(solve_lasso(problem, options, penalty_for(problem, weights), share))
-        return answers._replace(x=answers.x * largest)
+        penalty = _penalty(task, candidate)
+        largest = _largest_lam(task, penalty)[:, None]
+        warm = {} if start is None else {"x0": (start / largest).T}
+        limits = {"rtol": _TRIAL_GAP, "max_iter": min(_LASSO_STEPS, most)}
+        call = task.call("lasso", lam=candidate.setting, **penalty, **limits, **warm)
+        x = task.with_signals(task.problem.y / largest).run(call)._entries.dense() * largest
+    if _is_crowded(task, x):
+        x = task.run(_greedy(task, task.k or 1, x0=x.T, max_iter=_GREEDY_STEPS))._entries.dense()
+    return x
 
-    def _vamp(self, prior: priors.Prior) -> Answers:
-        options = Options(max_iter=self._steps(_VAMP_STEPS))
-        answers = Answers.of(pass_messages(self.problem.for_convex(), options, prior, self.noise))
-        return answers._replace(x=np.maximum(answers.x, 0)) if self.problem.nonneg else answers
+
+def final_call(task: Task, candidate: Candidate) -> Call:
+    """The call that runs the candidate to its end on one signal."""
+    if candidate.family == "greedy":
+        return _greedy(task, candidate.setting)
+    if candidate.family == "vamp":
+        call = _vamp(task, candidate.setting)
+    else:
+        penalty = _penalty(task, candidate)
+        lam = candidate.setting * float(_largest_lam(task, penalty)[0])
+        call = task.call("lasso", lam=lam, **penalty, rtol=_FINAL_GAP)
+    if task.k is not None and _is_crowded(task, x := task.run(call)._entries.dense()):
+        return _greedy(task, task.k, x0=x[0])
+    return call

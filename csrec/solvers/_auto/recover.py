@@ -1,31 +1,30 @@
 """Recovery with nothing to tune."""
 
-import math
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from csrec import _entries
-from csrec._result import FIT, STATIONARY, Recovery, Summary
+from csrec._result import FIT, MAX_ITER, STATIONARY, Recovery, Summary
 from csrec._runtime import checks
 from csrec._runtime.progress import bar, trying, warn
 from csrec._runtime.threads import limit_blas
 from csrec._types import Array, Matrix
 from csrec.operators._base.scaling import times_power_of_two
-from csrec.solvers._auto.candidates import Task
-from csrec.solvers._auto.choosing import TRUSTED, choose
+from csrec.solvers._auto import tuning
+from csrec.solvers._auto.scrutiny import scrutinise
+from csrec.solvers._auto.stages import investigate
+from csrec.solvers._auto.task import Call, Finding, Task
 from csrec.solvers._base import docstrings
 from csrec.solvers._base.block import FIT_RTOL
-from csrec.solvers._base.driver import Part, assemble
-from csrec.solvers._base.options import Options
+from csrec.solvers._base.driver import Part, assemble, warn_if_late
 from csrec.solvers._base.problem import Problem
-from csrec.solvers._greedy import unknown_sparsity
 
-# A fit to within the noise is trusted up to this share of m atoms.
-_TRUSTED_IN_NOISE = 0.125
-# The signals that go on to the full comparison are taken about this many entries at a time.
+# A fit to within the noise is trusted if it leaves this share of A's energy outside its span.
+_SPARE_IN_NOISE = 0.85
+# The signals that the quick fit does not settle are taken about this many entries at a time.
 _CHUNK = 1 << 21
 
 
@@ -42,13 +41,14 @@ def recover(
 ) -> Recovery:
     """Recover a sparse or compressible signal, choosing the method and its settings.
 
-    It tries a cheap greedy method first, and stops if that fits y with few enough atoms to be
-    trusted. Otherwise it compares message passing, the lasso and subspace pursuit on measurements
-    that it holds out, and runs the winner on all of them. The same input gives the same answer.
+    It looks for an exact fit first, and trusts one only if no other atoms could have given it.
+    Failing that it denoises, if A is a basis; weighs a few atoms plus noise against a dense x, if A
+    is small; and otherwise compares solvers on measurements that it holds out. A may have any
+    shape. The same input gives the same answer.
 
-    The result's `method` names the winner, and `error_estimate` is its relative error on the
-    held-out measurements; for a trusted fit, that is worked out from the residual instead. If
-    hardly anything can be predicted, there is a `ConvergenceWarning`.
+    The result's `method` and `settings` are the public call that gave the answer, and its
+    `error_estimate` estimates the relative error in x. If the data do not determine x, there is a
+    `ConvergenceWarning`.
 
     Parameters
     ----------
@@ -61,78 +61,119 @@ def recover(
     --------
     >>> import numpy as np, csrec
     >>> A = np.random.default_rng(0).standard_normal((60, 200))
-    >>> csrec.recover(A, A[:, [5, 50, 150]] @ [2, 1, 3]).support
+    >>> y = A[:, [5, 50, 150]] @ [2, 1, 3]
+    >>> result = csrec.recover(A, y)
+    >>> result.support
+    array([  5,  50, 150])
+    >>> getattr(csrec, result.method)(A, y, **result.settings).support
     array([  5,  50, 150])
     """
-    problem = Problem.checked(A, y, nonneg=nonneg, workers=workers)
+    problem = replace(Problem.checked(A, y, nonneg=nonneg, workers=workers), frugal=True)
     k = None if k is None else problem.sparsity(k)
     noise = None if noise is None else checks.number("noise", noise)
-    m, y_norms, poor = problem.system.shape[0], problem.norms(), 0
-    with trying(), bar(progress, None, "candidate") as advance:
-        quick = unknown_sparsity.search(problem, Options(atol=noise or 0.0))
-        advance(1)
-        counts, summary = quick._entries.counts, quick._summary
-        exact = summary.norm <= problem.by_precision(*FIT_RTOL) * y_norms
-        limit = np.minimum(np.where(exact, TRUSTED, _TRUSTED_IN_NOISE) * m, k or m)
-        trusted = (summary.code == FIT) & (counts <= limit)
-        summary = summary._replace(
-            method=np.full(problem.count, "stomp", object), error=np.full(problem.count, np.nan)
-        )
-        result = Recovery(quick._entries, summary, problem.batch)
-        if (doubtful := np.flatnonzero(~trusted)).size:
-            parts = [Part(kept := np.flatnonzero(trusted), result._take(kept, problem.batch))]
-            atoms, size = _standing_out(problem, quick), max(1, _CHUNK // max(problem.m, problem.n))
-            task = Task(problem, k, noise)
-            for first in range(0, len(doubtful), size):
-                some = doubtful[first : first + size]
-                again = _reconsider(task.signals(some), atoms[some], lambda: advance(1))
-                parts.append(Part(some, again.result))
-                poor += again.unsupported
-            result = assemble(problem, parts)
-    # A fit on k atoms has used up k of the m dimensions in which it could have erred.
-    spare, summary = np.maximum(1 - result._entries.counts / m, 1 / m), result._summary
-    unseen = summary.norm / np.where(y_norms > 0, y_norms, 1) / spare
-    if poor:
-        who = f"{poor} of {problem.count} signals" if problem.batch else "y"
-        warn(f"no sparse x predicts the held-out measurements of {who}; do not trust it")
-    assert summary.error is not None
-    summary = summary._replace(error=np.where(np.isnan(summary.error), unseen, summary.error))
-    return Recovery(result._entries, summary, problem.batch)
+    untrusted, y_norms = 0, problem.norms()
+    with trying(), bar(progress, None, "solve") as advance:
+        task = Task(problem, k, noise, tuning.TUNING, lambda: advance(1))
+        parts = [_quick_fits(task, y_norms)]
+        doubtful = np.setdiff1d(np.arange(problem.count), parts[0].ids, assume_unique=True)
+        size = max(1, _CHUNK // max(problem.m, problem.n))
+        for some in np.split(doubtful, range(size, len(doubtful), size)) if doubtful.size else ():
+            findings = _in_safe_units(task.signals(some), y_norms[some])
+            parts += [Part(some[j : j + 1], found.result) for j, found in enumerate(findings)]
+            untrusted += sum(found.untrusted for found in findings)
+    result = assemble(problem, parts)
+    if untrusted:
+        who = f"{untrusted} of {problem.count} signals" if problem.batch else "y"
+        warn(f"the measurements of {who} do not determine x; do not trust it")
+    else:
+        warn_if_late(result)
+    return result
 
 
-class _Reconsidered(NamedTuple):
-    result: Recovery
-    # The number of signals whose held-out measurements no sparse x predicts.
-    unsupported: int
+def _quick_call(task: Task) -> Call:
+    return task.call("stomp", **{"atol": task.noise} if task.noise else {})
 
 
-def _reconsider(task: Task, atoms: Array, tick: Callable[[], object]) -> _Reconsidered:
-    """The full comparison, in units where nothing can overflow."""
-    problem, y_norms = task.problem, task.problem.norms()
-    # One noise level needs one unit for all the signals.
-    shift = np.frexp(np.full_like(y_norms, y_norms.max()) if task.noise else y_norms)[1]
-    noise = float(np.ldexp(task.noise, -shift[0])) if task.noise else task.noise
-    y = times_power_of_two(problem.y.astype(problem.y_dtype), -shift[:, None])
-    scaled = Task(problem.in_engine_units().with_signals(y), task.k, noise)
-    with limit_blas(problem.system.threads):
-        chosen = choose(scaled, atoms, tick)
-        norm = np.ldexp(np.linalg.norm(y - scaled.measure(chosen.x), axis=1).astype(float), shift)
-    units = _entries.Units(
-        np.ones(problem.n), np.zeros(problem.n, np.intc) + problem.exponent, shift
+def _objects(value: object, count: int) -> Array:
+    array = np.empty(count, object)
+    array.fill(value)
+    return array
+
+
+def _quick_fits(task: Task, y_norms: Array) -> Part:
+    """The signals that a greedy search settles."""
+    problem, call = task.problem, _quick_call(task)
+    result = task.run(call)
+    few = result._entries.counts <= (task.k or problem.n)
+    ids = np.flatnonzero((result._summary.code == FIT) & few)
+    estimate = np.empty(0)
+    result = result if len(ids) == problem.count else result._take(ids, problem.batch)
+    if ids.size:
+        seen = scrutinise(problem, result, y_norms[ids])
+        exact = result._summary.norm <= problem.by_precision(*FIT_RTOL) * y_norms[ids]
+        trusted = (seen.hidden == 0) & (exact | (seen.spare >= _SPARE_IN_NOISE))
+        if not (trusted := trusted | (y_norms[ids] == 0)).all():
+            result = result._take(np.flatnonzero(trusted), problem.batch)
+        ids, estimate = ids[trusted], seen.estimate[trusted]
+    summary = result._summary._replace(
+        method=_objects(call.method, len(ids)),
+        error=estimate,
+        settings=_objects(call.settings, len(ids)),
     )
-    fit = norm <= np.maximum(problem.by_precision(*FIT_RTOL) * y_norms, task.noise or 0)
-    code = np.where(fit, FIT, STATIONARY).astype(np.int8)
-    entries = _entries.store(_entries.compact(chosen.x), problem.n, units)
-    summary = Summary(norm, chosen.n_iter, code, chosen.method, chosen.error)
-    return _Reconsidered(Recovery(entries, summary, problem.batch), int(chosen.unsupported.sum()))
+    return Part(ids, Recovery(result._entries, summary, problem.batch))
 
 
-def _standing_out(problem: Problem, fit: Recovery) -> Array:
-    """How many entries of each signal are more than the largest of n chance ones would be."""
-    (m, n), system, entries = problem.system.shape, problem.system, fit._entries.compressed()
-    with np.errstate(over="ignore"):
-        size = np.abs(entries.value) / system.scale[entries.index]
-        size = np.ldexp(size, system.exponent[entries.index])
-    signal = np.arange(problem.count).repeat(entries.counts)
-    chance = math.sqrt(2 * math.log(2 * n) / m) * fit._summary.norm
-    return np.bincount(signal, size > chance[signal], problem.count)
+def _in_safe_units(task: Task, y_norms: Array) -> list[Finding]:
+    """Investigate in units where nothing can overflow, and take the findings back from them."""
+    problem = task.problem
+    # One noise level needs one unit for all the signals.
+    shifts = np.frexp(np.full_like(y_norms, y_norms.max()) if task.noise else y_norms)[1]
+    noise = float(np.ldexp(task.noise, -shifts[0])) if task.noise else task.noise
+    y = times_power_of_two(problem.y.astype(problem.y_dtype), -shifts[:, None])
+    scaled = replace(task, problem=replace(problem.in_engine_units(), y=y), noise=noise)
+    with limit_blas(1 if problem.m * problem.n <= _CHUNK else problem.system.threads):
+        findings = investigate(scaled, _quick_call(scaled))
+    exponent = np.zeros(problem.n, np.intc) + problem.exponent
+    tolerances = np.maximum(problem.by_precision(*FIT_RTOL) * y_norms, task.noise or 0)
+    return [
+        found._replace(result=_reported(found, exponent, int(shift), tolerance, problem.batch))
+        for found, shift, tolerance in zip(findings, shifts, tolerances, strict=True)
+    ]
+
+
+def _reported(
+    found: Finding, exponent: Array, shift: int, tolerance: float, batch: bool
+) -> Recovery:
+    """A finding in the caller's units. Its residual is the one that its solver reported."""
+    inner, n = found.result._summary, len(exponent)
+    norm = np.ldexp(inner.norm, shift)
+    unfinished = MAX_ITER if inner.code[0] == MAX_ITER else STATIONARY
+    summary = Summary(
+        norm,
+        inner.n_iter,
+        np.where(norm <= tolerance, FIT, unfinished).astype(np.int8),
+        method=_objects(found.call.method, 1),
+        error=np.array([found.estimate]),
+        settings=_objects(_in_callers_units(found.call, exponent, shift), 1),
+    )
+    units = _entries.Units(np.ones(n), exponent, np.array([shift], np.intc))
+    x = _entries.compact(found.result._entries.dense())
+    return Recovery(_entries.store(x, n, units), summary, batch)
+
+
+def _in_callers_units(call: Call, exponent: Array, shift: int) -> dict[str, Any]:
+    """The settings for y times 2 ** shift, and column j of A times 2 ** exponent[j]."""
+    settings, largest = dict(call.settings), int(exponent.max())
+    with np.errstate(over="ignore", under="ignore"):
+        for name, power in ("atol", shift), ("noise", shift), ("lam", shift + largest):
+            if name in settings:
+                settings[name] = float(np.ldexp(settings[name], power))
+        if "x0" in settings:
+            settings["x0"] = times_power_of_two(settings["x0"], shift - exponent)
+        if (
+            call.method in ("lasso", "basis_pursuit")
+            and np.ptp(exponent)
+            and "groups" not in settings
+        ):
+            settings["weights"] = np.ldexp(settings.get("weights", 1.0), exponent - largest)
+    return settings

@@ -80,11 +80,12 @@ def drive(
     *,
     passes: float,
     state: int = 0,
+    certified: bool = False,
 ) -> Recovery:
     """Run the algorithm that `start` begins on every signal of the problem.
 
     `passes` is a rough count of products with A for each signal, and `state` the scalars that a
-    signal holds beyond a few rows of length m and n.
+    signal holds beyond a few rows of length m and n. A `certified` solver reports a duality gap.
     """
     system, blocks = problem.system, _cut(problem, state)
     total, unit = (problem.count, "signal") if problem.batch else (None, "it")
@@ -108,6 +109,9 @@ def drive(
         if options.callback is not None:
             _in_lockstep(problem, runs, options.callback, advance)
     system.release()
+    if not runs:
+        nothing = _entries.store(Sparse.zeros(0, problem.dtype), problem.n)
+        return Recovery(nothing, Summary.empty(certified), problem.batch)
     result = assemble(problem, [part for run in runs for part in run.finished])
     warn_if_late(result)
     return result
@@ -173,9 +177,6 @@ def _cut(problem: Problem, state: int) -> list[slice]:
 
 def assemble(problem: Problem, parts: Sequence[Part]) -> Recovery:
     """One result, from parts that together hold each signal of the problem once."""
-    if not parts:
-        entries = _entries.store(Sparse.zeros(0, problem.dtype), problem.n)
-        return Recovery(entries, Summary.empty(problem.convex), problem.batch)
     if len(parts) == 1:
         return parts[0].result
     whole = Recovery(

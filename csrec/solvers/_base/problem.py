@@ -43,8 +43,8 @@ class Signals:
 class Problem:
     """What every solver is given. Solvers see only `system`, and the rows from `load`.
 
-    `checked` makes one from the caller's arguments. The methods that derive one problem from
-    another check nothing again, and share all that has been prepared for the same A.
+    `checked` makes one from the caller's arguments. A solver may be given a `Problem` in place of
+    A: it then shares all that has been checked, scaled and factorised for that one.
     """
 
     # The caller's A, with column j divided by 2 ** exponent[j] if its products would overflow.
@@ -66,6 +66,8 @@ class Problem:
     x0: Array | None = None
     # The caller's own engine, if `engine` is a matrix that was written out from it.
     own: Engine | None = None
+    # Whether methods that take several copies of a large A are ruled out.
+    frugal: bool = False
     _systems: memory.Kept = field(default_factory=memory.Kept)
 
     @classmethod
@@ -82,12 +84,16 @@ class Problem:
         convex: bool = False,
     ) -> "Problem":
         workers, nonneg = count_workers(workers), checks.flag("nonneg", nonneg)
-        engine, joint = as_engine(A), checks.flag("joint", joint)
+        joint = checks.flag("joint", joint)
+        engine = A.engine if isinstance(A, Problem) else as_engine(A)
         m, n = engine.shape
         grouping = Grouping(groups, n, joint, nonneg) if joint or groups is not None else None
         y = _measurements(y, engine.shape)
         signals = y.reshape(m, -1).T if y.size else y.T
 
+        if isinstance(A, Problem):
+            start = None if x0 is None else _warm_start(x0, n, y, A.dtype)
+            return replace(A, y=signals, grouping=grouping, convex=convex, x0=start)
         y_dtype = checks.working_dtype("y", y.dtype)
         if engine.precision is not None:
             y_dtype = np.result_type(y_dtype, engine.precision)
@@ -142,14 +148,18 @@ class Problem:
         return single if is_single(self.dtype) else double
 
     @property
+    def _is_grouped(self) -> bool:
+        return self.grouping is not None and self.grouping.given
+
+    @property
     def system(self) -> System:
-        return self._systems.get_or_build(self.convex, self._build_system)
+        return self._systems.get_or_build((self.convex, self._is_grouped), self._build_system)
 
     def _build_system(self) -> System:
         engine, own, exponent = self.engine, self.own, self.exponent
         if self.dtype != self.y_dtype:
             engine, own = RealView(engine), own and RealView(own)
-        grouped = self.grouping is not None and self.grouping.given
+        grouped = self._is_grouped
         small = engine.shape[0] <= _FEW_ROWS and self.m * self.n <= _FEW_ENTRIES
         if self.convex and small and engine.is_matrix and not engine.explicit:
             own = engine if not np.any(exponent) else None
@@ -165,15 +175,6 @@ class Problem:
             system.stands_for(own)
         return system
 
-    # Problems that share this one's preparation.
-
-    def for_convex(self) -> "Problem":
-        return replace(self, convex=True)
-
-    def with_signals(self, y: Array, x0: Array | None = None) -> "Problem":
-        """The same A with other measurements and warm starts, one a row."""
-        return replace(self, y=y, x0=x0)
-
     def of_rows(self, some: Array) -> "Problem":
         """The same signals, from some of their measurements."""
         engine = Rows(self.engine, some)
@@ -184,8 +185,6 @@ class Problem:
         if not np.any(self.exponent):
             return self
         return replace(self, exponent=0, own=None, _systems=memory.Kept())
-
-    # The signals.
 
     def norms(self) -> Array:
         """The norm of each of the caller's signals."""

@@ -109,7 +109,7 @@ def solve_basis_pursuit(
             return Noiseless(problem, options, penalty, sigma, signals)
         return method_for(problem)(problem, options, penalty, _MeetSigma(radius), signals)
 
-    return drive(problem, options, start, passes=100, state=12 * problem.n)
+    return drive(problem, options, start, passes=100, state=12 * problem.n, certified=True)
 
 
 @docstrings.convex_solver

@@ -163,4 +163,4 @@ def dantzig(
     problem = Problem.checked(A, y, x0=x0, workers=workers, convex=True)
     options = Options(rtol, max_iter=max_iter, callback=callback, progress=progress)
     start = functools.partial(_Selector, problem, options, lam)
-    return drive(problem, options, start, passes=0, state=12 * problem.n)
+    return drive(problem, options, start, passes=0, state=12 * problem.n, certified=True)

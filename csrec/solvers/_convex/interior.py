@@ -22,6 +22,8 @@ Kind: TypeAlias = Literal["lasso", "ball", "box"]
 
 # The most entries in A and in the matrix of a program, and the highest price: some ten seconds.
 _MOST_ENTRIES, _HIGHEST_PRICE = 1 << 23, 1e11
+# The most entries in A where its copies must stay small.
+_FRUGAL = 1 << 18
 # The usual number of steps, and Python's share of each, counted in greedy steps.
 _STEPS, _PYTHON_STEPS = 20, 12
 # The program's gap is this share of the caller's tolerance, which leaves room for rounding x, and
@@ -38,7 +40,7 @@ def price(problem: Problem, kind: Kind) -> float:
     rows, columns = min(m, n) * copies, n * copies
     if kind == "box":
         rows, columns = columns + n, 2 * columns + n
-    if problem.nonneg and problem.grouping is not None:
+    if (problem.nonneg and problem.grouping is not None) or (problem.frugal and m * n > _FRUGAL):
         return np.inf
     if not system.engine.is_matrix or max(m * n, rows * columns) > _MOST_ENTRIES:
         return np.inf

@@ -62,7 +62,7 @@ def solve_lasso(problem: Problem, options: Options, penalty: Penalty, lam: float
                 signals = replace(signals, start=np.maximum(x, 0) if problem.nonneg else x)
         return method(problem, options, penalty, goal, signals)
 
-    return drive(problem, options, start, passes=100, state=8 * problem.n)
+    return drive(problem, options, start, passes=100, state=8 * problem.n, certified=True)
 
 
 @docstrings.convex_solver

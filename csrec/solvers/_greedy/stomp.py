@@ -8,6 +8,7 @@ from csrec._types import Matrix
 from csrec.solvers._base import docstrings
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
+from csrec.solvers._greedy import unknown_sparsity
 from csrec.solvers._greedy.fitting import grown
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
 from csrec.solvers._greedy.rules import Rules, room
@@ -17,25 +18,23 @@ from csrec.solvers._greedy.selection import (
 )
 from csrec.solvers._greedy.stagewise import Stagewise
 
-# The default threshold for real and for complex data; about 1.2% of wrong atoms pass each.
-THRESHOLD = {"f": 2.5, "c": 2.1}
-
 
 @docstrings.solver
 def stomp(
     A: Matrix,
     y: ArrayLike,
-    k: int,
+    k: int | None = None,
     *,
     threshold: float | None = None,
     rtol: float | None = None,
     atol: float = 0.0,
     max_iter: int | None = None,
+    nonneg: bool = False,
     workers: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Recovery:
-    """Recover a k-sparse signal by stagewise orthogonal matching pursuit.
+    """Recover a sparse signal by stagewise orthogonal matching pursuit.
 
     Each stage adds every atom whose normalised correlation with the residual r is above
     ``threshold * ‖r‖₂ / √m``, and fits y by least squares. The search may hold more than k atoms;
@@ -43,6 +42,10 @@ def stomp(
 
     Parameters
     ----------
+    k : int, optional
+        The most nonzero entries, from 1 to min(m, n). Without it, each stage also drops the atoms
+        whose values are within 2.5 standard errors of zero, and the search gives up at a stage that
+        cuts the residual by less than 15%, or at 0.6 m atoms.
     threshold : float, optional
         By default 2.5, or 2.1 for complex data, and a stage at which no atom passes takes the
         strongest one. With a given threshold, such a stage is the last.
@@ -59,10 +62,13 @@ def stomp(
     >>> csrec.stomp(A, A[:, [5, 50, 150]] @ [2, 1, 3], 3).support
     array([  5,  50, 150])
     """
-    problem = Problem.checked(A, y, workers=workers)
+    problem = Problem.checked(A, y, nonneg=nonneg, workers=workers)
     options = Options(rtol, atol, max_iter, callback, progress)
+    threshold = None if threshold is None else checks.number("threshold", threshold)
+    if k is None:
+        return unknown_sparsity.search(problem, options, threshold)
     k, (m, n), insist = problem.sparsity(k), problem.system.shape, threshold is None
-    level = THRESHOLD[problem.dtype.kind] if insist else checks.number("threshold", threshold)
+    level = unknown_sparsity.THRESHOLD[problem.dtype.kind] if threshold is None else threshold
     most = k + room(problem, k, n)
 
     def advance(s: Pursuit) -> None:

@@ -1,4 +1,4 @@
-"""A quick greedy try at an exact fit, for solvers that are not told k."""
+"""StOMP when k is not known: a quick greedy try at an exact fit."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,8 +16,9 @@ from csrec.solvers._greedy.fitting import estimate, refit
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
 from csrec.solvers._greedy.rules import Halting, Rules
 from csrec.solvers._greedy.selection import above_bar, form_proxy
-from csrec.solvers._greedy.stomp import THRESHOLD
 
+# StOMP's threshold for real and for complex data; about 1.2% of wrong atoms pass each.
+THRESHOLD = {"f": 2.5, "c": 2.1}
 # It fills at most this share of m, and starts with m over this many atoms.
 _FULLEST, _FIRST_STAGE = 0.6, 8
 # It gives up at a stage that cuts the residual by less than 15%.
@@ -31,19 +32,20 @@ def _rules(problem: Problem) -> Rules:
     return Rules(max(1, min(int(_FULLEST * m), n)), _MOST_STAGES, _HALTING)
 
 
-def _stage(s: Pursuit) -> None:
+def _stage(s: Pursuit, threshold: float | None = None) -> None:
     """A stage of StOMP, after which the atoms that chance would explain are dropped again."""
     m = s.system.shape[0]
     # A long signal would swamp the support with chance correlations: at most double it.
     most = min(s.rules.k, max(2 * s.x.width, m // _FIRST_STAGE, 4))
-    proxy, bar = form_proxy(s, most).copy(), THRESHOLD[s.y.dtype.kind] * s.norm / m**0.5
-    x = estimate(s, s.x.merge(above_bar(s, proxy, bar, most, True)), proxy)
+    level = THRESHOLD[s.y.dtype.kind] if threshold is None else threshold
+    proxy, bar = form_proxy(s, most).copy(), level * s.norm / m**0.5
+    x = estimate(s, s.x.merge(above_bar(s, proxy, bar, most, threshold is None)), proxy)
     chance = _SIGNIFICANT * np.sqrt(np.maximum(s.expected, 0) / max(m - x.width, 1))
     s.move_to(refit(s, x.where(np.abs(x.value) > chance[:, None]).trimmed()))
 
 
-def search(problem: Problem, options: Options) -> Recovery:
-    return pursue(problem, options, _rules(problem), _stage)
+def search(problem: Problem, options: Options, threshold: float | None) -> Recovery:
+    return pursue(problem, options, _rules(problem), lambda s: _stage(s, threshold))
 
 
 class ExactFits(NamedTuple):

@@ -157,11 +157,11 @@ class Messages(Block):
         self.best.x[fitted], self.code[fitted] = fit.best.x.to_dense(x)[fit.code == FIT], FIT
 
     def iterate(self) -> Array:
-        return _finite(np.where((self.code == FIT)[:, None], self.best.x, self.x))
+        return self._allowed(np.where((self.code == FIT)[:, None], self.best.x, self.x))
 
     def answer(self) -> Array:
-        return _finite(self.best.x)
+        return self._allowed(self.best.x)
 
-
-def _finite(x: Array) -> Array:
-    return np.asarray(np.nan_to_num(x, nan=0, posinf=0, neginf=0))
+    def _allowed(self, x: Array) -> Array:
+        x = np.nan_to_num(x, nan=0, posinf=0, neginf=0)
+        return np.asarray(np.maximum(x, 0) if self.problem.nonneg else x)

@@ -34,3 +34,4 @@ GENERAL = Prior((0.3, 0.3, 0.05, 0.175, 0.175), (0, 0, 0, 1, -1), (0.05, 1, 10, 
 TWO_LEVELS = Prior((0.5, 0.5), (1, -1), (0.01, 0.01), 0.27, patience=100)
 COMPRESSIBLE = Prior((0.5, 0.3, 0.15, 0.04, 0.01), (0,) * 5, (1e-3, 0.01, 0.1, 2, 50), 2, True)
 POSITIVE = Prior((0.4, 0.4, 0.2), (0.3, 0.9, 2), (0.03, 0.1, 1))
+BY_NAME = {"sparse": GENERAL, "two_levels": TWO_LEVELS, "compressible": COMPRESSIBLE}

@@ -1,29 +1,21 @@
 """Vector approximate message passing."""
 
 import functools
+from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
 from csrec._result import Recovery
+from csrec._runtime import checks
 from csrec._runtime.threads import limit_blas
 from csrec._types import Matrix
 from csrec.solvers._base import docstrings
 from csrec.solvers._base.driver import drive
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
+from csrec.solvers._vamp import priors
 from csrec.solvers._vamp.linear_step import LinearStep
 from csrec.solvers._vamp.messages import Messages
-from csrec.solvers._vamp.priors import GENERAL, Prior
-
-
-def pass_messages(
-    problem: Problem, options: Options, prior: Prior, noise: float | None = None
-) -> Recovery:
-    system = problem.system
-    with limit_blas(system.threads):
-        linear = system.kept.get_or_build("linear step", lambda: LinearStep(system))
-    start = functools.partial(Messages, problem, options, linear, prior, noise)
-    return drive(problem, options, start, passes=0, state=8 * problem.n)
 
 
 @docstrings.solver
@@ -31,9 +23,13 @@ def vamp(
     A: Matrix,
     y: ArrayLike,
     *,
+    prior: str = "sparse",
+    damping: float = 0.2,
+    noise: float | None = None,
     rtol: float | None = None,
     atol: float = 0.0,
     max_iter: int | None = None,
+    nonneg: bool = False,
     workers: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -50,6 +46,17 @@ def vamp(
 
     Parameters
     ----------
+    prior : {"sparse", "two_levels", "compressible"}
+        The mixture that learning starts from. "two_levels" suits entries of one size and either
+        sign, and is given more patience. "compressible" learns the weights separately for each half
+        octave of positions, which suits wavelet and cosine coefficients.
+    damping : float
+        The share of the last message that is kept in the next, from 0 to below 1.
+    noise : float, optional
+        The ℓ2 norm of the noise in a signal's measurements. By default it is learned.
+    nonneg : bool
+        Find a real x ≥ 0. The "sparse" prior then starts from positive values, and what is left
+        below zero in the posterior mean is cut off.
 
     References
     ----------
@@ -62,5 +69,15 @@ def vamp(
     >>> csrec.vamp(A, A[:, [5, 50, 150]] @ [2, 1, 3]).support
     array([  5,  50, 150])
     """
-    problem = Problem.checked(A, y, workers=workers, convex=True)
-    return pass_messages(problem, Options(rtol, atol, max_iter, callback, progress), GENERAL)
+    problem = Problem.checked(A, y, nonneg=nonneg, workers=workers, convex=True)
+    options = Options(rtol, atol, max_iter, callback, progress)
+    mixture = priors.BY_NAME[checks.choice("prior", prior, list(priors.BY_NAME))]
+    if checks.number("damping", damping) >= 1:
+        raise ValueError(f"damping must be below 1, got {damping!r}")
+    mixture = priors.POSITIVE if problem.nonneg and prior == "sparse" else mixture
+    mixture = replace(mixture, fresh=1 - float(damping))
+    noise, system = None if noise is None else checks.number("noise", noise), problem.system
+    with limit_blas(system.threads):
+        linear = system.kept.get_or_build("linear step", lambda: LinearStep(system))
+    start = functools.partial(Messages, problem, options, linear, mixture, noise)
+    return drive(problem, options, start, passes=0, state=8 * problem.n)

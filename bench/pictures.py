@@ -1,0 +1,64 @@
+"""Real pictures, measured in several ways, beside the minimum-norm answer."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import skimage.color
+import skimage.data
+from scipy.sparse.linalg import lsqr
+
+import csrec
+from csrec._types import Array
+
+# `recover`'s thresholds are chosen on the second set alone.
+REPORTED = ("brick", "camera", "gravel", "astronaut")
+FOR_TUNING = ("grass", "moon", "coins", "text", "chelsea", "coffee")
+SAMPLINGS = ("variable density", "lines", "symmetric", "radial")
+
+
+def load(name: str, side: int) -> Array:
+    """The top left square of one of scikit-image's pictures, in grey, averaged down to `side`."""
+    image = getattr(skimage.data, name)()
+    image = skimage.color.rgb2gray(image) if image.ndim == 3 else image / 255
+    factor = min(image.shape) // side
+    square = image[: side * factor, : side * factor]
+    return np.asarray(square.reshape(side, factor, side, factor).mean(axis=(1, 3)))
+
+
+def _mask(sampling: str, side: int) -> Array:
+    """About a quarter of k-space."""
+    shape, draw = (side, side), csrec.ensembles.variable_density_mask
+    if sampling == "lines":
+        return np.repeat(draw(side, side // 4, rng=0)[:, None], side, axis=1)
+    if sampling == "radial":
+        mask, angles = np.zeros(shape, bool), np.pi * np.arange(side // 4) / (side // 4)
+        points = np.arange(-side // 2, side // 2)[:, None] * np.exp(1j * angles)
+        mask[np.rint(points.real).astype(int), np.rint(points.imag).astype(int)] = True
+        return mask
+    if sampling == "symmetric":
+        mask = draw(shape, side**2 // 7, rng=0)
+        return mask | np.roll(mask[::-1, ::-1], 1, (0, 1))
+    return draw(shape, side**2 // 4, rng=0)
+
+
+class Picture(NamedTuple):
+    """y = A @ x for wavelet coefficients x."""
+
+    A: Any
+    y: Array
+    x: Array
+
+    def gain(self) -> float:
+        """Of `recover` over the minimum-norm answer, in dB."""
+        A, y = self.A, self.y
+        errors = (
+            np.linalg.norm(x - self.x) for x in (lsqr(A, y, iter_lim=20)[0], csrec.recover(A, y).x)
+        )
+        return float(20 * np.log10(np.divide(*errors)))
+
+
+def measure(name: str, sampling: str, side: int) -> Picture:
+    image, W = load(name, side), csrec.Wavelet((side, side))
+    mask, real = _mask(sampling, side), sampling == "symmetric"
+    A, x = csrec.PartialFourier(image.shape, mask, real=real) @ W, W.H @ image.ravel()
+    return Picture(A, A @ x, x)

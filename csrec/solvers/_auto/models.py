@@ -1,0 +1,196 @@
+"""Small problems, where two explanations of y can be weighed directly: a few atoms plus noise, and
+a dense x. Nothing is held out, so this also serves square and tall matrices."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from csrec._types import Array
+from csrec.solvers._auto.stepwise import Regression, Stepwise
+from csrec.solvers._auto.task import Finding, Task, unseen_share
+from csrec.solvers._base.problem import Problem
+from csrec.solvers._base.subset import Subset
+
+# A matrix is small with at most this many entries. A tall one, which reduces to a square one, may
+# have the second number, in at most the third number of columns.
+_ENTRIES, _TALL_ENTRIES, _TALL_COLUMNS = 1 << 18, 1 << 23, 1000
+# A square system is taken to have noise only if that makes y more likely by this many nats.
+_NOISE_EVIDENCE = 4.0
+# Least squares is the answer for a dense x if its estimated error is below this.
+_DETERMINED = 0.2
+# Atoms that went unnoticed count towards the error if there is at least this chance of one.
+_LIKELY = 0.1
+# The ratios of signal to noise, in energy, among which the likeliest is sought.
+_RATIOS = 10 ** np.arange(-4, 32.1, 0.25)
+
+
+def is_small(problem: Problem) -> bool:
+    m, n = problem.system.shape
+    tall = n <= min(m, _TALL_COLUMNS) and m * n <= _TALL_ENTRIES
+    return problem.system.engine.is_matrix and (m * n <= _ENTRIES or tall)
+
+
+class Reduced:
+    """A with unit columns is basis @ columns, where `basis` has orthonormal columns and the rows of
+    `columns` are orthogonal, with the lengths `strengths`."""
+
+    def __init__(self, problem: Problem) -> None:
+        system, (m, n) = problem.system, problem.system.shape
+        self.eps, wide = float(np.finfo(problem.dtype).eps), np.promote_types(problem.dtype, float)
+        atoms = np.empty((1, n, m), problem.dtype)
+        system.engine.columns(np.arange(n)[None], system.scale[None].copy(), atoms, system.work)
+        atoms = atoms[0].astype(wide, copy=False)
+        lengths = np.array([np.linalg.norm(atom) for atom in atoms])
+        self.live = lengths > 30 * self.eps * lengths.max() * (not system.unit_columns)
+        lengths[~self.live] = np.inf
+        atoms /= lengths[:, None]
+        # A value on a unit column is this many times that in x.
+        self.gains = np.where(self.live, system.scale / lengths, system.scale.max())
+        self._Q = None
+        if m > n:
+            self._Q, R = scipy.linalg.qr(atoms.T, True, mode="economic", check_finite=False)
+        U, strengths, Vh = np.linalg.svd(R if m > n else atoms.T, full_matrices=False)
+        self.rank = int(np.count_nonzero(strengths > 3 * self.eps * math.sqrt(n) * strengths[0]))
+        self._U, self.strengths = U[:, : self.rank], strengths[: self.rank]
+        self.columns = Vh[: self.rank]
+        self.columns *= self.strengths[:, None]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Reduced":
+        return problem.system.kept.get_or_build("reduced", lambda: cls(problem))
+
+    @property
+    def independent(self) -> bool:
+        """Whether the columns that are not zero are."""
+        return self.rank == np.count_nonzero(self.live)
+
+    def coordinates(self, y: Array) -> Array:
+        """basis^H y, for rows of y."""
+        return np.asarray((y if self._Q is None else (y.conj() @ self._Q).conj()) @ self._U.conj())
+
+    def regression(self, y: Array, positive: bool) -> Regression:
+        inside = self.coordinates(y)
+        back = self._U @ inside
+        outside = float(np.linalg.norm(y - (back if self._Q is None else self._Q @ back))) ** 2
+        # Rows that repeat others without any noise of their own are no further measurements.
+        noisy = outside > (100 * self.eps * float(np.linalg.norm(y))) ** 2
+        count = len(y) if noisy else self.rank
+        return Regression(self.columns, inside, outside * noisy, count, positive, self.eps)
+
+
+class _Evidence(NamedTuple):
+    """Minus the log likelihood of y under Gaussian values and noise, at their likeliest sizes."""
+
+    cost: float
+    # The same with no noise, and with no signal.
+    noiseless: float
+    noise_alone: float
+    # The variance of the noise.
+    variance: float
+
+
+def _evidence(
+    energies: Array, strengths: Array, outside: float, count: int, parts: int
+) -> _Evidence:
+    """y has these energies along the directions in which A has those singular values."""
+    spreads = 1 + _RATIOS[:, None] * strengths**2
+    totals = np.maximum((energies / spreads).sum(axis=1) + outside, 1e-300)
+    costs = parts / 2 * (np.log(spreads).sum(axis=1) + count * np.log(totals))
+    best = int(costs.argmin())
+    return _Evidence(costs[best], costs[-1], costs[0], totals[best] / count)
+
+
+def _sparse_cost(search: Stepwise, fit: Subset) -> float:
+    """The same for values on a subset, with the cost of naming it."""
+    regression, k, n = search.regression, len(fit.atoms), search.regression.columns.shape[1]
+    directions, strengths, _ = np.linalg.svd(fit.columns, full_matrices=False)
+    energies = np.abs(regression.y @ directions.conj()) ** 2
+    cost = _evidence(
+        energies, strengths, search.energy(fit), regression.measurements, regression.parts
+    ).cost
+    return cost + math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1) + math.log(k + 1)
+
+
+def _rest_is_signal(regression: Regression, fit: Subset) -> bool:
+    """For a square system: whether what the subset leaves is better seen as many small atoms."""
+    rest = regression.columns - fit.Q @ (fit.Q.conj().T @ regression.columns)
+    left = regression.measurements - len(fit.atoms)
+    directions, strengths, _ = np.linalg.svd(rest, full_matrices=False)
+    energies = np.abs(fit.residual[:, 0] @ directions[:, :left].conj()) ** 2
+    evidence = _evidence(energies, strengths[:left], 0, left, regression.parts)
+    return (
+        evidence.noiseless < evidence.cost + _NOISE_EVIDENCE
+        and evidence.noiseless < evidence.noise_alone
+    )
+
+
+def _subset_error(search: Stepwise, fit: Subset, gains: Array) -> float:
+    """From the noise in the values, from swaps that fit nearly as well, and from atoms of the usual
+    size that would have gone unnoticed."""
+    regression, moves, k = search.regression, search.moves(fit), len(fit.atoms)
+    variance = search.energy(fit) / max(regression.measurements - k, 1)
+    values, gains = np.abs(fit.values[:, 0]), gains / gains[fit.atoms].max()
+    worse = np.maximum(moves.swapping - search.energy(fit), 0)
+    odds = np.exp(-regression.parts / 2 * worse / variance).sum(axis=1)
+    errors = variance * fit.amplification**2 + 2 * odds / (1 + odds) * values**2
+    error, n = float(gains[fit.atoms] ** 2 @ errors), len(gains)
+    if k < n:
+        # Another atom is noticed only from some value, which is small if it is far from the span.
+        noticed, usual = search.energy(fit) * -np.expm1(-search.prices[k]), np.median(values)
+        distance = np.maximum(np.delete(moves.distance, fit.atoms), noticed / usual**2)
+        largest = np.sqrt(noticed / distance)
+        faint = largest / usual
+        chances = faint * k / max(n - faint.sum(), 1)
+        if chances.sum() >= _LIKELY:
+            error += float(chances @ (largest * np.delete(gains, fit.atoms)) ** 2)
+    return math.sqrt(error / (float(gains[fit.atoms] ** 2 @ values**2) + error))
+
+
+def _least_squares_error(reduced: Reduced, regression: Regression, variance: float) -> float:
+    gains = reduced.gains / reduced.gains.max()
+    inverse = reduced.columns.conj().T / reduced.strengths**2 * gains[:, None]
+    noise = math.sqrt(variance) * float(np.linalg.norm(inverse))
+    size = max(float(np.linalg.norm(inverse @ regression.y)) ** 2 - noise**2, noise**2, 1e-300)
+    unseen = unseen_share(1 - reduced.live.mean(), reduced.rank)
+    return math.hypot(noise / math.sqrt(size), float(unseen))
+
+
+def explain(task: Task, hint: Array | None) -> Finding | None:
+    """For one signal, or None if neither explanation is clearly right. `hint` is a rough x."""
+    problem, tuning, reduced = task.problem, task.tuning, Reduced.of(task.problem)
+    if reduced.rank == 0:
+        return task.conclude(task.call("subspace_pursuit", k=1), 1.0)
+    regression = reduced.regression(task.system_rows()[0], problem.nonneg)
+    n, count, parts = problem.n, regression.measurements, regression.parts
+    tall = reduced.independent and count > reduced.rank
+    most = min(task.k or n, problem.m, reduced.rank if tall else max(count // 2, 1))
+    search = Stepwise(regression, most)
+    fit = search.best(reduced.independent, None if hint is None else hint / reduced.gains)
+    dense = _evidence(
+        np.abs(regression.y) ** 2, reduced.strengths, regression.outside, count, parts
+    )
+    sparse = len(fit.atoms) > 0 and search.score(fit) < np.inf
+    sparse = sparse and _sparse_cost(search, fit) < dense.cost - tuning.evidence * (not tall)
+    square = reduced.independent and not tall
+    if sparse and square and task.k is None and not task.noise and _rest_is_signal(regression, fit):
+        sparse, dense = False, dense._replace(noiseless=dense.cost)
+    if sparse:
+        k, energy = len(fit.atoms), search.energy(fit)
+        weakest = fit.losses.min() ** 2 / (energy * np.expm1(search.prices[k - 1]))
+        if reduced.independent or (weakest >= tuning.clearance and k <= tuning.fullest * count):
+            x0 = np.zeros(n, problem.dtype)
+            x0[fit.atoms] = fit.values[:, 0] * reduced.gains[fit.atoms]
+            call = task.call("subspace_pursuit", k=k, x0=x0)
+            return task.conclude(call, _subset_error(search, fit, reduced.gains))
+    elif reduced.independent and n <= min(problem.m, task.k or n):
+        if task.noise is not None:
+            variance = task.noise**2 / problem.system.shape[0]
+        elif tall:
+            variance = regression.outside / (count - reduced.rank)
+        else:
+            variance = dense.variance * (dense.noiseless > dense.cost + _NOISE_EVIDENCE)
+        if (estimate := _least_squares_error(reduced, regression, variance)) < _DETERMINED:
+            return task.conclude(task.call("subspace_pursuit", k=n), estimate)
+    return None

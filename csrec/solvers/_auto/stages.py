@@ -1,0 +1,63 @@
+"""The order in which `recover` tries things on signals that a quick greedy fit did not settle."""
+
+import math
+
+import numpy as np
+
+from csrec._result import Recovery
+from csrec._types import Array
+from csrec.solvers._auto import denoising, models, validation
+from csrec.solvers._auto.candidates import final_call
+from csrec.solvers._auto.exact import Fits
+from csrec.solvers._auto.task import Call, Finding, Task
+
+# On a large problem basis pursuit is dear. It is tried once the held-out error has come out below
+# this, for even and for uneven sampling.
+_NEARLY_EXACT = {False: 0.35, True: 0.02}
+
+
+def investigate(task: Task, quick: Call) -> list[Finding]:
+    """A finding for each signal. `quick` is the greedy call that has been tried."""
+    problem, first, fits = task.problem, task.run(quick), Fits(task)
+    small, orthogonal = models.is_small(problem), denoising.has_orthogonal_columns(problem)
+    if not task.noise:
+        fits.offer(quick, first)
+        if not orthogonal:
+            fits.pass_messages()
+        if small or orthogonal:
+            fits.pursue_basis()
+    findings = fits.findings
+    for j in range(task.count):
+        if j in findings:
+            continue
+        if orthogonal:
+            findings[j] = denoising.denoise(task.signals([j]))
+        elif small and (found := models.explain(task.signals([j]), fits.hints.get(j))):
+            findings[j] = found
+    if left := [j for j in range(task.count) if j not in findings]:
+        atoms = _standing_out(task, first)[left]
+        findings |= zip(left, _validated(task.signals(left), atoms, not small), strict=True)
+    return [findings[j] for j in range(task.count)]
+
+
+def _validated(task: Task, atoms: Array, pursue_basis: bool) -> list[Finding]:
+    trials, alone = validation.try_all(task, atoms), [task.signals([j]) for j in range(task.count)]
+    if trials is None:
+        return [one.conclude(one.call("subspace_pursuit", k=1), 1.0) for one in alone]
+    verdicts, fits = list(trials.verdicts(task.tuning)), Fits(task)
+    if pursue_basis and not task.noise:
+        fits.open = np.flatnonzero([v.estimate < _NEARLY_EXACT[trials.uneven] for v in verdicts])
+        fits.pursue_basis()
+    return [
+        fits.findings.get(j) or one.conclude(final_call(one, verdict.winner), verdict.estimate)
+        for j, (one, verdict) in enumerate(zip(alone, verdicts, strict=True))
+    ]
+
+
+def _standing_out(task: Task, fit: Recovery) -> Array:
+    """How many entries of each signal are more than the largest of n chance ones would be."""
+    system, entries = task.problem.system, fit._entries.compressed()
+    (m, n), signal = system.shape, np.arange(task.count).repeat(entries.counts)
+    chance = math.sqrt(2 * math.log(2 * n) / m) * fit._summary.norm
+    size = np.abs(entries.value) / system.scale[entries.index]
+    return np.bincount(signal, size > chance[signal], task.count)

@@ -1,0 +1,171 @@
+"""The few atoms that explain one signal up to its noise, by stepwise regression."""
+
+import operator
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from csrec._types import Array
+from csrec.solvers._base.subset import Subset, nonnegative_fit
+
+# An atom is kept if noise alone would give none of the n as much, except with this chance.
+_FALSE_ALARM = 0.01
+# The forward search goes to at most this many atoms, and the last search makes this many moves.
+_FURTHEST, _MOST_MOVES = 100, 50
+
+
+class Regression(NamedTuple):
+    """Fitting y by unit `columns`. A further `outside` of its energy is beyond any of them."""
+
+    columns: Array
+    y: Array
+    outside: float
+    # The measurements, counting those of the part outside.
+    measurements: int
+    positive: bool
+    # The rounding with which the columns are known.
+    eps: float
+
+    @property
+    def parts(self) -> int:
+        return 1 + np.iscomplexobj(self.y)
+
+    def fit(self, atoms: Array) -> Subset:
+        return Subset(atoms, self.columns[:, atoms], self.y[:, None], self.eps)
+
+
+class Moves(NamedTuple):
+    """The residual energy after one change to a subset."""
+
+    # For each atom of A, and for each atom of the subset and each of A.
+    adding: Array
+    swapping: Array
+    # The squared distance of each atom from the subset's span.
+    distance: Array
+
+
+class Stepwise:
+    """Minimises log(residual energy) plus a price for each atom: what chance could have gained."""
+
+    def __init__(self, regression: Regression, most: int) -> None:
+        from scipy.special import betainccinv
+
+        self.regression, self.most = regression, most
+        (_, n), half = regression.columns.shape, regression.parts / 2
+        before = np.arange(n)
+        spare = np.maximum(regression.measurements - before - 1, 1e-3)
+        share = betainccinv(half, half * spare, _FALSE_ALARM / (n - before))
+        self.prices = -np.log1p(-np.minimum(share, 1 - 1e-15))
+        self._total = np.r_[0, np.cumsum(self.prices)]
+        self._total[most + 1 :] = np.inf
+        self._floor = (10 * regression.eps * float(np.linalg.norm(regression.y))) ** 2
+        self._least_distance = regression.eps**0.75
+
+    def energy(self, fit: Subset) -> float:
+        return fit.misfit**2 + self.regression.outside + self._floor
+
+    def _score(self, atoms: int, energy: float) -> float:
+        return float(np.log(max(energy, self._floor)) + self._total[atoms])
+
+    def score(self, fit: Subset) -> float:
+        if self.regression.positive and (fit.values < 0).any():
+            return np.inf
+        return self._score(len(fit.atoms), self.energy(fit))
+
+    def best(self, independent: bool, hint: Array | None) -> Subset:
+        """`independent` says that all the columns are, so that elimination can start from them. It
+        also starts from the largest entries of a `hint` at the values."""
+        regression = self.regression
+        starts = [self._forward()]
+        if hint is not None and not independent:
+            starts.append(np.argsort(-np.abs(hint), kind="stable")[: min(self.most, _FURTHEST)])
+        if regression.positive:
+            values = nonnegative_fit(regression.columns, regression.y)
+            starts += [] if values is None else [np.flatnonzero(values)]
+        elif independent:
+            starts.append(np.arange(regression.columns.shape[1]))
+        found = (self._improved(self._backward(regression.fit(atoms))) for atoms in starts)
+        return min(found, key=self.score)
+
+    def _forward(self) -> Array:
+        """Add the atom that leaves the least, well past where that stops paying."""
+        regression, columns = self.regression, self.regression.columns
+        steps = min(_FURTHEST, *columns.shape, max(2 * regression.measurements // 3, 1))
+        basis, atoms = np.empty((steps, len(columns)), columns.dtype), list[int]()
+        r, distance = regression.y.copy(), np.linalg.norm(columns, axis=0) ** 2
+        for step in range(steps):
+            gains = self._gains((r.conj() @ columns).conj(), distance)
+            if gains[best := int(gains.argmax())] <= self._floor:
+                break
+            new = columns[:, best]
+            for _ in range(2):  # once more, for what rounding left
+                new = new - (basis[:step].conj() @ new) @ basis[:step]
+            basis[step] = new = new / np.linalg.norm(new)
+            r -= np.vdot(new, r) * new
+            distance -= np.abs(new.conj() @ columns) ** 2
+            atoms.append(best)
+        return np.array(atoms, np.intp)
+
+    def _gains(self, correlation: Array, distance: Array) -> Array:
+        size = np.maximum(correlation, 0) if self.regression.positive else np.abs(correlation)
+        return np.asarray(size**2 / np.where(distance > self._least_distance, distance, np.inf))
+
+    def _backward(self, fit: Subset) -> Subset:
+        """Drop the least useful atom again and again, and take the best subset on the way."""
+        inverse, values, energy = fit.inverse.copy(), fit.values[:, 0].copy(), self.energy(fit)
+        kept = np.ones(len(values), bool)
+        best, least = kept.copy(), self._score(len(values), energy)
+        for left in range(len(values) - 1, -1, -1):
+            lengths = np.where(kept, np.linalg.norm(inverse, axis=1) ** 2, 1)
+            losses = np.where(kept, np.abs(values) ** 2 / lengths, np.inf)
+            gone = int(losses.argmin())
+            overlap = inverse @ inverse[gone].conj() / lengths[gone]
+            values -= overlap * values[gone]
+            inverse -= np.outer(overlap, inverse[gone])
+            kept[gone], energy = False, energy + losses[gone]
+            if (score := self._score(left, energy)) < least:
+                best, least = kept.copy(), score
+        fit = fit.only(best)
+        return (fit.nonnegative() or fit) if self.score(fit) == np.inf else fit
+
+    def moves(self, fit: Subset) -> Moves:
+        columns, energy = self.regression.columns, self.energy(fit)
+        inside = fit.Q.conj().T @ columns
+        distance = np.linalg.norm(columns, axis=0) ** 2 - np.linalg.norm(inside, axis=0) ** 2
+        correlation = (fit.residual[:, 0].conj() @ columns).conj()
+        # Without an atom, the span loses the one direction that is orthogonal to the others.
+        along = (fit.inverse / fit.amplification[:, None]) @ inside
+        lost = fit.values / fit.amplification[:, None]
+        regained = self._gains(correlation + along.conj() * lost, distance + np.abs(along) ** 2)
+        swapping = energy + np.abs(lost) ** 2 - regained
+        swapping[:, fit.atoms] = np.inf
+        return Moves(energy - self._gains(correlation, distance), swapping, np.maximum(distance, 0))
+
+    def _neighbours(self, fit: Subset) -> Iterator[tuple[float, Array]]:
+        """The best addition, removal and swap, each with the score that it should have."""
+        moves, atoms, k = self.moves(fit), fit.atoms, len(fit.atoms)
+        if k < len(moves.adding):
+            new = int(moves.adding.argmin())
+            yield self._score(k + 1, moves.adding[new]), np.r_[atoms, new]
+        if k:
+            gone = int(fit.losses.argmin())
+            yield (
+                self._score(k - 1, self.energy(fit) + fit.losses[gone] ** 2),
+                np.delete(atoms, gone),
+            )
+            gone, new = divmod(int(moves.swapping.argmin()), len(moves.adding))
+            yield self._score(k, moves.swapping[gone, new]), np.r_[np.delete(atoms, gone), new]
+
+    def _improved(self, fit: Subset) -> Subset:
+        for _ in range(_MOST_MOVES):
+            score = self.score(fit) - 1e-9
+            hopeful = sorted(
+                (each for each in self._neighbours(fit) if each[0] < score),
+                key=operator.itemgetter(0),
+            )
+            tried = (self.regression.fit(atoms) for _, atoms in hopeful)
+            if (better := next((each for each in tried if self.score(each) < score), None)) is None:
+                break
+            fit = better
+        return fit
