@@ -51,5 +51,6 @@ def synthetic() -> Iterator[Row]:
         for sampling in pictures.SAMPLINGS
     }
     worst = min(gains, key=gains.__getitem__)
-    detail = f"the worst of {len(gains)} is {worst}; the median is {np.median([*gains.values()]):+.1f} dB"
+    median = np.median(list(gains.values()))
+    detail = f"the worst of {len(gains)} is {worst}; the median is {median:+.1f} dB"
     yield Row("`recover` over the minimum-norm picture", detail, gains[worst], " dB", -0.5)

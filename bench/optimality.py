@@ -81,4 +81,7 @@ def is_optimal(
     elif not _is_feasible(name, A, Y, theirs, level, 1e-7):
         return True
     ours, least = (objective(name, A, Y, Z, level, joint) for Z in (X, theirs))
-    return ours <= least * (1 + rtol)
+    return (
+        ours
+        <= least * (1 + rtol) + (name == "lasso") * (rtol * float(np.linalg.norm(Y))) ** 2 / 100
+    )

@@ -48,13 +48,16 @@ class Picture(NamedTuple):
     y: Array
     x: Array
 
+    def error(self, x: Array) -> float:
+        return float(np.linalg.norm(x - self.x) / np.linalg.norm(self.x))
+
+    def minimum_norm_error(self) -> float:
+        return self.error(lsqr(self.A, self.y, iter_lim=20)[0])
+
     def gain(self) -> float:
         """Of `recover` over the minimum-norm answer, in dB."""
-        A, y = self.A, self.y
-        errors = (
-            np.linalg.norm(x - self.x) for x in (lsqr(A, y, iter_lim=20)[0], csrec.recover(A, y).x)
-        )
-        return float(20 * np.log10(np.divide(*errors)))
+        ours = self.error(csrec.recover(self.A, self.y).x)
+        return float(20 * np.log10(self.minimum_norm_error() / ours))
 
 
 def measure(name: str, sampling: str, side: int) -> Picture:

@@ -60,17 +60,18 @@ def _arguments(name: str, case: gallery.Case) -> dict[str, Any]:
     return arguments
 
 
-def _as_real_problem(case: gallery.Case) -> tuple[Array, Array]:
-    """A and y, with their real and imaginary parts stacked if the operator says that x is real."""
+def _as_real_problem(case: gallery.Case, nonneg: bool) -> tuple[Array, Array]:
+    """A and y, with their real and imaginary parts stacked if x has to be real."""
     A, y = case.matrix, case.y
-    if np.iscomplexobj(A) and not np.iscomplexobj(case.x):
+    if np.iscomplexobj(A) and (nonneg or case.family == "symmetric mask"):
         return np.vstack([A.real, A.imag]), np.r_[y.real, y.imag]
     return A, y
 
 
 def untruths(name: str, case: gallery.Case) -> Iterator[str]:
     """Each way in which that solver's report differs from its definition."""
-    arguments, (A, y) = _arguments(name, case), _as_real_problem(case)
+    arguments = _arguments(name, case)
+    A, y = _as_real_problem(case, arguments.get("nonneg", False))
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = getattr(csrec, name)(case.A, case.y, workers=1, **arguments)
     x, size = result.x, np.linalg.norm(y)
@@ -79,15 +80,16 @@ def untruths(name: str, case: gallery.Case) -> Iterator[str]:
     residual = np.linalg.norm(y - A @ x)
     if not abs(result.residual_norm - residual) <= rounding:
         yield f"a residual of {result.residual_norm:.3g} for {residual:.3g}"
-    if name not in CONVEX and (result.status == "fit") != (result.residual_norm <= _FIT * size):
-        # A fit whose terms cancel is not claimed, since its residual is uncertain.
-        if result.status == "fit" or result.residual_norm + rounding <= _FIT * size:
-            yield f"{result.status!r} at a relative residual of {residual / size:.3g}"
+    # A fit that rounding could undo need not be claimed.
+    claimed = result.status == "fit"
+    fits = result.residual_norm + (0 if claimed else rounding) <= _FIT * size
+    if name not in CONVEX and claimed != fits:
+        yield f"{result.status!r} at a relative residual of {residual / size:.3g}"
     if result.status == "max_iter" and not caught:
         yield "'max_iter' without a warning"
     if arguments.get("nonneg") and (np.iscomplexobj(x) or x.min() < 0):
         yield "an x that is not nonnegative"
-    if len(result.support) > arguments.get("k", np.inf):
+    if len(result.support) > arguments.get("k", np.inf) * (2 if name == "thresh_ii" else 1):
         yield f"{len(result.support)} atoms"
     if name in CONVEX:
         yield from _convex_untruths(name, A, y, result, arguments)

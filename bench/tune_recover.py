@@ -28,14 +28,10 @@ from csrec.solvers._auto import tuning
 from csrec.solvers._auto.task import Call, Task
 
 CHOICES = {
-    "evidence": (0, 3, 8),
-    "clearance": (0, 1.4, 2, 3),
-    "fullest": (1, 0.25, 0.35),
-    "greedy_handicap": (1, 0.95, 0.85),
-    "banded_handicap": (1, 0.93, 0.8),
-    "ridge_handicap": (1, 0.93, 0.8),
-    "closer_fit": (1, 1.1, 1.2, 1.5),
-    "rival": (1, 1.3, 2, 3),
+    "clearance": (0, 2, 3, 5),
+    "ridge_handicap": (1, 0.97, 0.93, 0.8),
+    "closer_fit": (1, 1.2, 1.5, 2),
+    "rival": (1, 2, 3, 5),
     "warn_from": (math.inf, 0.5, 0.6, 0.7, 0.85),
 }
 FIRST_SEED = 100_000
@@ -51,6 +47,8 @@ class Example(NamedTuple):
     y: Array
     x: Array
     nonneg: bool = False
+    # An error above this counts as a wrong answer that seems right.
+    limit: float = math.inf
 
 
 def _waveforms() -> Iterator[Example]:
@@ -74,11 +72,13 @@ def _example(kind: str, i: int) -> Example:
     if kind == "waveforms":
         return list(_waveforms())[i]
     name, sampling = divmod(i, len(pictures.SAMPLINGS))
-    return Example(*pictures.measure(pictures.FOR_TUNING[name], pictures.SAMPLINGS[sampling], 128))
+    picture = pictures.measure(pictures.FOR_TUNING[name], pictures.SAMPLINGS[sampling], 128)
+    return Example(*picture, limit=picture.minimum_norm_error() * 10 ** (0.5 / 20))
 
 
-def _cost(outcome: truth.Outcome) -> float:
+def _cost(outcome: truth.Outcome, limit: float) -> float:
     cost = max(20 * math.log10(min(outcome.error, 2) + 1e-300), _GOOD_ENOUGH)
+    cost += _SILENT * (outcome.error > limit)
     if outcome.warned:
         return cost + _NEEDLESS * (outcome.error < 0.35)
     return cost + _UNWARNED * (outcome.error > 0.5) + _SILENT * outcome.silently_wrong
@@ -98,13 +98,13 @@ def _costs(kind: str, i: int) -> list[float]:
     variants = [replace(shipped, **{name: value}) for name in CHOICES for value in CHOICES[name]]
     for variant in set(variants):
         with mock.patch.object(Task, "run", run_once), mock.patch.object(tuning, "TUNING", variant):
-            outcomes[variant] = truth.recovery(*example)
-    return [_cost(outcomes[variant]) for variant in variants]
+            outcomes[variant] = truth.recovery(example.A, example.y, example.x, example.nonneg)
+    return [_cost(outcomes[variant], example.limit) for variant in variants]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=720, help="how many from the gallery")
+    parser.add_argument("--problems", type=int, default=360, help="how many from the gallery")
     counts = {
         "gallery": parser.parse_args().problems,
         "waveforms": len(list(_waveforms())),

@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from optimality import assert_optimal
+from optimality import is_optimal
 from problems import DTYPES, assert_close, normal, planted
 from scipy.sparse.linalg import aslinearoperator
 from solver_list import NAMES
@@ -100,13 +100,14 @@ def test_solvers(solver, monkeypatch):
             length = np.linalg.norm(Y)
         rtol = 1e-5 if result.x.real.dtype == np.float32 else 1e-10
         assert (true <= rtol * length + slack)[result.status == "fit"].all()
-        A, Y = (Z.astype(np.promote_types(Z.dtype, float)) for Z in (A, Y))
+        # Scaling rounds, and the solver saw the rounded values.
+        A, Y = ((Z * s).astype(np.promote_types(Z.dtype, float)) / s for Z, s in ((A, a), (Y, b)))
         X = X if np.iscomplexobj(result.x) else X.real
         joint, nonneg = options.get("joint", False), options.get("nonneg", False)
         level, gap = options.get("lam", 0) / a / b, 3e-4 if eps > 1e-10 else 3e-6
         for j in np.flatnonzero(result.status == "optimal")[:1]:
             some = slice(None) if joint else j
-            assert_optimal(solver.__name__, A, Y[:, some], X[:, some], level, gap, nonneg, joint)
+            assert is_optimal(solver.__name__, A, Y[:, some], X[:, some], level, gap, nonneg, joint)
 
     check()
 

@@ -123,7 +123,7 @@ class Operator(Rebuilt, LinearOperator):  # type: ignore[misc]
         if self._engine.real_domain:  # the adjoint gives only Re(A^H r), and Im(z) = Re(-iz)
             product = product + 1j * self._product(-1j * r, adjoint=True)
         elif matrix.ndim == 2 and len(matrix) > 1 and np.isfinite(product).all():
-            whole = ProductOperator(matrix, self)._engine
+            whole = Product(as_engine(matrix), self._engine)
             return whole.clear_rounding(product.T.conj(), memory.Workspace())
         return product.T.conj().reshape(*matrix.shape[:-1], n)
 

@@ -9,6 +9,8 @@ from csrec._types import Array
 _BYTES = 1 << 25
 # A frugal store holds this share of the columns, a little more than a screen lets through.
 _FRUGAL_SHARE = 1 / 8
+# Any other holds at most this share.
+_SHARE = 0.25
 
 
 class ColumnStore:
@@ -17,7 +19,9 @@ class ColumnStore:
     def __init__(self, atoms: Array, work: Workspace, frugal: bool) -> None:
         n, m = atoms.shape
         self._atoms, self._count = atoms, 0
-        capacity = min(int(_FRUGAL_SHARE * n) if frugal else n, _BYTES // (m * atoms.itemsize))
+        capacity = min(
+            int((_FRUGAL_SHARE if frugal else _SHARE) * n), _BYTES // (m * atoms.itemsize)
+        )
         self._table = work.array(self, (capacity, m), atoms.dtype)
         # Each column's row of the table, or -1; the last entry serves the padding of a support.
         self._row = np.full(n + 1, -1, np.intp)

@@ -28,12 +28,11 @@ _PROBES, _CG_STEPS, _CG_FLOOR, _NOTHING_LEFT = 3, 40, 1e-5, 1e-4
 def twins(task: Task) -> Array:
     """A label for each row, which rows that are multiples of each other share. Zero rows get -1.
 
-    Such rows have products of equal ratios with any real vectors. So do conjugate rows, which are
-    twins if x is real.
+    Such rows have products of equal ratios with any real vectors. So do conjugate rows. They count
+    as twins even if x may be complex, since it often is not, and the ℓ1 norm makes use of that.
     """
     problem = task.problem
-    parts = np.random.default_rng(0).standard_normal((3, problem.n, 2))
-    x = parts @ [1, 1j] if problem.dtype.kind == "c" else parts[..., 0]
+    x = np.random.default_rng(0).standard_normal((3, problem.n))
     sizes = np.abs(task.measure(x * problem.system.scale)).astype(float)
     length, eps = np.linalg.norm(sizes, axis=0), float(np.finfo(problem.dtype).eps)
     live = length > 30 * eps * length.max()

@@ -144,7 +144,8 @@ def _subset_error(search: Stepwise, fit: Subset, gains: Array) -> float:
         faint = largest / usual
         chances = faint * k / max(n - faint.sum(), 1)
         if chances.sum() >= _LIKELY:
-            error += float(chances @ (largest * np.delete(gains, fit.atoms)) ** 2)
+            sizes = largest * np.delete(gains, fit.atoms)
+            error += float(chances @ np.minimum(sizes, (values * gains[fit.atoms]).max()) ** 2)
     return math.sqrt(error / (float(gains[fit.atoms] ** 2 @ values**2) + error))
 
 
@@ -172,14 +173,14 @@ def explain(task: Task, hint: Array | None) -> Finding | None:
         np.abs(regression.y) ** 2, reduced.strengths, regression.outside, count, parts
     )
     sparse = len(fit.atoms) > 0 and search.score(fit) < np.inf
-    sparse = sparse and _sparse_cost(search, fit) < dense.cost - tuning.evidence * (not tall)
+    sparse = sparse and _sparse_cost(search, fit) < dense.cost
     square = reduced.independent and not tall
     if sparse and square and task.k is None and not task.noise and _rest_is_signal(regression, fit):
         sparse, dense = False, dense._replace(noiseless=dense.cost)
     if sparse:
         k, energy = len(fit.atoms), search.energy(fit)
         weakest = fit.losses.min() ** 2 / (energy * np.expm1(search.prices[k - 1]))
-        if reduced.independent or (weakest >= tuning.clearance and k <= tuning.fullest * count):
+        if reduced.independent or weakest >= tuning.clearance:
             x0 = np.zeros(n, problem.dtype)
             x0[fit.atoms] = fit.values[:, 0] * reduced.gains[fit.atoms]
             call = task.call("subspace_pursuit", k=k, x0=x0)

@@ -30,6 +30,8 @@ _PROBES = 2
 _MARGIN, _LEAST, _MOST = 1000, (1e-4, 1e-10), (3e-4, 1e-7)
 # An atom of the support is stood in for if it has this share of a hidden combination's length.
 _INVOLVED = 1e-3
+# A fit is no surprise if luck would give it with this chance.
+_FLUKE = 1e-5
 # Terms cancel if one of them is this many times as long as y.
 _CANCELLING = 4
 _CHUNK = 1 << 19
@@ -141,6 +143,10 @@ def _examine(problem: Problem, probes: _Probes, x: Sparse, misfit: Array) -> Scr
     share = hidden.sum(axis=1) / np.maximum(np.count_nonzero(live) - x.counts, 1)
     left = beyond.norm.reshape(count, _PROBES).max(axis=1)
     share[left <= 1000 * gradient_floor(vectors) * np.sqrt(system.shape[0])] = 1
+    # Of the many supports that nearly fill the measurements, one may leave next to nothing by luck.
+    free = np.maximum(system.shape[0] - x.counts, 1)
+    luck = np.minimum(misfit * np.e * (system.shape[0] / free) ** 1.5, 1) ** free
+    share[(luck > _FLUKE) & (x.counts < np.count_nonzero(live))] = 1
     spare = energy.sum(axis=1) / (probes.energy.sum() or 1)
 
     ambiguous, peak = np.zeros(count), np.abs(x.value).max(axis=1, keepdims=True)

@@ -45,8 +45,10 @@ def _validated(task: Task, atoms: Array, pursue_basis: bool) -> list[Finding]:
     if trials is None:
         return [one.conclude(one.call("subspace_pursuit", k=1), 1.0) for one in alone]
     verdicts, fits = list(trials.verdicts(task.tuning)), Fits(task)
+    nearly_exact = _NEARLY_EXACT[trials.uneven]
+    del trials
     if pursue_basis and not task.noise:
-        fits.open = np.flatnonzero([v.estimate < _NEARLY_EXACT[trials.uneven] for v in verdicts])
+        fits.open = np.flatnonzero([v.estimate < nearly_exact and not v.noisy for v in verdicts])
         fits.pursue_basis()
     return [
         fits.findings.get(j) or one.conclude(final_call(one, verdict.winner), verdict.estimate)

@@ -18,6 +18,8 @@ from csrec.solvers._auto.tuning import Tuning
 _LAM_STEP, _RIDGE_STEP, _LEAST_LAM = 0.25, 0.05, 1e-6
 # A path ends when a step gains less than this.
 _FLAT = 0.99
+# One that ends this many times worse than its best has fitted noise.
+_OVERFITTED = 1.15
 # Rivals are compared by a random sketch of each x with this many entries, so that none is kept.
 _SKETCH = 64
 
@@ -27,6 +29,8 @@ class Verdict(NamedTuple):
 
     winner: Candidate
     estimate: float
+    # Whether the lasso predicts worse for fitting y closely.
+    noisy: bool
 
 
 class _Trial(NamedTuple):
@@ -34,6 +38,8 @@ class _Trial(NamedTuple):
 
     # The squared errors, one row for each held-out measurement.
     errors: Array
+    # The mean squared error on the other measurements.
+    misfit: Array
     # The squared norm of x on unit columns, and a sketch of x from each fold.
     energy: Array
     sketches: Array
@@ -42,11 +48,15 @@ class _Trial(NamedTuple):
 class Trials:
     def __init__(self, task: Task, held: list[Array]) -> None:
         self.task, self.held, self.uneven = task, held, folds.is_uneven(task)
-        self.parts = [task.rows(np.flatnonzero(~mask)) for mask in held]
+        self.start_afresh()
         self.visibility = max(folds.visibility(task, self.parts[0], held[0]), 1e-30)
         self.trials: dict[Candidate, _Trial] = {}
         rng, n = np.random.default_rng(0), task.problem.n
         self._buckets, self._signs = rng.permutation(n) % _SKETCH, rng.choice([-1.0, 1.0], n)
+
+    def start_afresh(self) -> None:
+        """Let go of the factorisations that solvers have kept."""
+        self.parts = [self.task.rows(np.flatnonzero(~mask)) for mask in self.held]
 
     def _sketch(self, x: Array) -> Array:
         out = np.zeros((len(x), _SKETCH), x.dtype)
@@ -56,17 +66,18 @@ class Trials:
     def attempt(self, candidate: Candidate, starts: Iterable[Array | None]) -> list[Array]:
         problem = self.task.problem
         xs = [try_out(part, candidate, x0) for part, x0 in zip(self.parts, starts, strict=False)]
-        misses = [
-            (problem.y - self.task.measure(x))[:, held]
-            for x, held in zip(xs, self.held, strict=True)
-        ]
-        with np.errstate(over="ignore"):
-            errors = np.abs(np.hstack(misses).T).astype(float) ** 2
+        with np.errstate(over="ignore", invalid="ignore"):
+            misses = [np.abs(problem.y - self.task.measure(x)).astype(float) ** 2 for x in xs]
+            pairs = list(zip(misses, self.held, strict=True))
+            errors = np.hstack([miss[:, held] for miss, held in pairs]).T
+            misfit = np.mean([miss[:, ~held].mean(axis=1) for miss, held in pairs], axis=0)
             energy = np.mean(
                 [np.linalg.norm(x / problem.system.scale, axis=1) ** 2 for x in xs], axis=0
             )
         errors = np.nan_to_num(errors, nan=1e100).clip(max=1e100)
-        self.trials[candidate] = _Trial(errors, energy, np.hstack([self._sketch(x) for x in xs]))
+        self.trials[candidate] = _Trial(
+            errors, misfit, energy, np.hstack([self._sketch(x) for x in xs])
+        )
         return xs
 
     def follow(self, path: Iterable[Candidate], patience: int) -> None:
@@ -87,23 +98,24 @@ class Trials:
         for j, scores in enumerate(_scores([trial.errors for trial in trials]).T):
             best = self._choose(candidates, scores, tuning)
             # An error in x shows in each of the m measurements as it does in those held out.
-            missed = (
-                self.task.problem.m * float(trials[best].errors[:, j].mean()) / self.visibility**2
-            )
+            miss = float(trials[best].errors[:, j].mean())
+            missed = self.task.problem.m * miss / self.visibility**2
             predicted = math.sqrt(missed / max(missed / 2 + trials[best].energy[j], 1e-300))
             sketches = np.array([trial.sketches[j] for trial in trials])
             apart = np.linalg.norm(sketches - sketches[best], axis=1)
-            rivals = apart[scores <= tuning.rival * scores[best]]
-            disputed = float(rivals.max()) / max(float(np.linalg.norm(sketches[best])), 1e-300)
-            yield Verdict(candidates[best], min(max(predicted, disputed), 1.0))
+            misfits = np.array([trial.misfit[j] for trial in trials])
+            fitting = misfits <= tuning.rival * max(miss, misfits[best])
+            rivals = apart[fitting & (scores <= tuning.rival * scores[best])]
+            disputed = float(rivals.max(initial=0)) / max(
+                float(np.linalg.norm(sketches[best])), 1e-300
+            )
+            path = scores[[candidate.family == "lasso" for candidate in candidates]]
+            noisy = bool(path[-1] > _OVERFITTED * path.min())
+            yield Verdict(candidates[best], min(max(predicted, disputed), 1.0), noisy)
 
     def _choose(self, candidates: list[Candidate], scores: Array, tuning: Tuning) -> int:
         families = np.array([candidate.family for candidate in candidates])
-        handicaps = {"greedy": tuning.greedy_handicap, "ridge": tuning.ridge_handicap}
-        handicaps["compressible"] = tuning.banded_handicap
-        compared = scores * [
-            handicaps.get(c.family, handicaps.get(c.setting, 1)) for c in candidates
-        ]
+        compared = scores * np.where(families == "ridge", tuning.ridge_handicap, 1)
         # Scores are too noisy to tell neighbouring k apart, so the risk inflation criterion does.
         (m, n), greedy = self.task.problem.engine.shape, families == "greedy"
         atoms = np.array([c.setting for c in candidates if c.family == "greedy"], float)
@@ -136,6 +148,7 @@ def try_all(task: Task, atoms: Array) -> Trials | None:
     trials, (m, n) = Trials(task, held), task.problem.engine.shape
     for prior in ("compressible", "sparse")[: 2 if m <= MANY else 1]:
         trials.follow([Candidate("vamp", prior)], 1)
+    trials.start_afresh()
     norms = task.problem.engine.column_norms()
     uneven = isinstance(norms, np.ndarray) and norms.max() > 2 * norms[norms > 0].min(
         initial=np.inf

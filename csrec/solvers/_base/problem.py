@@ -68,6 +68,8 @@ class Problem:
     own: Engine | None = None
     # Whether methods that take several copies of a large A are ruled out.
     frugal: bool = False
+    # Whether the answer is only for a comparison, so that any method will do.
+    trial: bool = False
     _systems: memory.Kept = field(default_factory=memory.Kept)
 
     @classmethod
@@ -176,9 +178,9 @@ class Problem:
         return system
 
     def of_rows(self, some: Array) -> "Problem":
-        """The same signals, from some of their measurements."""
-        engine = Rows(self.engine, some)
-        return replace(self, engine=engine, y=self.y[:, some], own=None, _systems=memory.Kept())
+        """The same signals, from some of their measurements, for a trial."""
+        engine, y = Rows(self.engine, some), self.y[:, some]
+        return replace(self, engine=engine, y=y, own=None, trial=True, _systems=memory.Kept())
 
     def in_engine_units(self) -> "Problem":
         """The problem in which `engine` is itself A, so that x cannot overflow."""

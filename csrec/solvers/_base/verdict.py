@@ -23,8 +23,20 @@ def misfit(block: Block, x: Sparse | Array, residual_norm: Array) -> Array:
     rounding error is added.
     """
     length = block.pooled(norms(x.value if isinstance(x, Sparse) else x))
+    if not block.system.unit_columns and (length > _HARMLESS * block.y_norm).any():
+        length = block.pooled(_length_of_terms(block, x))
     excess = np.maximum(length - _HARMLESS * block.y_norm, 0)
     return np.asarray(block.pooled(residual_norm) + 2 * block.eps * excess)
+
+
+def _length_of_terms(block: Block, x: Sparse | Array) -> Array:
+    """Where the columns' lengths are unknown: with random factors, the terms do not cancel."""
+    values = x.value if isinstance(x, Sparse) else x
+    factors = np.random.default_rng(0).standard_normal(block.system.shape[1])
+    factors = factors[x.index] if isinstance(x, Sparse) else factors
+    values = (values * factors).astype(block.y.dtype)
+    mixed = Sparse(x.index, values) if isinstance(x, Sparse) else values
+    return block.system.residual(np.zeros_like(block.y), mixed).norm
 
 
 def summarise(block: Block, x: Sparse | Array) -> Summary:

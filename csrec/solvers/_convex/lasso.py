@@ -24,6 +24,8 @@ from csrec.solvers._greedy.unknown_sparsity import exact_fits
 # Under a lam this small beside y, gradient steps fit y with a dense x, and then take very long to
 # thin it out. So they start from a sparse fit, if a greedy search finds one.
 _SLIGHT = 1e-5
+# With more entries in A, a trial does without Gram submatrices, which can take more memory than A.
+_LARGE = 1 << 21
 
 
 class _FixedLam(Goal):
@@ -47,7 +49,8 @@ class _FixedLam(Goal):
 
 def method_for(problem: Problem) -> type[LassoState]:
     explicit = problem.system.engine.explicit and problem.grouping is None
-    return CoordinateDescent if explicit else Fista
+    large_trial = problem.trial and problem.m * problem.n > _LARGE
+    return CoordinateDescent if explicit and not large_trial else Fista
 
 
 def solve_lasso(problem: Problem, options: Options, penalty: Penalty, lam: float) -> Recovery:

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import csrec
 from csrec._runtime import costs
-from csrec.solvers._auto import candidates, validation
+from csrec.solvers._auto import folds
 from csrec.solvers._base import driver
 from csrec.solvers._base.problem import Problem
 
@@ -64,7 +64,7 @@ def test_a_problem_is_prepared_once_for_each_set_of_rows(rng, monkeypatch):
     monkeypatch.setattr(Problem, "_build_system", lambda self: built.append(0) or build(self))
     A, _, y = planted()
     csrec.recover(A, y + 0.02 * normal(rng, 40))
-    assert len(built) <= 2 * (1 + validation._MOST_FOLDS)  # for greedy and for convex candidates
+    assert len(built) <= 2 * (1 + folds._MOST_FOLDS)  # for greedy and for convex candidates
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
@@ -94,15 +94,6 @@ def test_variable_density_is_noticed():
     mask = csrec.ensembles.variable_density_mask(image.shape, 1200, rng=0)
     A, x = csrec.PartialFourier(image.shape, mask) @ W, W.H @ image.ravel()
     assert error(csrec.recover(A, A @ x).x, x) < 1.12 * tuned_lasso(A, A @ x, x)
-
-
-def test_sampled_lines_are_held_out_whole():
-    mask = np.zeros((64, 10), bool)
-    mask[::3] = True
-    A = csrec.PartialFourier(mask.shape, mask, centered=True) @ csrec.DCT(mask.shape)
-    task = candidates.Task(Problem.checked(A, np.ones(220)), None, None)
-    for held in validation.folds(task):
-        assert set(held.reshape(22, 10).sum(axis=1)) == {0, 10}
 
 
 def test_pure_noise_gets_a_warning(rng):

@@ -93,3 +93,24 @@ def test_a_coherent_dictionary_ends_finite_and_honest(rng):
     assert result.status == "stationary"
     assert result.residual_norm == pytest.approx(np.linalg.norm(y - A @ result.x))
     assert result.residual_norm < np.linalg.norm(y)
+
+
+def test_each_prior_gains_on_its_own_kind_of_signal(rng):
+    A = gaussian(rng, 150, 500)
+    decaying = normal(rng, 500) / np.arange(1, 501)
+    plain, banded = (csrec.vamp(A, A @ decaying, prior=p).x for p in ("sparse", "compressible"))
+    assert error(banded, decaying) < 0.8 * error(plain, decaying)
+    signs = np.sign(spikes(rng, 500, 44))
+    assert error(csrec.vamp(A, A @ signs, prior="two_levels").x, signs) < 1e-6
+
+
+def test_a_given_noise_level_denoises(rng):
+    x, noise = spikes(rng, 400, 10), 0.1 * normal(rng, 400)
+    result = csrec.vamp(np.eye(400), x + noise, noise=float(np.linalg.norm(noise)))
+    assert error(result.x, x) < 0.3 * error(x + noise, x)
+
+
+@pytest.mark.parametrize("options", [{"prior": "flat"}, {"damping": 1}, {"noise": -1}])
+def test_bad_settings(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        csrec.vamp(np.eye(3), np.ones(3), **options)
