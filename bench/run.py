@@ -8,7 +8,18 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-SUITES = ("cosamp", "greedy", "convex", "small", "single", "sketches", "recover", "truth", "growth")
+SUITES = (
+    "cosamp",
+    "greedy",
+    "convex",
+    "small",
+    "single",
+    "sketches",
+    "recover",
+    "truth",
+    "imaging",
+    "growth",
+)
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 HEADER = ["| Problem | Measured | Figure | Floor | Aim |", "|---|---|---|---|---|"]
 

@@ -9,18 +9,23 @@ except ImportError as error:
         "and use .venv/bin/python."
     ) from error
 
-from csrec import _old_pickles, ensembles
+from csrec import _old_pickles, ensembles, mri
 from csrec._result import Recovery, Status
 from csrec._runtime.progress import ConvergenceWarning
+from csrec.operators._algebra.blocks import Blockwise, hstack
 from csrec.operators._algebra.building import Dense, Diagonal, Subsample, vstack
 from csrec.operators._fourier.convolution import Convolution
+from csrec.operators._fourier.nonuniform import NonuniformFourier
 from csrec.operators._fourier.partial import PartialFourier
 from csrec.operators._transforms.dct import DCT, PartialDCT
+from csrec.operators._transforms.gradient import Gradient
 from csrec.operators._transforms.hadamard import PartialHadamard
 from csrec.operators._transforms.hardware import RandomConvolution, RandomDemodulator
+from csrec.operators._transforms.undecimated import UndecimatedWavelet
 from csrec.operators._transforms.wavelet import Wavelet
 from csrec.sketches._chaining import ChainingSketch
 from csrec.sketches._hhs import HHSSketch
+from csrec.solvers._analysis.problems import analysis_lasso, total_variation
 from csrec.solvers._auto.recover import recover
 from csrec.solvers._convex.basis_pursuit import basis_pursuit
 from csrec.solvers._convex.dantzig import dantzig
@@ -44,13 +49,16 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DCT",
+    "Blockwise",
     "ChainingSketch",
     "ConvergenceWarning",
     "Convolution",
     "Dense",
     "Diagonal",
+    "Gradient",
     "HHSSketch",
     "LSHIndex",
+    "NonuniformFourier",
     "PartialDCT",
     "PartialFourier",
     "PartialHadamard",
@@ -59,15 +67,19 @@ __all__ = [
     "Recovery",
     "Status",
     "Subsample",
+    "UndecimatedWavelet",
     "Wavelet",
+    "analysis_lasso",
     "basis_pursuit",
     "cosamp",
     "dantzig",
     "dthresh",
     "ensembles",
+    "hstack",
     "htp",
     "iht",
     "lasso",
+    "mri",
     "omp",
     "ompr",
     "rank_aware_omp",
@@ -76,6 +88,7 @@ __all__ = [
     "stomp",
     "subspace_pursuit",
     "thresh_ii",
+    "total_variation",
     "two_stage",
     "vamp",
     "vstack",
@@ -83,7 +96,7 @@ __all__ = [
 
 # A pickle names a class or a function by its module. The public one is the one that stays.
 for _name in __all__:
-    if _name != "ensembles":
+    if _name not in ("ensembles", "mri"):
         globals()[_name].__module__ = __name__
 _old_pickles.install(globals())
 

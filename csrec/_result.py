@@ -98,6 +98,8 @@ class Recovery(Rebuilt):
     x : ndarray, shape (n,) or (n, B)
         The dense signal, built on first use. It is the caller's own copy: writing to it changes
         nothing else, so `values`, `to_sparse` and ``result[j]`` keep the solver's answer.
+    image : ndarray or None
+        From a solver for images: `x` in its shape, with the signals of a batch along a last axis.
     support : ndarray of int
         The positions of the nonzero entries, ascending.
     values : ndarray
@@ -112,7 +114,8 @@ class Recovery(Rebuilt):
         From a convex solver: the value of what it minimises. For joint signals, that of them all.
     gap : float or None
         From a convex solver: a bound on how far `objective` is above the least possible, as a
-        fraction of it. It is infinite if x does not meet the problem's constraint.
+        fraction of it. It is infinite if x does not meet the problem's constraint. For
+        `total_variation` and `analysis_lasso` it assumes that x is already roughly right.
     method : str or None
         From `recover`: the solver that it chose.
     settings : dict or None
@@ -133,6 +136,7 @@ class Recovery(Rebuilt):
     _entries: Entries
     _summary: Summary
     _batch: bool
+    _shape: tuple[int, ...] | None = None
 
     def _per_signal(self, array: Array | None) -> Any:
         if array is None:
@@ -150,7 +154,9 @@ class Recovery(Rebuilt):
         return tuple(entries[a:b] for a, b in itertools.pairwise(self._compressed.starts))
 
     def _take(self, signals: Array, batch: bool = True) -> "Recovery":
-        return Recovery(self._entries.take(signals), self._summary.take(signals), batch)
+        return Recovery(
+            self._entries.take(signals), self._summary.take(signals), batch, self._shape
+        )
 
     def _dense(self) -> Array:
         rows = self._entries.dense()
@@ -160,6 +166,11 @@ class Recovery(Rebuilt):
     def x(self) -> Array:
         """The dense signal, as a copy that the caller may write to."""
         return self._dense()
+
+    @property
+    def image(self) -> Any:
+        """`x` in the shape of the picture."""
+        return None if self._shape is None else self.x.reshape(*self._shape, *self.x.shape[1:])
 
     @cached_property
     def support(self) -> Any:
@@ -234,7 +245,8 @@ class Recovery(Rebuilt):
 
     def _pickled_arguments(self) -> dict[str, Any]:
         entries = {f.name: getattr(self._entries, f.name) for f in fields(self._entries)}
-        return {"entries": entries, "summary": self._summary._asdict(), "batch": self._batch}
+        state = {"entries": entries, "summary": self._summary._asdict(), "batch": self._batch}
+        return state | ({} if self._shape is None else {"shape": self._shape})
 
     def __getstate__(self) -> dict[str, Any]:
         """x is only a cache, unless its user has written to it."""
@@ -244,9 +256,15 @@ class Recovery(Rebuilt):
     def _added(self, state: dict[str, Any]) -> dict[str, Any]:
         return {"x": state["x"]} if "x" in state else {}
 
-    def _rebuild(self, entries: dict[str, Any], summary: dict[str, Any], batch: bool) -> None:
+    def _rebuild(
+        self,
+        entries: dict[str, Any],
+        summary: dict[str, Any],
+        batch: bool,
+        shape: tuple[int, ...] | None = None,
+    ) -> None:
         stored = Full(**entries) if "rows" in entries else Compressed(**entries)
-        Recovery.__init__(self, stored, Summary(**summary), batch)
+        Recovery.__init__(self, stored, Summary(**summary), batch, shape)
 
     def __len__(self) -> int:
         if not self._batch:

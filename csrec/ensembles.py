@@ -1,6 +1,6 @@
-"""Random measurement matrices and sampling masks.
+"""Measurement matrices, sampling masks and trajectories.
 
-Every function takes `rng`: a seed or a `numpy.random.Generator`. None draws fresh entropy.
+Every random one takes `rng`: a seed or a `numpy.random.Generator`. None draws fresh entropy.
 """
 
 import math
@@ -9,17 +9,24 @@ import numpy as np
 import scipy.sparse
 
 from csrec._runtime import checks, memory
+from csrec._trajectories import radial_points, spiral_points
 from csrec._types import Array, Seed, Shape, index_dtype
 
 __all__ = [
     "bernoulli",
     "gaussian",
+    "line_mask",
     "poisson_gap_mask",
+    "radial_points",
     "sparse_binary",
     "spherical",
+    "spiral_points",
     "uniform_mask",
     "variable_density_mask",
 ]
+
+
+radial_points.__module__ = spiral_points.__module__ = __name__
 
 
 def _size(m: int, n: int) -> tuple[int, int]:
@@ -212,13 +219,74 @@ def variable_density_mask(
     True 0.25
     """
     grid, m = _mask_size(shape, m)
+    return _earliest(_arrivals(grid, decay, rng), m, centered)
+
+
+def _arrivals(grid: tuple[int, ...], decay: float, rng: Seed) -> Array:
+    """The first frequencies to arrive, each at its own exponential rate, are a weighted draw."""
     radius = np.sqrt(sum(f**2 for f in np.ix_(*map(np.fft.fftfreq, grid))))
-    # The first m to arrive, each at its own exponential rate, are a weighted draw.
     arrival = checks.number("decay", decay) * np.log(np.maximum(radius, 1 / max(grid)))
     arrival -= np.random.default_rng(rng).gumbel(size=grid)
     arrival.flat[0] = -np.inf
-    mask = _mask(grid, np.argpartition(arrival, m - 1, axis=None)[:m])
+    return np.asarray(arrival)
+
+
+def _earliest(arrival: Array, m: int, centered: bool) -> Array:
+    mask = _mask(arrival.shape, np.argpartition(arrival, m - 1, axis=None)[:m])
     return np.fft.fftshift(mask) if checks.flag("centered", centered) else mask
+
+
+def line_mask(
+    shape: Shape,
+    lines: int,
+    *,
+    axis: int = -1,
+    center: int = 0,
+    decay: float = 1.0,
+    centered: bool = False,
+    rng: Seed = None,
+) -> Array:
+    """Whole lines of k-space that favour low frequencies, as a Cartesian MRI scan takes them.
+
+    Parameters
+    ----------
+    shape : tuple of int
+    lines : int
+        The number of lines.
+    axis : int
+        The readout axis, along which each line runs.
+    center : int
+        The width of a block about frequency zero whose lines are all among them.
+        `csrec.mri.coil_maps` needs one.
+    decay : float
+        How fast the density of the others falls, as in `variable_density_mask`.
+    centered : bool
+        Put frequency zero in the middle, as in `csrec.PartialFourier`.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    ndarray of bool
+
+    Examples
+    --------
+    >>> from csrec import ensembles
+    >>> mask = ensembles.line_mask((64, 48), 16, center=8, centered=True, rng=0)
+    >>> print(mask.all(axis=1).sum(), mask[28:36].all())
+    16 True
+    """
+    grid = _mask_size(shape, 1)[0]
+    if len(grid) < 2:
+        raise ValueError(f"shape must have at least two axes, got {grid}")
+    axis = checks.integer("axis", axis, -len(grid), len(grid) - 1) % len(grid)
+    across = (*grid[:axis], 1, *grid[axis + 1 :])
+    width = checks.integer("center", center, 0)
+    block = [np.arange(min(width, size)) - min(width, size) // 2 for size in across]
+    least = max(math.prod(map(len, block)), 1)
+    lines = checks.integer("lines", lines, least, math.prod(across), " (with those of the centre)")
+    arrival = _arrivals(across, decay, rng)
+    arrival[np.ix_(*block)] = -np.inf
+    return np.broadcast_to(_earliest(arrival, lines, centered), grid).copy()
 
 
 def poisson_gap_mask(n: int, m: int, *, rng: Seed = None) -> Array:

@@ -62,3 +62,9 @@ def iterates(solver, *args, **options):
     seen = []
     solver(*args, callback=lambda result: seen.append(result.x), **options)
     return seen
+
+
+def direct_sum(shape, points):
+    """The matrix of the Fourier transform at those points."""
+    pixels = np.indices(shape).reshape(len(shape), -1).T - np.array(shape) // 2
+    return np.exp(-2j * np.pi * points @ (pixels / shape).T)

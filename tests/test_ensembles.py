@@ -45,3 +45,31 @@ def test_densities():
     middle, late = gaps[abs(times[:-1] - 13_333) < 2000], gaps[times[:-1] > 34_000]
     assert middle.mean() / late.mean() == pytest.approx(0.5, abs=0.05)  # sin(30 degrees)
     assert late.var() / late.mean() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(("shape", "axis"), [((32, 20), -1), ((32, 21), 0), ((9, 7, 12), 1)])
+def test_line_mask(shape, axis):
+    mask = ensembles.line_mask(shape, 18, axis=axis, center=4, centered=True, rng=0)
+    lines = mask.all(axis)
+    assert (lines.sum(), mask.sum()) == (18, 18 * shape[axis])
+    assert lines[tuple(slice(size // 2 - 2, size // 2 + 2) for size in lines.shape)].all()
+    with pytest.raises(ValueError, match="lines must"):
+        ensembles.line_mask(shape, 3, axis=axis, center=4)
+
+
+@pytest.mark.parametrize("golden", [False, True])
+@pytest.mark.parametrize("shape", [(32, 20), (16, 20, 12)])
+def test_spokes_cross_the_centre_in_every_direction(shape, golden):
+    spokes = ensembles.radial_points(shape, 200, 8, golden=golden).reshape(200, 8, -1) / shape
+    np.testing.assert_allclose(np.linalg.norm(spokes[:, 0], axis=1), 0.5)
+    assert not spokes[:, 4].any()
+    spread = 4 * len(shape) * spokes[:, 0].T @ spokes[:, 0] / 200
+    np.testing.assert_allclose(spread, np.eye(len(shape)), atol=0.05)
+
+
+def test_spirals_go_out_to_the_edge_at_an_even_pace():
+    arms = ensembles.spiral_points((64, 64), 3).reshape(3, -1, 2)
+    radius = np.linalg.norm(arms, axis=2)
+    assert (np.diff(radius) > 0).all()
+    np.testing.assert_allclose(radius[:, [0, -1]], [[0, 32]] * 3, atol=0.1)
+    np.testing.assert_allclose(np.linalg.norm(np.diff(arms[:, 10:], axis=1), axis=2), 0.5, 0.03)

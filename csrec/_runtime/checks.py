@@ -110,14 +110,14 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
     return value
 
 
-def grid(shape: Shape) -> tuple[int, ...]:
+def grid(shape: Shape, name: str = "shape") -> tuple[int, ...]:
     """A signal's shape as a tuple."""
     sizes = tuple(shape) if isinstance(shape, Sequence | np.ndarray) else (shape,)
     if not sizes:
-        raise ValueError("shape must have at least one axis, got ()")
-    checked = tuple(integer("each size in shape", size, 1) for size in sizes)
+        raise ValueError(f"{name} must have at least one axis, got ()")
+    checked = tuple(integer(f"each size in {name}", size, 1) for size in sizes)
     if math.prod(checked) >= 2**62:
-        raise ValueError(f"shape must have fewer than 2**62 entries, got {checked}")
+        raise ValueError(f"{name} must have fewer than 2**62 entries, got {checked}")
     return checked
 
 

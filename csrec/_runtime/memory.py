@@ -115,6 +115,7 @@ class Workspace:
         self._cancelled = cancelled
         self._buffers: dict[Hashable, Array] = {}
         self.kept = Kept()
+        self._helpers: list[Workspace] = []
 
     def array(self, key: Hashable, shape: tuple[int, ...], dtype: DType) -> Array:
         """An aligned, uninitialised array, valid until `key` is next asked for."""
@@ -125,9 +126,16 @@ class Workspace:
             self._buffers[key] = _spares.take(nbytes)
         return np.ndarray(shape, dtype, self._buffers[key].data)
 
+    def helpers(self, count: int) -> list["Workspace"]:
+        """One for each of so many threads that share this worker's job."""
+        self._helpers += [Workspace(1, self._cancelled) for _ in range(len(self._helpers), count)]
+        return self._helpers[:count]
+
     def release(self) -> None:
         """Pass the scratch on. Nothing may still be using it."""
         self.kept.clear()
+        while self._helpers:
+            self._helpers.pop().release()
         while self._buffers:
             _spares.give(self._buffers.popitem()[1])
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import threadpoolctl
 
 from csrec._runtime.checks import is_integer
-from csrec._runtime.memory import Cancelled, Flag
+from csrec._runtime.memory import Cancelled, Flag, Workspace
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -150,6 +150,36 @@ def interruptibly(task: Callable[[], R], checkpoint: Callable[[], None], threads
     while not wait([future], _POLL_SECONDS).done:
         checkpoint()
     return future.result()
+
+
+def share_out(
+    task: Callable[[int, Workspace], None], count: int, work: Workspace, worthwhile: bool = True
+) -> None:
+    """Run `count` short tasks on this thread and the others that `work` may use.
+
+    Unlike `run_all`, it keeps its threads for the next time, so it suits an inner loop.
+    """
+    threads = min(work.threads, count) if worthwhile else 1
+    if threads == 1:
+        for i in range(count):
+            task(i, work)
+        return
+
+    def take_share(first: int, own: Workspace) -> None:
+        for i in range(first, count, threads):
+            own.checkpoint()
+            task(i, own)
+
+    pool = work.kept.get_or_build("pool", lambda: ThreadPoolExecutor(work.threads - 1, "csrec"))
+    mine, *others = work.helpers(threads)
+    with limit_blas(1):
+        futures = [pool.submit(take_share, i, own) for i, own in enumerate(others, 1)]
+        try:
+            take_share(0, mine)
+        finally:
+            wait(futures)
+    for future in futures:
+        future.result()
 
 
 def run_all(

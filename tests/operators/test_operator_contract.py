@@ -14,7 +14,7 @@ import scipy.fft
 import scipy.linalg
 import scipy.signal
 import scipy.sparse
-from problems import assert_close, normal
+from problems import assert_close, direct_sum, normal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import csrec
@@ -38,6 +38,17 @@ def matrix_of(transform, shape):
 def pyramid(x):
     with warnings.catch_warnings(action="ignore"):  # about boundary effects
         return pywt.coeffs_to_array(pywt.wavedecn(x, "db2", "periodization", 2))[0]
+
+
+def stationary(x):
+    with warnings.catch_warnings(action="ignore"):
+        approximation, *levels = pywt.swtn(x, "db2", 2, trim_approx=True, norm=True)
+    return np.stack([approximation, *(level[key] for level in levels for key in sorted(level))])
+
+
+def tiled(x):
+    tiles = (x[i : i + 2, j : j + 3] for i in (0, 2) for j in (0, 3, 6))
+    return np.stack([COMPLEX[:2, :6] @ tile.ravel() for tile in tiles])
 
 
 WHOLE, DISTINCT = matrix_of(np.fft.fft, 30), np.unique(ROWS)
@@ -124,11 +135,62 @@ CASES |= {
         np.diag(COMPLEX[0])[ROWS],
     ),
 }
+POINTS, MAPS = RNG.uniform(-4, 4, (13, 3)), COMPLEX[:3].reshape(3, 5, 6)
+LINES = np.repeat([True, False, True, True, False], 6)
+for shape, real in ((30,), False), ((5, 6), False), ((5, 6), True), ((2, 3, 4), False):
+    points = POINTS[:, : len(shape)]
+    CASES[f"nonuniform {shape} {real}"] = (
+        csrec.NonuniformFourier(shape, points, real=real, eps=1e-14),
+        direct_sum(shape, points),
+    )
+for boundary, last in ("reflect", -1), ("periodic", 0):
+    CASES[f"gradient {boundary}"] = (
+        csrec.Gradient((3, 2, 5), axes=(2, 0, 1), boundary=boundary),
+        matrix_of(
+            lambda x, last=last: np.stack(
+                [np.diff(x, axis=axis, append=x.take([last], axis)) for axis in (2, 0, 1)]
+            ),
+            (3, 2, 5),
+        ),
+    )
+for name, (inner, M) in {
+    "points": CASES["fourier 2-D"],
+    "lines": (
+        csrec.PartialFourier((5, 6), LINES.reshape(5, 6)),
+        matrix_of(np.fft.fft2, (5, 6))[LINES],
+    ),
+    "nonuniform": CASES["nonuniform (5, 6) False"],
+    "matrix": (REAL[:4], REAL[:4]),
+}.items():
+    CASES[f"sense {name}"] = csrec.mri.Sense(MAPS, inner), np.vstack([M * c for c in COMPLEX[:3]])
+CASES |= {
+    "sense real": (
+        csrec.mri.Sense(REAL[:10], CASES["fourier real"][0]),
+        np.vstack([F * c for c in REAL[:10]]),
+    ),
+    "undecimated": (csrec.UndecimatedWavelet((4, 8), "db2", 2), matrix_of(stationary, (4, 8)).T),
+    "undecimated analysis": (csrec.UndecimatedWavelet(16, "db2", 2).H, matrix_of(stationary, 16)),
+    "blockwise": (csrec.Blockwise(COMPLEX[:2, :6], (4, 9), (2, 3)), matrix_of(tiled, (4, 9))),
+    "blockwise transform": (
+        csrec.Blockwise(csrec.DCT((5, 6)), (10, 6), (5, 6)),
+        np.kron(np.eye(2), COSINES),
+    ),
+    "union": (csrec.hstack([csrec.DCT((5, 6)), COMPLEX.T]), np.hstack([COSINES, COMPLEX.T])),
+    "union of bases": (
+        csrec.hstack([csrec.DCT((5, 6)), csrec.PartialFourier(30, np.arange(30))]),
+        np.hstack([COSINES, WHOLE]),
+    ),
+    "union real": (
+        csrec.hstack([CASES["fourier real"][0], COMPLEX[:, :4]]),
+        np.hstack([F, COMPLEX[:, :4]]),
+    ),
+}
 EXPLICIT = ["product", "product sparse", "matrix and basis", "twice a matrix", "weighted rows"]
 EXPLICIT += ["rows of a matrix", "matrix adjoint", "matrix stack"]
 CLOSED_FORMS = [*EXPLICIT, "dense", "dense tall", "fourier", "fourier real", "subsample", "scaled"]
 CLOSED_FORMS += ["diagonal", "dct", "wavelet", "sequency", "missing samples", "circular"]
 CLOSED_FORMS += ["fourier and basis", "real fourier and basis", "fourier stack", "weighted samples"]
+CLOSED_FORMS += ["gradient periodic", "undecimated", "blockwise", "union of bases"]
 
 
 @pytest.fixture(params=CASES)

@@ -40,6 +40,7 @@ class Composite(Engine):
         self.true_adjoint = all(part.true_adjoint for part in parts)
         self.has_single = all(part.has_single for part in parts)
         self.has_foreign = any(part.has_foreign for part in parts)
+        self.accuracy = max(part.accuracy for part in parts)
         stored = [part.precision for part in parts if part.precision is not None]
         self.precision = np.result_type(*stored) if stored else None
         self._matrices = Kept()
@@ -70,7 +71,7 @@ def _is_compact(engine: Engine) -> bool:
     return engine.shape[0] * engine.shape[1] <= engine.stored_entries
 
 
-def _richer(*shapes: tuple[int, ...] | None) -> tuple[int, ...] | None:
+def richer_shape(*shapes: tuple[int, ...] | None) -> tuple[int, ...] | None:
     """Of shapes for one vector, the first with the most axes."""
     return max(shapes, key=lambda shape: len(shape or ()))
 
@@ -89,9 +90,9 @@ class Product(Composite):
         # Weights leave each entry in its place, so shapes and cheap columns pass through them.
         self.input_shape, self.output_shape = right.input_shape, left.output_shape
         if isinstance(right, DiagonalEngine):
-            self.input_shape = _richer(left.input_shape, right.input_shape)
+            self.input_shape = richer_shape(left.input_shape, right.input_shape)
         if isinstance(left, DiagonalEngine):
-            self.output_shape = _richer(right.output_shape, left.output_shape)
+            self.output_shape = richer_shape(right.output_shape, left.output_shape)
             self.has_columns = right.has_columns
 
     def _middle(self, measured: Array, work: Workspace) -> Array:
@@ -128,6 +129,12 @@ class Product(Composite):
             if self.right.weights.size == 1:
                 return outer.times(float(np.abs(self.right.weights[0])) ** 2)
         return None
+
+    def nearest_multiplier(self) -> Multiplier | None:
+        if self.multiplier or (gain := self.left.isometry()) is None:
+            return self.multiplier
+        near = self.right.nearest_multiplier()
+        return near and near.times(gain**2)
 
     def _solve(self, b: Array, shift: float, work: Workspace) -> Array | None:
         left, right = self.left, self.right
@@ -186,7 +193,7 @@ class Stack(Composite):
         edges = np.cumsum([0, *(part.shape[0] for part in parts)]).tolist()
         super().__init__((edges[-1], parts[0].shape[1]), *parts)
         self.parts = list(zip(parts, map(slice, edges, edges[1:]), strict=True))
-        self.input_shape = _richer(*(part.input_shape for part in parts))
+        self.input_shape = richer_shape(*(part.input_shape for part in parts))
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
         for part, rows in self.parts:
@@ -346,6 +353,10 @@ class RealView(Composite):
 
     def _multiplier(self) -> Multiplier | None:
         return self.inner.multiplier and self.inner.multiplier.on_real_signals()
+
+    def nearest_multiplier(self) -> Multiplier | None:
+        near = self.inner.nearest_multiplier()
+        return near and near.on_real_signals()
 
     def _normal(self, x: Array, out: Array, work: Workspace) -> None:
         signal = self._signal(x)

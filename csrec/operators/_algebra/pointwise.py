@@ -53,14 +53,15 @@ class DiagonalEngine(StoredEngine):
 
     takes_complex = True
 
-    def __init__(self, weights: Any, n: int | None = None) -> None:
-        self.weights = self.store("weights", weights).ravel()
+    def __init__(self, weights: Any, n: int | None = None, name: str = "weights") -> None:
+        self.weights = self.store(name, weights).ravel()
         n = n or len(self.weights)
         self.input_shape = self.output_shape = self.given.shape or None
         self.shape, self.cost = (n, n), costs.ENTRYWISE * n
         self._casts: dict[DType, tuple[Array, Array]] = {}
 
-    def _factors(self, like: DType) -> tuple[Array, Array]:
+    def factors(self, like: DType) -> tuple[Array, Array]:
+        """The weights and their conjugates, in that precision."""
         dtype = with_precision(self.weights.dtype, like)
         if dtype not in self._casts:
             weights = self.weights.astype(dtype, copy=False)
@@ -68,10 +69,10 @@ class DiagonalEngine(StoredEngine):
         return self._casts[dtype]
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
-        np.multiply(x, self._factors(x.dtype)[0], out=out)
+        np.multiply(x, self.factors(x.dtype)[0], out=out)
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
-        np.multiply(r, self._factors(r.dtype)[1], out=out)
+        np.multiply(r, self.factors(r.dtype)[1], out=out)
 
     def column_norms(self) -> Array | float:
         sizes = np.abs(self.weights.astype(np.promote_types(self.weights.dtype, float)))

@@ -13,6 +13,7 @@ from csrec._runtime.memory import Workspace
 from csrec._sparse import Sparse
 from csrec._types import FLOAT64, Array, DType, as_complex, as_real, real_view
 from csrec.operators._base import krylov, row_spectrum
+from csrec.operators._base.filtering import Filter
 from csrec.operators._base.multiplier import Multiplier
 from csrec.operators._base.row_spectrum import RowSpectrum
 
@@ -74,6 +75,8 @@ class Engine(abc.ABC):
     true_adjoint = True
     # The precision of stored numbers, which the answer must not fall below. None adapts to y.
     precision: DType | None = None
+    # The relative error of a product beyond rounding, if it is only an approximation.
+    accuracy = 0.0
     # A product in single precision is cheaper, and needs no copy of anything large.
     has_single = False
     # A real engine that handles complex blocks itself; others get the two parts as rows.
@@ -139,6 +142,14 @@ class Engine(abc.ABC):
     def isometry(self) -> float | None:
         """c, if ‖Ax‖ = c ‖x‖ for every x."""
         return None
+
+    def nearest_multiplier(self) -> Multiplier | None:
+        """One that is close enough to A^H A to precondition it."""
+        return self.multiplier
+
+    def normal_filter(self) -> Filter | None:
+        """A^H A, if it is a convolution."""
+        return self.multiplier.filter if self.multiplier else None
 
     def acquisitions(self) -> Array | None:
         """A label for each row, equal where rows can only be measured together; None if never."""
@@ -234,24 +245,25 @@ class Engine(abc.ABC):
         """(A^H A + shift · I)⁻¹ b for each row, with a positive shift.
 
         It is in closed form where the operator allows, and otherwise by conjugate gradients with
-        the diagonal as preconditioner.
+        the nearest multiplier or the diagonal as preconditioner.
         """
         if self.multiplier:
             return self.multiplier.inverse(shift).apply(b, np.empty_like(b), work)
         if (x := self._solve(b, shift, work)) is not None:
             return x
-        norms = self.column_norms()
-        norms = self.typical_norm(b.dtype, work) if norms is None else norms
-        scale = np.asarray((norms**2 + shift) ** -0.5, as_real(b.dtype))
+        if (near := self.nearest_multiplier()) is None:
+            norms = self.column_norms()
+            near = Multiplier((self.typical_norm(b.dtype, work) if norms is None else norms) ** 2)
+        root = Multiplier((near.gains + shift) ** -0.5, near.grid)
 
         def preconditioned(p: Array, out: Array, active: Array) -> None:
-            p = scale * p
-            np.multiply(self.normal(p, out, work) + shift * p, scale, out=out)
+            p = root.apply(p, np.empty_like(p), work)
+            root.apply(self.normal(p, out, work) + shift * p, out, work)
 
-        rhs = scale * b
+        rhs = root.apply(b, np.empty_like(b), work)
         equations = krylov.Equations(rhs, rows.inner(rhs, rhs), krylov.gradient_floor(b))
-        solution = krylov.iterate(preconditioned, equations, MOST_CG_STEPS, work.checkpoint)
-        return np.asarray(scale * solution.x)
+        x = krylov.iterate(preconditioned, equations, MOST_CG_STEPS, work.checkpoint).x
+        return root.apply(x, x, work)
 
     def row_spectrum(
         self, dtype: DType, work: Workspace, scale: Array | float = 1.0

@@ -5,7 +5,7 @@ import functools
 import math
 import os
 import threading
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyfftw
@@ -49,6 +49,18 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+def planning() -> contextlib.AbstractContextManager[object]:
+    """Hold this while another library plans FFTs, so that no fork comes in the middle."""
+    return _Planner.lock
+
+
+class Pruning(NamedTuple):
+    """Only these axes are transformed, and the signal is zero or unwanted beyond the window."""
+
+    axes: tuple[int, ...]
+    window: tuple[int, ...]
+
+
 def _padded(size: int) -> int:
     """Room for `size` entries in an odd number of cache lines, so strides do not collide."""
     return _LINE * (-(-size // _LINE) | 1) if size >= 4 * _LINE else size
@@ -62,12 +74,14 @@ class Layout:
     left transposed: callers only ever sample it, at `frequency_places`.
     """
 
-    def __init__(self, shape: tuple[int, ...], real: bool, effort: str) -> None:
-        self.shape, self.real, self.effort = shape, real, effort
+    def __init__(
+        self, shape: tuple[int, ...], real: bool, effort: str, pruning: Pruning | None = None
+    ) -> None:
+        self.shape, self.real, self.effort, self.pruning = shape, real, effort, pruning
         n = math.prod(shape)
         self.grid = tuple(size for size in shape if size > 1) or (1,)
         self.folded = False
-        if len(self.grid) == 1 and n >= costs.FOLD_FROM and not real:
+        if len(self.grid) == 1 and n >= costs.FOLD_FROM and not real and pruning is None:
             ideal = max(_FOLD_HEIGHT, n // _FOLD_WIDTH)
             near = np.arange(ideal // 4, min(4 * ideal, 1 << 16))
             if heights := near[n % near == 0].tolist():
@@ -133,9 +147,10 @@ class Layout:
             plans, twiddles = self._plans(buffer, inverse, threads)
             plans[0].run(buffer.view(np.uint8))
             if self.folded:
-                work.checkpoint()
                 fourier.twiddle(buffer, self.strides[0], self.grid[1], *twiddles)
-                plans[1].run(buffer.view(np.uint8))
+            for plan in plans[1:]:
+                work.checkpoint()
+                plan.run(buffer.view(np.uint8))
 
     def transform_sparse(self, x: Sparse, buffer: Array, work: Workspace) -> None:
         """Fill each buffer with the DFT of a sparse signal."""
@@ -156,7 +171,9 @@ class Layout:
         return 1 if _Planner.forked else max(min(work.threads, useful), 1)
 
     def _plans(self, buffer: Array, inverse: bool, threads: int) -> _Prepared:
-        return _prepare(self.shape, self.real, self.effort, buffer.dtype, inverse, threads)
+        return _prepare(
+            self.shape, self.real, self.effort, self.pruning, buffer.dtype, inverse, threads
+        )
 
 
 def _team_of(threads: int) -> contextlib.AbstractContextManager[None]:
@@ -174,21 +191,31 @@ def _view(buffer: Array, grid: tuple[int, ...], strides: tuple[int, ...]) -> Arr
 
 @functools.lru_cache(maxsize=64)
 def _prepare(
-    shape: tuple[int, ...], real: bool, effort: str, dtype: DType, inverse: bool, threads: int
+    shape: tuple[int, ...],
+    real: bool,
+    effort: str,
+    pruning: Pruning | None,
+    dtype: DType,
+    inverse: bool,
+    threads: int,
 ) -> _Prepared:
     """The plans of one transform in the order that they run, and the twiddles between them."""
-    layout = Layout(shape, real, effort)
+    layout = Layout(shape, real, effort, pruning)
     buffer = memory.aligned_bytes(layout.size * dtype.itemsize).view(dtype)[None]
     arrays = layout.signal(buffer)[0], layout.spectrum(buffer)[0]
     passes = [(0,), (1,)] if layout.folded else [tuple(range(len(layout.grid)))]
+    if pruning is not None:
+        passes = [pruning.axes] if pruning.window == shape else [(a,) for a in pruning.axes[::-1]]
     order = -1 if inverse else 1
     direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
     flags = (f"FFTW_{effort.upper()}", "FFTW_DESTROY_INPUT")
-    with _Planner.lock:
-        plans = [
-            fftw.Plan(pyfftw.FFTW(*arrays[::order], axes, direction, flags, threads))
-            for axes in passes[::order]
-        ]
+    plans = []
+    for axes in passes[::order]:
+        # Along the axes that are not yet transformed, only the window matters.
+        some = () if pruning is None else tuple(map(slice, pruning.window[: axes[0]]))
+        source, target = (array[some] for array in arrays[::order])
+        with _Planner.lock:
+            plans.append(fftw.Plan(pyfftw.FFTW(source, target, axes, direction, flags, threads)))
     if not layout.folded:
         return plans, []
     height, width = layout.grid

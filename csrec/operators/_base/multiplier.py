@@ -1,12 +1,12 @@
 """Matrices that are diagonal, either as they stand or after a Fourier transform."""
 
-import math
+from functools import cached_property
 
 import numpy as np
 
 from csrec._runtime.memory import Kept, Workspace
-from csrec._types import Array, DType, as_complex, as_real, real_view
-from csrec.operators._base.fft import Layout
+from csrec._types import Array, DType, as_real, real_view
+from csrec.operators._base.filtering import Filter, symmetrised
 
 
 class Multiplier:
@@ -38,30 +38,19 @@ class Multiplier:
         negative share one gain."""
         if self.grid is None:
             return self
-        gains, axes = self.gains.reshape(self.grid), tuple(range(len(self.grid)))
-        return Multiplier((gains + np.roll(np.flip(gains), 1, axes)).ravel() / 2, self.grid)
+        return Multiplier(symmetrised(self.gains.reshape(self.grid)).ravel(), self.grid)
+
+    @cached_property
+    def filter(self) -> Filter | None:
+        return None if self.grid is None else Filter(self.gains.reshape(self.grid))
 
     def apply(self, x: Array, out: Array, work: Workspace) -> Array:
         """The product with each row. `out` may be x. A real x needs the gains of a real map."""
-        if self.grid is None:
-            gains = self._prepared.get_or_build(x.dtype, lambda: _for_parts(self.gains, x.dtype))
-            np.multiply(real_view(x), gains, out=real_view(out))
-            return out
-        layout, gains = self._prepared.get_or_build(x.dtype, lambda: self._in_layout(x.dtype))
-        for row, result in zip(x, out, strict=True):  # one at a time, so that it stays in cache
-            buffer = layout.buffer(1, as_complex(x.dtype), work)
-            layout.signal(buffer)[0] = row.reshape(layout.grid)
-            layout.transform(buffer, False, work)
-            real_view(layout.spectrum(buffer))[...] *= gains
-            layout.transform(buffer, True, work)
-            result.reshape(layout.grid)[...] = layout.signal(buffer)[0]
+        if self.filter is not None:
+            return self.filter.apply(x, out, work)
+        gains = self._prepared.get_or_build(x.dtype, lambda: _for_parts(self.gains, x.dtype))
+        np.multiply(real_view(x), gains, out=real_view(out))
         return out
-
-    def _in_layout(self, dtype: DType) -> tuple[Layout, Array]:
-        assert self.grid is not None
-        layout = Layout(self.grid, dtype.kind != "c", "estimate")
-        gains = layout.as_spectrum(self.gains) / math.prod(self.grid)
-        return layout, _for_parts(gains, as_complex(dtype))
 
 
 def _for_parts(gains: Array, dtype: DType) -> Array:

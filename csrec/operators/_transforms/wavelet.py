@@ -111,24 +111,29 @@ class Wavelet(Operator):
 
         given = checks.grid(shape)
         grid = tuple(size for size in given if size > 1) or (1,)
-        if len(grid) > 3:
-            raise ValueError(f"shape must have at most three axes, got {shape}")
-        bank = wavelet
-        if not isinstance(wavelet, pywt.Wavelet):
-            if not isinstance(wavelet, str) or wavelet not in pywt.wavelist(kind="discrete"):
-                raise ValueError(
-                    f"wavelet must be in pywt.wavelist(kind='discrete'), got {wavelet!r}"
-                )
-            bank = pywt.Wavelet(wavelet)
-        low, high = np.array(bank.dec_lo), np.array(bank.dec_hi)
-        if not _orthonormal(low, high):
-            raise ValueError(f"wavelet must be orthogonal, such as 'db4', got {bank.name!r}")
+        low, high = orthogonal_filters(given, wavelet)
         if level is None:
             level = max(pywt.dwt_max_level(min(grid), len(low)), int(max(grid) > 1))
         level = checks.integer("level", level, 0, (max(grid) - 1).bit_length())
         engine = WaveletEngine(grid, low, high, level)
         engine.input_shape = engine.output_shape = given
         super().__init__(engine, shape=given, wavelet=wavelet, level=level)
+
+
+def orthogonal_filters(shape: tuple[int, ...], wavelet: Any) -> Array:
+    """The low and the high analysis filter, after checking both arguments."""
+    import pywt
+
+    if sum(size > 1 for size in shape) > 3:
+        raise ValueError(f"shape must have at most three axes, got {shape}")
+    if not isinstance(wavelet, pywt.Wavelet):
+        if not isinstance(wavelet, str) or wavelet not in pywt.wavelist(kind="discrete"):
+            raise ValueError(f"wavelet must be in pywt.wavelist(kind='discrete'), got {wavelet!r}")
+        wavelet = pywt.Wavelet(wavelet)
+    filters = np.array([wavelet.dec_lo, wavelet.dec_hi])
+    if not _orthonormal(*filters):
+        raise ValueError(f"wavelet must be orthogonal, such as 'db4', got {wavelet.name!r}")
+    return filters
 
 
 def _orthonormal(low: Array, high: Array) -> bool:

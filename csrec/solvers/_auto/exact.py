@@ -7,7 +7,6 @@ from csrec._result import Recovery
 from csrec._types import Array
 from csrec.solvers._auto.scrutiny import scrutinise
 from csrec.solvers._auto.task import MANY, Call, Finding, Task
-from csrec.solvers._base.block import FIT_RTOL
 
 # A greedy finish from VAMP's last estimate may use this share of m atoms.
 _RESCUE = 0.4
@@ -31,7 +30,7 @@ class Fits:
     def offer(self, call: Call, result: Recovery) -> Array:
         """Take the answers for the open signals. Returns a mask of those that stay open."""
         task, problem = self.task, self.task.problem
-        exact = result._summary.norm <= problem.by_precision(*FIT_RTOL) * self._y_norms[self.open]
+        exact = result._summary.norm <= problem.fit_rtol * self._y_norms[self.open]
         places = np.flatnonzero(exact & (result._entries.counts <= (task.k or problem.n)))
         still = np.ones(len(self.open), bool)
         if places.size:

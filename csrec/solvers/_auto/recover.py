@@ -18,7 +18,6 @@ from csrec.solvers._auto.scrutiny import scrutinise
 from csrec.solvers._auto.stages import investigate
 from csrec.solvers._auto.task import Call, Finding, Task
 from csrec.solvers._base import docstrings
-from csrec.solvers._base.block import FIT_RTOL
 from csrec.solvers._base.driver import Part, assemble, warn_if_late
 from csrec.solvers._base.problem import Problem
 
@@ -110,7 +109,7 @@ def _quick_fits(task: Task, y_norms: Array) -> Part:
     result = result if len(ids) == problem.count else result._take(ids, problem.batch)
     if ids.size:
         seen = scrutinise(problem, result, y_norms[ids])
-        exact = result._summary.norm <= problem.by_precision(*FIT_RTOL) * y_norms[ids]
+        exact = result._summary.norm <= problem.fit_rtol * y_norms[ids]
         trusted = (seen.hidden == 0) & (exact | (seen.spare >= _SPARE_IN_NOISE))
         if not (trusted := trusted | (y_norms[ids] == 0)).all():
             result = result._take(np.flatnonzero(trusted), problem.batch)
@@ -134,7 +133,7 @@ def _in_safe_units(task: Task, y_norms: Array) -> list[Finding]:
     with limit_blas(1 if problem.m * problem.n <= _CHUNK else problem.system.threads):
         findings = investigate(scaled, _quick_call(scaled))
     exponent = np.zeros(problem.n, np.intc) + problem.exponent
-    tolerances = np.maximum(problem.by_precision(*FIT_RTOL) * y_norms, task.noise or 0)
+    tolerances = np.maximum(problem.fit_rtol * y_norms, task.noise or 0)
     return [
         found._replace(result=_reported(found, exponent, int(shift), tolerance, problem.batch))
         for found, shift, tolerance in zip(findings, shifts, tolerances, strict=True)

@@ -15,9 +15,6 @@ from csrec.solvers._base.rowwise import PerSignal, Rowwise
 from csrec.solvers._base.screening import Screening
 from csrec.solvers._base.system import Residual, System
 
-# The residual that counts as a fit by default, relative to y, in (single, double) precision.
-FIT_RTOL = (1e-5, 1e-10)
-
 
 class Certificate(NamedTuple):
     """A convex solver's objective in the caller's units, and its relative duality gap.
@@ -77,7 +74,7 @@ class Block(Rowwise, abc.ABC):
 
     def fit_tolerance(self) -> Array:
         """The residual norm that counts as a fit, for each signal."""
-        relative: Array = self.options.rtol_or(self.problem.by_precision(*FIT_RTOL)) * self.y_norm
+        relative: Array = self.options.rtol_or(self.problem.fit_rtol) * self.y_norm
         atol = float(self.options.atol)
         return np.maximum(relative, self.in_units(atol)) if atol else relative
 

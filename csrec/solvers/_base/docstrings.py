@@ -38,6 +38,8 @@ _ENTRIES = {
     "weights": """array_like, optional
     A factor of at least zero for each atom's term in ``‖x‖₁``; with `groups`, for each group, in
     the order of their labels.""",
+    "shape": """int or tuple of int, optional
+    The shape of x. csrec's own operators know it; for any other, x is 1-D unless this is given.""",
     "workers": """int, optional
     The cores to use in all, BLAS and FFTW included. None means every available core, and
     negative values count back from that, as in `scipy.fft`.""",
@@ -62,11 +64,17 @@ def convex_solver(function: F) -> F:
 
 
 def solver(function: F, **meanings: str) -> F:
-    """Complete a solver's Parameters section in the order of its signature, and add Returns.
-
-    It also lists the solver among those that the estimators may name.
-    """
+    """`completed`, and listed among the solvers that the estimators may name."""
     SOLVER_NAMES.append(function.__name__)
+    return completed(function, **meanings)
+
+
+def image_solver(**meanings: str) -> Callable[[F], F]:
+    return lambda function: completed(function, **meanings)
+
+
+def completed(function: F, **meanings: str) -> F:
+    """Complete a solver's Parameters section in the order of its signature, and add Returns."""
     if function.__doc__ is None:  # python -OO
         return function
     head, heading, rest = inspect.cleandoc(function.__doc__).partition("Parameters\n----------\n")

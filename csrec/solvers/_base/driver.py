@@ -111,7 +111,7 @@ def drive(
     system.release()
     if not runs:
         nothing = _entries.store(Sparse.zeros(0, problem.dtype), problem.n)
-        return Recovery(nothing, Summary.empty(certified), problem.batch)
+        return Recovery(nothing, Summary.empty(certified), problem.batch, problem.image_shape)
     result = assemble(problem, [part for run in runs for part in run.finished])
     warn_if_late(result)
     return result
@@ -130,7 +130,8 @@ def _export(block: Block, x: Sparse | Array) -> Part:
     units = _entries.Units(system.scale, system.exponent, block.exponent)
     entries = _entries.store(x, system.shape[1], units, block.joint)
     summary = summarise(block, x)
-    return Part(block.ids, Recovery(entries, summary, block.problem.batch))
+    problem = block.problem
+    return Part(block.ids, Recovery(entries, summary, problem.batch, problem.image_shape))
 
 
 def _in_lockstep(
@@ -183,6 +184,7 @@ def assemble(problem: Problem, parts: Sequence[Part]) -> Recovery:
         _entries.concatenate([part.result._entries for part in parts]),
         Summary.concatenate([part.result._summary for part in parts]),
         problem.batch,
+        problem.image_shape,
     )
     ids = np.concatenate([part.ids for part in parts])
     return whole._take(np.argsort(ids)) if (ids[1:] < ids[:-1]).any() else whole

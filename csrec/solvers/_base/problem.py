@@ -1,5 +1,7 @@
 """A caller's A and y: checked and prepared once, for any number of solves."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +11,7 @@ from numpy.typing import ArrayLike
 from csrec._core import rows
 from csrec._runtime import checks, costs, memory
 from csrec._runtime.threads import count_workers, limit_blas
-from csrec._types import Array, DType, Matrix, as_real, is_single, real_view
+from csrec._types import Array, DType, Matrix, Shape, as_real, is_single, real_view
 from csrec.operators._algebra.adjoint_check import with_true_adjoint
 from csrec.operators._algebra.composites import Composite, RealView, Rows
 from csrec.operators._algebra.operator import as_engine
@@ -24,6 +26,9 @@ _VECTORS = 4
 # Convex solvers write out an operator this small: its rows cost fewer products than iterating
 # would, and methods for explicit matrices do not mind bad conditioning.
 _FEW_ROWS, _FEW_ENTRIES = 256, 1 << 18
+# The residual that counts as a fit by default, relative to y, in (single, double) precision. It is
+# at least this many times the error of an operator that is only an approximation.
+_FIT_RTOL, _INEXACT = (1e-5, 1e-10), 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,6 +75,8 @@ class Problem:
     frugal: bool = False
     # Whether the answer is only for a comparison, so that any method will do.
     trial: bool = False
+    # For a solver that treats x as a picture. Every column then gets the same scale.
+    image_shape: tuple[int, ...] | None = None
     _systems: memory.Kept = field(default_factory=memory.Kept)
 
     @classmethod
@@ -84,7 +91,10 @@ class Problem:
         groups: Any = None,
         workers: int | None = None,
         convex: bool = False,
+        image_shape: tuple[int, ...] | None = None,
+        transforms: Sequence[Engine] = (),
     ) -> "Problem":
+        """`transforms` also act on x, and so have a say in its dtype."""
         workers, nonneg = count_workers(workers), checks.flag("nonneg", nonneg)
         joint = checks.flag("joint", joint)
         engine = A.engine if isinstance(A, Problem) else as_engine(A)
@@ -97,13 +107,19 @@ class Problem:
             start = None if x0 is None else _warm_start(x0, n, y, A.dtype)
             return replace(A, y=signals, grouping=grouping, convex=convex, x0=start)
         y_dtype = checks.working_dtype("y", y.dtype)
-        if engine.precision is not None:
-            y_dtype = np.result_type(y_dtype, engine.precision)
-        y_dtype = engine.range(y_dtype)
-        dtype = as_real(y_dtype) if engine.real_domain or nonneg else y_dtype
+        for each in engine, *transforms:
+            y_dtype = each.range(
+                np.result_type(y_dtype, y_dtype if each.precision is None else each.precision)
+            )
+        real = nonneg or any(each.real_domain for each in (engine, *transforms))
+        dtype = as_real(y_dtype) if real else y_dtype
+        if image_shape is not None and x0 is not None:
+            x0 = _flattened(checks.as_array("x0", x0), image_shape)
         memory.require(_VECTORS * (m + n) * y_dtype.itemsize, f"n = {n:,}")
         own = with_true_adjoint(engine, y_dtype) if engine.has_foreign else engine
-        engine, exponent = own.balanced(y_dtype, convex and groups is not None)
+        engine, exponent = own.balanced(
+            y_dtype, bool(image_shape) or (convex and groups is not None)
+        )
         return cls(
             engine,
             exponent,
@@ -118,6 +134,7 @@ class Problem:
             convex=convex,
             x0=None if x0 is None else _warm_start(x0, n, y, dtype),
             own=own if engine is not own and isinstance(own, Composite) else None,
+            image_shape=image_shape,
         )
 
     @property
@@ -150,6 +167,10 @@ class Problem:
         return single if is_single(self.dtype) else double
 
     @property
+    def fit_rtol(self) -> float:
+        return max(self.by_precision(*_FIT_RTOL), _INEXACT * (self.own or self.engine).accuracy)
+
+    @property
     def _is_grouped(self) -> bool:
         return self.grouping is not None and self.grouping.given
 
@@ -172,6 +193,7 @@ class Problem:
         # A convex penalty needs one scale in each group, and its methods gain more from
         # orthogonal rows than from unit columns.
         alike = self.convex and (grouped or engine.row_energy() is not None)
+        alike = alike or self.image_shape is not None
         system = System(engine, self.dtype, exponent, 1 if alone else self.workers, alike)
         if own is not None:
             system.stands_for(own)
@@ -211,7 +233,7 @@ class Problem:
             start = start.astype(self.dtype, order="C", copy=False)
             # A start that dwarfs y beyond the precision carries nothing but its rounding.
             useful = np.abs(start) < 1 / np.finfo(self.dtype).eps
-        if isinstance(norms := system.engine.column_norms(), np.ndarray):
+        if not self.image_shape and isinstance(norms := system.engine.column_norms(), np.ndarray):
             useful &= norms > 0  # no step would ever move a value on a zero column
         if self.nonneg:
             useful &= start > 0
@@ -245,6 +267,21 @@ def _measurements(value: ArrayLike, shape: tuple[int, int]) -> Array:
         )
     checks.check_finite("y", y)
     return y
+
+
+def image_shape(given: Shape | None, known: tuple[int, ...] | None, n: int) -> tuple[int, ...]:
+    """The caller's `shape`, or else the operator's own, or else that of a vector."""
+    if given is None:
+        return known or (n,)
+    if math.prod(grid := checks.grid(given)) != n:
+        raise ValueError(f"shape must have {n} entries, one for each column of A, got {grid}")
+    return grid
+
+
+def _flattened(x0: Array, grid: tuple[int, ...]) -> Array:
+    """A warm start may be the `image` of a result."""
+    shaped = x0.shape[: len(grid)] == grid and x0.ndim <= len(grid) + 1
+    return x0.reshape(math.prod(grid), *x0.shape[len(grid) :]) if shaped else x0
 
 
 def _warm_start(x0: ArrayLike, n: int, y: Array, dtype: DType) -> Array:

@@ -18,7 +18,7 @@ from csrec.solvers._convex.lasso import method_for
 from csrec.solvers._convex.lasso_state import Goal, LassoState, Review
 from csrec.solvers._convex.noiseless import Noiseless
 from csrec.solvers._convex.penalty import Penalty, penalty_for
-from csrec.solvers._convex.state import GAP_RTOL, Measure, Program
+from csrec.solvers._convex.state import Measure, Program, default_gap
 
 # lam moves once the lasso is solved to this fraction of the residual's distance from sigma.
 _SETTLED = 0.1
@@ -101,7 +101,7 @@ class _MeetSigma(Goal):
 def solve_basis_pursuit(
     problem: Problem, options: Options, penalty: Penalty, sigma: float
 ) -> Recovery:
-    rtol = options.rtol_or(problem.by_precision(*GAP_RTOL))
+    rtol = options.rtol_or(default_gap(problem))
 
     def start(signals: Signals) -> Block:
         radius = np.ldexp(sigma, -signals.exponent)

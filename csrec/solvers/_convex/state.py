@@ -24,7 +24,7 @@ from csrec.solvers._convex import interior
 from csrec.solvers._convex.penalty import Penalty
 
 # The default relative duality gap, in (single, double) precision.
-GAP_RTOL = (1e-4, 1e-6)
+_GAP_RTOL = (1e-4, 1e-6)
 _MAX_ITER = 20_000
 # A verdict is a stall unless the merit falls by this fraction.
 STALL_GAIN = 0.01
@@ -34,6 +34,10 @@ _AIM = 0.9
 _AT_ROUNDING = 300
 # Python's share of a step is that of this many greedy steps.
 _PYTHON_STEPS = 2
+
+
+def default_gap(problem: Problem) -> float:
+    return max(problem.by_precision(*_GAP_RTOL), problem.fit_rtol)
 
 
 class Measure(NamedTuple):
@@ -69,7 +73,7 @@ class ConvexState(Block):
         self, problem: Problem, options: Options, penalty: Penalty, signals: Signals
     ) -> None:
         super().__init__(problem, options, signals, _MAX_ITER)
-        self.penalty, self.rtol = penalty, options.rtol_or(problem.by_precision(*GAP_RTOL))
+        self.penalty, self.rtol = penalty, options.rtol_or(default_gap(problem))
         self.x = (
             np.zeros((len(self), problem.n), self.y.dtype)
             if signals.start is None

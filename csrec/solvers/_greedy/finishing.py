@@ -7,7 +7,6 @@ from csrec._sparse import Sparse
 from csrec._types import Array
 from csrec.operators._base.krylov import Equations, gradient_floor
 from csrec.solvers._base import subset
-from csrec.solvers._base.block import FIT_RTOL
 from csrec.solvers._base.least_squares import LeastSquares
 from csrec.solvers._greedy.fitting import LARGE_SUPPORT
 from csrec.solvers._greedy.rules import most_atoms
@@ -93,7 +92,7 @@ def _refit_rows(s: GreedyState, rows: Array, atoms: Array) -> None:
             return
         fit = positive
     fits = fit.misfit <= s.tolerance[first]
-    slack = 0.1 * s.problem.by_precision(*FIT_RTOL) * s.y_norm[first]
+    slack = 0.1 * s.problem.fit_rtol * s.y_norm[first]
     fit = fit.without_spare_atoms(slack, s.tolerance[first] if fits else np.inf)
     found = Sparse(np.tile(fit.atoms, (len(rows), 1)), fit.values.T.astype(s.y.dtype, order="C"))
     norm = s.best.merit.copy()
@@ -110,7 +109,7 @@ def _drop_dust(s: GreedyState) -> None:
     """With k too large, an exact fit carries atoms that are only rounding error."""
     if not np.count_nonzero(fitted := s.code == FIT):
         return
-    x, level = s.best.x, 10 * s.problem.by_precision(*FIT_RTOL) * s.y_norm
+    x, level = s.best.x, 10 * s.problem.fit_rtol * s.y_norm
     solid = np.abs(x.value) > level[:, None]
     if np.count_nonzero(solid) < np.count_nonzero(x.value):
         dusty = s.total((~solid & (x.value != 0)).any(axis=1)) > 0

@@ -78,3 +78,28 @@ def test_convolution_at_odd_sizes(rng, dtype, n, taps, mode):
 def test_bad_arguments(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize("shape", [(1,), (2,), (13,), (5, 1, 9), (3, 7, 6)])
+@pytest.mark.parametrize(("wavelet", "level"), [("haar", None), ("db4", None), ("sym6", 0)])
+def test_the_undecimated_frame_is_tight_and_follows_shifts(rng, shape, wavelet, level):
+    U, x = csrec.UndecimatedWavelet(shape, wavelet, level), rng.standard_normal(shape)
+    bands = (U.H @ x.ravel()).reshape(-1, *shape)
+    np.testing.assert_allclose(U @ bands.ravel(), x.ravel(), atol=1e-10)
+    shifted = U.H @ np.roll(x, 1, -1).ravel()
+    np.testing.assert_allclose(shifted, np.roll(bands, 1, -1).ravel(), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: csrec.Blockwise(np.eye(4), (5, 4), 2), "block must divide"),
+        (lambda: csrec.Blockwise(np.eye(3), (4, 4), 2), "4 columns"),
+        (lambda: csrec.hstack([np.eye(2), np.eye(3)]), "one height"),
+        (lambda: csrec.Gradient(4, axes=()), "axes"),
+        (lambda: csrec.UndecimatedWavelet(8, "bior2.2"), "orthogonal"),
+    ],
+)
+def test_bad_imaging_operators(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()

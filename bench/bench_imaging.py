@@ -1,0 +1,257 @@
+"""Total variation, frames and coils, against BART, SigPy, scikit-image and PyProximal."""
+
+import functools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import bart
+import harness as h
+import numpy as np
+import pictures
+from harness import Row
+
+import csrec
+from csrec import ensembles, mri
+from csrec._types import Array
+
+# The tolerance at which the manual says that images look finished.
+_FINISHED = 1e-2
+# Answers within this many dB count as equally good.
+_SAME_SNR = 0.05
+
+
+def _centred(transform: Callable[..., Array], x: Array) -> Array:
+    axes = (-2, -1)
+    return np.fft.fftshift(transform(np.fft.ifftshift(x, axes), norm="ortho"), axes)
+
+
+def _objective(A: Any, y: Array, lam: float, image: Array, boundary: str) -> float:
+    x = image.ravel().astype(np.promote_types(image.dtype, float))
+    steps = (csrec.Gradient(image.shape, boundary=boundary) @ x).reshape(image.ndim, -1)
+    return float(np.linalg.norm(A @ x - y) ** 2 / 2 + lam * np.linalg.norm(steps, axis=0).sum())
+
+
+def _one_coil() -> Row:
+    image, lam, rng = pictures.load("camera", 256), 2e-3, np.random.default_rng(0)
+    mask = ensembles.variable_density_mask(image.shape, image.size // 4, centered=True, rng=0)
+    noise = 0.004 * (rng.standard_normal((*image.shape, 2)) @ [1, 1j])
+    kspace = ((_centred(np.fft.fft2, image) + noise) * mask).astype(np.complex64)
+
+    def operator() -> Any:
+        return csrec.PartialFourier(image.shape, mask, centered=True, norm="ortho")
+
+    def ours() -> Array:
+        options = {"boundary": "periodic", "rtol": _FINISHED, "workers": 1}
+        return csrec.total_variation(operator(), kspace[mask], lam, **options).image
+
+    runs = [bart.pics("T", lam, kspace[None], np.ones((1, *image.shape)), None) for _ in range(3)]
+    ((seconds, found),), theirs = h.race(ours, seconds=1), min(run.seconds for run in runs)
+    values = [
+        _objective(operator(), kspace[mask], lam, x, "periodic") for x in (found, runs[0].output)
+    ]
+    assert values[0] <= 1.01 * values[1]
+    times = f"{h.show_time(seconds)}; BART {h.show_time(theirs)}"
+    detail = f"{times}; at {values[0] / values[1]:.3f} of its objective"
+    return Row("TV, 256² from 25% of k-space", detail, theirs / seconds, floor=6, aim=25)
+
+
+def _denoising(name: str, clean: Array, lam: float = 0.1) -> Iterator[Row]:
+    """A peer stops by its default rule. csrec gets the loosest tolerance that does as well."""
+    import pyproximal
+    from skimage.restoration import denoise_tv_chambolle
+
+    noisy = clean + 0.1 * np.random.default_rng(0).standard_normal(clean.shape)
+    peers = {
+        "scikit-image": lambda: denoise_tv_chambolle(noisy, lam),
+        "PyProximal": lambda: pyproximal.TV(noisy.shape, lam).prox(noisy.ravel(), 1.0),
+    }
+
+    def value(x: Array) -> float:
+        return _objective(
+            csrec.Diagonal(np.ones(x.size)), noisy.ravel(), lam, x.reshape(noisy.shape), "reflect"
+        )
+
+    def ours(rtol: float) -> Array:
+        A = csrec.Diagonal(np.ones(noisy.shape))
+        return csrec.total_variation(A, noisy.ravel(), lam, rtol=rtol, workers=1).x
+
+    for peer, run in peers.items():
+        ((theirs, found),) = h.race(run, seconds=1)
+        target = value(found)
+        rtol = next(
+            rtol for rtol in (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4) if value(ours(rtol)) <= target
+        )
+        ((seconds, _),) = h.race(lambda rtol=rtol: ours(rtol), seconds=1)
+        detail = f"{h.show_time(seconds)} at `rtol={rtol}`; {peer} {h.show_time(theirs)}"
+        targets = {"floor": 3, "aim": 10} if peer == "scikit-image" else {}
+        yield Row(f"TV denoising, {name}", detail, theirs / seconds, **targets)
+
+
+def _volume(side: int) -> Array:
+    grid = np.ix_(*[np.linspace(-1, 1, side)] * 3)
+    shells = ((0, 0.8, 1), (0.1, 0.6, -0.5), (-0.3, 0.1, 0.4))
+    return sum(value * (sum((g - c) ** 2 for g in grid) < r) for c, r, value in shells)
+
+
+def _reconstruct_volume() -> float:
+    """The peak GiB of a whole process that reconstructs 128³ from 8 coils."""
+    image, shape = _volume(128).astype(np.float32), (128, 128, 128)
+    mask = ensembles.line_mask(shape, 128 * 128 // 4, center=24, centered=True, rng=0)
+    F = csrec.PartialFourier(shape, mask, centered=True, norm="ortho")
+    grid, kspace = np.ix_(*[np.linspace(-1, 1, 128)] * 3), np.zeros((8, *shape), np.complex64)
+    for coil, corner in zip(kspace, np.ndindex(2, 2, 2), strict=True):
+        view = np.exp(sum((c - 0.5) * (1 + 1j) * g for c, g in zip(corner, grid, strict=True)))
+        coil[mask] = F @ (view * image).astype(np.complex64).ravel()
+    A = mri.Sense(mri.coil_maps(kspace), F)
+    csrec.total_variation(A, kspace[:, mask].ravel(), 3e-3, rtol=_FINISHED)
+    return h.resident("VmHWM") / 2**30
+
+
+def synthetic() -> Iterator[Row]:
+    if bart.AVAILABLE:
+        yield _one_coil()
+    yield from _denoising("512²", pictures.load("camera", 512))
+    yield from _denoising("128³", _volume(128))
+    peak = h.afresh(_reconstruct_volume)
+    name = "`coil_maps` and TV, 128³ with 8 coils"
+    yield Row(name, "the peak of the whole process", peak, " GiB", 1.5, lower_is_better=True)
+
+
+class Scan(NamedTuple):
+    """k-space is on a grid and zero where not sampled, or else at `points`."""
+
+    kspace: Array
+    points: Array | None
+    maps: Array
+    truth: Array
+
+    def solve(self, penalty: str, lam: float, rtol: float = _FINISHED, workers: int = 1) -> Array:
+        shape, options = self.truth.shape, {"rtol": rtol, "workers": workers}
+        if self.points is None:
+            mask = self.kspace.any(axis=0)
+            F, y = (
+                csrec.PartialFourier(shape, mask, centered=True, norm="ortho"),
+                self.kspace[:, mask],
+            )
+        else:
+            points = self.points.reshape(-1, 2)
+            F, y = csrec.NonuniformFourier(shape, points, norm="ortho", eps=1e-4), self.kspace
+        A = mri.Sense(self.maps, F)
+        if penalty == "T":
+            return csrec.total_variation(A, y.ravel(), lam, **options).image
+        return csrec.analysis_lasso(
+            A, y.ravel(), lam, csrec.UndecimatedWavelet(shape).H, **options
+        ).image
+
+    def snr(self, image: Array) -> float:
+        """After the best complex factor, since the peers scale their transforms differently."""
+        return h.snr(image * np.vdot(image, self.truth) / np.vdot(image, image), self.truth)
+
+    def best_lam(self, solve: Callable[[float], Array]) -> tuple[float, float]:
+        """Climb a grid of factors of two until both neighbours are worse. Also gives the SNR."""
+        found, place = dict[int, float](), 0
+        while True:
+            for near in {place - 1, place, place + 1} - set(found):
+                found[near] = self.snr(solve(2e-3 * 2.0**near))
+            if (best := max(found, key=found.__getitem__)) == place:
+                return 2e-3 * 2.0**place, found[place]
+            place = best
+
+
+def _sigpy(scan: Scan, penalty: str, lam: float) -> Array:
+    from sigpy.mri import app
+
+    method = app.TotalVariationRecon if penalty == "T" else app.L1WaveletRecon
+    return method(scan.kspace, scan.maps, lam, show_pbar=False).run()
+
+
+def _against_bart(title: str, scan: Scan, penalty: str, lam: float, **targets: float) -> Row:
+    """Each side has its best lam, and stops as early as it can at the SNR of BART's 100 steps."""
+    runs: dict[float, bart.Run] = {}
+
+    def peer(lam: float) -> Array:
+        runs[lam] = bart.pics(penalty, lam, scan.kspace, scan.maps, scan.points)
+        return runs[lam].output
+
+    best, target = scan.best_lam(peer)
+    slower, target = min(run.seconds for run in runs.values()), target - _SAME_SNR
+    for steps in 70, 50, 35, 25:
+        run = bart.pics(penalty, best, scan.kspace, scan.maps, scan.points, steps)
+        if scan.snr(run.output) < target:
+            break
+        slower = run.seconds
+    for rtol in 3e-1, 1e-1, 3e-2, 1e-2, 3e-3, 1e-3:
+        if (snr := scan.snr(scan.solve(penalty, lam, rtol))) >= target:
+            break
+    ((seconds, _),) = h.race(lambda: scan.solve(penalty, lam, rtol), seconds=2)
+    theirs = f"BART `-R {penalty}` {target + _SAME_SNR:.2f} dB in {h.show_time(slower)}"
+    detail = f"{snr:.2f} dB in {h.show_time(seconds)} at `rtol={rtol}`; {theirs}"
+    return Row(title, detail, slower / seconds if snr >= target else 0, **targets)
+
+
+def _against_sigpy(title: str, scan: Scan, penalty: str, lam: float, snr: float) -> Row:
+    best, theirs = scan.best_lam(lambda lam: _sigpy(scan, penalty, lam))
+    runners = lambda: scan.solve(penalty, lam), lambda: _sigpy(scan, penalty, best)
+    (seconds, _), (slower, _) = h.race(*runners, seconds=1)
+    peer = f"SigPy {theirs:.2f} dB in {h.show_time(slower)}"
+    return Row(title, f"{snr:.2f} dB in {h.show_time(seconds)}; {peer}", slower / seconds)
+
+
+def _against_peers(name: str, scan: Scan, **targets: float) -> Iterator[Row]:
+    for penalty, title in ("T", f"TV, {name}"), ("W", f"ℓ1 on `UndecimatedWavelet`, {name}"):
+        lam, snr = scan.best_lam(functools.partial(scan.solve, penalty))
+        if bart.AVAILABLE:
+            yield _against_bart(title, scan, penalty, lam, **targets)
+        if scan.points is None:
+            yield _against_sigpy(title, scan, penalty, lam, snr)
+
+
+def brain(data: Path) -> tuple[Array, Scan, Scan]:
+    """The coil images, scaled to a peak of one; 1/8 of their k-space; and 64 spokes."""
+    full = h.load(data, "mri_brain_8coil_full")["kspace"]
+    views = _centred(np.fft.ifft2, full)
+    views, shape = (
+        (views / np.linalg.norm(views, axis=0).max()).astype(np.complex64),
+        full.shape[1:],
+    )
+    mask = ensembles.variable_density_mask(shape, full[0].size // 8, centered=True, rng=0)
+    mask[116:140, 116:140] = True
+    kspace, points = _centred(np.fft.fft2, views) * mask, ensembles.radial_points(shape, 64)
+    spokes = (csrec.NonuniformFourier(shape, points, norm="ortho") @ views.reshape(8, -1).T).T
+    scans = []
+    for measured, where in (kspace, None), (spokes.reshape(8, 64, -1), points):
+        maps = mri.coil_maps(measured, points=where, shape=shape)
+        where = None if where is None else where.reshape(64, -1, 2)
+        scans.append(Scan(measured, where, maps, (maps.conj() * views).sum(axis=0)))
+    return views, scans[0], scans[1]
+
+
+def _maps(views: Array, kspace: Array) -> Row:
+    def explained(maps: Array) -> float:
+        return h.snr(maps * (maps.conj() * views).sum(axis=0), views)
+
+    runs = [bart.run("ecalib -m1", bart.coils_last(kspace)) for _ in range(3)]
+    ((seconds, maps),) = h.race(lambda: mri.coil_maps(kspace, workers=1), seconds=1)
+    ours, theirs = explained(maps), explained(np.moveaxis(runs[0].output, -1, 0))
+    slower = min(run.seconds for run in runs)
+    detail = (
+        f"{ours:.1f} dB in {h.show_time(seconds)}; BART {theirs:.1f} dB in {h.show_time(slower)}"
+    )
+    ratio = slower / seconds if ours >= theirs - 0.5 else 0
+    return Row("`coil_maps`, 8 coils at 256²", detail, ratio, floor=1, aim=3)
+
+
+def _two_workers(scan: Scan) -> Row:
+    (one, _), (two, _) = h.race(*(lambda n=n: scan.solve("T", 2e-3, workers=n) for n in (1, 2)))
+    detail = f"{h.show_time(two)}; one worker {h.show_time(one)}"
+    return Row("TV, 8 coils at 1/8, on two workers", detail, one / two, floor=1.5)
+
+
+def real(data: Path) -> Iterator[Row]:
+    views, cartesian, radial = brain(data)
+    yield from _against_peers("8 coils at 1/8", cartesian, floor=2, aim=5)
+    yield from _against_peers("8 coils from 64 spokes", radial, floor=3, aim=8)
+    if bart.AVAILABLE:
+        yield _maps(views, cartesian.kspace)
+    yield _two_workers(cartesian)

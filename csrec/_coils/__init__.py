@@ -1,0 +1,1 @@
+"""Estimating the sensitivities of receiver coils from their own k-space."""

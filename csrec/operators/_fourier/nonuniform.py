@@ -1,0 +1,247 @@
+"""The Fourier transform at points that lie on no grid."""
+
+import collections
+import contextlib
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from numpy.typing import ArrayLike
+
+from csrec._runtime import checks, costs, memory
+from csrec._runtime.memory import Kept, Workspace
+from csrec._types import COMPLEX64, COMPLEX128, FLOAT32, Array, DType, Shape, as_real, is_single
+from csrec.operators._algebra.operator import Operator
+from csrec.operators._base.engine import Engine
+from csrec.operators._base.fft import NORMS, planning
+from csrec.operators._base.filtering import Filter, symmetrised
+from csrec.operators._base.multiplier import Multiplier
+
+# FINUFFT's two transforms: from points to the grid, and from the grid to points.
+_TO_GRID, _TO_POINTS = 1, 2
+# The range of accuracies that it can give. Rounding a point to single or double precision turns
+# the furthest pixel by about this many units of rounding for each pixel across.
+_FINEST, _COARSEST, _PHASE_ERROR = 1e-15, 0.1, 2
+_DENSITY_STEPS = 4
+# Other libraries' units, the range of the largest coordinate that betrays each, and the conversion.
+_OTHER_UNITS = ("[-0.5, 0.5)", 0, 0.501, ""), ("radians", 2.8, 3.15, " / (2 * np.pi)")
+
+
+class NonuniformEngine(Engine):
+    """gain * the sum over pixels r of x[r] exp(-i angle · r), with r counted from the centre."""
+
+    is_complex = has_single = True
+
+    def __init__(
+        self, shape: tuple[int, ...], points: Array, gain: float, real: bool, eps: float
+    ) -> None:
+        n, long = math.prod(shape), [axis for axis, size in enumerate(shape) if size > 1] or [0]
+        self.shape, self.input_shape, self.real_domain = (len(points), n), shape, real
+        self.grid, self.gain = tuple(shape[axis] for axis in long), gain
+        # The transform is periodic in each point, so it is folded here, in double precision.
+        turns = points[:, long] / self.grid
+        self.angles = np.ascontiguousarray(2 * np.pi * (turns - np.rint(turns)).T)
+        self.accuracy = max(eps, _PHASE_ERROR * max(self.grid) * float(np.finfo(float).eps))
+        width = math.ceil(1 - math.log10(self.accuracy))
+        self.cost = 2 ** len(long) * costs.fft(n) + 8 * len(points) * width ** len(long)
+        self._idle_plans, self._filters = Kept(), Kept()
+
+    def _precision_for(self, like: DType) -> DType:
+        """Single precision only if rounding the points to it keeps the accuracy."""
+        rounding = _PHASE_ERROR * max(*self.grid, 8) * np.finfo(FLOAT32).eps
+        return COMPLEX64 if is_single(like) and rounding <= self.accuracy else COMPLEX128
+
+    @contextlib.contextmanager
+    def _plan(self, kind: int, dtype: DType) -> Iterator[Any]:
+        """A plan holds its own scratch, so one thread uses it at a time.
+
+        It has one thread itself: FINUFFT's threads add in an order that varies, and do not survive
+        a fork.
+        """
+        import finufft
+
+        idle = self._idle_plans.get_or_build((kind, dtype), collections.deque[Any])
+        try:
+            plan = idle.pop()
+        except IndexError:
+            fine = math.prod(max(2 * size, 32) for size in self.grid)
+            memory.require(fine * dtype.itemsize, f"a transform of shape {self.grid}")
+            sign = 1 if kind == _TO_GRID else -1
+            with planning():
+                # One oversampling for both transforms makes each the exact adjoint of the other.
+                plan = finufft.Plan(
+                    kind, self.grid, 1, self.accuracy, sign, dtype.name, nthreads=1, upsampfac=2.0
+                )
+                plan.setpts(*self.angles.astype(as_real(dtype), copy=False))
+        try:
+            yield plan
+        finally:
+            idle.append(plan)
+
+    def _run(self, kind: int, x: Array, out: Array, gain: float, work: Workspace) -> Array:
+        dtype, shape = self._precision_for(x.dtype), self.grid if kind == _TO_POINTS else (-1,)
+        with self._plan(kind, dtype) as plan:
+            for row, result in zip(x, out, strict=True):
+                work.checkpoint()
+                found = plan.execute(row.astype(dtype, copy=False).reshape(shape)).ravel()
+                np.multiply(found if out.dtype.kind == "c" else found.real, gain, out=result)
+        return out
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        self._run(_TO_POINTS, x, out, self.gain, work)
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        self._run(_TO_GRID, r, out, self.gain, work)
+
+    def _spread(self, values: Array) -> Array:
+        """The sum over points of values * exp(i angle · r), for each pixel."""
+        out = np.empty((1, self.shape[1]), COMPLEX128)
+        return self._run(_TO_GRID, values[None], out, 1, Workspace()).reshape(self.grid)
+
+    def _lags(self, weights: Array | float) -> Array:
+        """The same for each difference r between pixels, from -size to size - 1 in FFT order.
+
+        It is done in pieces the size of the image, which need no larger plan.
+        """
+        grid, lags = self.grid, np.empty([2 * size for size in self.grid], COMPLEX128)
+        for negative in itertools.product([False, True], repeat=len(grid)):
+            shift = [size // 2 - size * each for size, each in zip(grid, negative, strict=True)]
+            piece = [slice(s * each, s + s * each) for s, each in zip(grid, negative, strict=True)]
+            lags[tuple(piece)] = self._spread(weights * np.exp(1j * (shift @ self.angles)))
+        return lags
+
+    @cached_property
+    def _gains(self) -> tuple[Array, Array]:
+        """Those of A^H A on the doubled grid, and of the circulant matrix that is nearest to it."""
+        memory.require(48 * 2 ** len(self.grid) * self.shape[1], "a Toeplitz embedding")
+        folded = lags = self._lags(self.gain**2)
+        for axis, size in enumerate(self.grid):
+            lags[(slice(None),) * axis + (size,)] = 0  # no two pixels are that far apart
+            near, far = np.split(folded, 2, axis)
+            share = _along(np.arange(size) / size, axis, lags.ndim)
+            folded = (1 - share) * near + share * far
+        exact = scipy.fft.fftn(lags, overwrite_x=True).real.copy()
+        return exact, np.maximum(scipy.fft.fftn(folded).real, 0)
+
+    def normal_filter(self) -> Filter:
+        def build() -> Filter:
+            gains = self._gains[0]
+            return Filter(symmetrised(gains) if self.real_domain else gains, self.grid)
+
+        return self._filters.get_or_build("normal", build)
+
+    def _normal(self, x: Array, out: Array, work: Workspace) -> None:
+        self.normal_filter().apply(x, out, work)
+
+    def nearest_multiplier(self) -> Multiplier:
+        """Its gains are the density of the points about each frequency of the grid."""
+        nearest = Multiplier(self._gains[1].ravel(), self.grid)
+        return nearest.on_real_signals() if self.real_domain else nearest
+
+    @cached_property
+    def density_weights(self) -> Array:
+        """The area of k-space that each point stands for, by Pipe and Menon's iteration."""
+        window, weights, work = np.ones(self.grid), np.ones(self.shape[0]), Workspace()
+        for axis, size in enumerate(self.grid):  # a triangle, whose transform is never negative
+            taper = 1 - np.abs(np.arange(size) - size // 2) / ((size + 1) // 2)
+            window *= _along(np.maximum(taper, 0) / size, axis, window.ndim)
+        for _ in range(_DENSITY_STEPS):
+            image, out = window * self._spread(weights + 0j), np.empty((1, len(weights)), complex)
+            weights /= np.abs(self._run(_TO_POINTS, image.reshape(1, -1), out, 1, work)[0])
+        return weights
+
+    def column_norms(self) -> float:
+        return self.gain * math.sqrt(self.shape[0])
+
+
+def _along(values: Array, axis: int, ndim: int) -> Array:
+    return values.reshape([-1 if each == axis else 1 for each in range(ndim)])
+
+
+def checked_points(value: ArrayLike, grid: tuple[int, ...]) -> Array:
+    """A private (m, d) copy in double precision. Units that are evidently wrong get a warning."""
+    points, d = checks.finite_array("points", value), len(grid)
+    if d > 3:
+        raise ValueError(f"shape must have at most three axes, got {grid}")
+    if points.dtype.kind == "c":
+        raise TypeError("points must be real; for kx + i ky, pass np.c_[k.real, k.imag]")
+    points = points[:, None] if points.ndim == d == 1 else points
+    if points.ndim != 2 or points.shape[1] != d or not len(points):
+        hint = f"; try points.reshape(-1, {d})" if points.shape[-1:] == (d,) and points.size else ""
+        hint = hint or ("; try points.T" if points.ndim == 2 and len(points) == d else "")
+        raise ValueError(f"points must have shape (m, {d}) for {grid}, got {points.shape}{hint}")
+    points, reach = np.array(points, float, order="C"), float(np.abs(points).max())
+    if max(grid) >= 16 and len(points) >= 16 and (points != np.rint(points)).any():
+        for units, least, most, factor in _OTHER_UNITS:
+            if least < reach <= most:
+                warnings.warn(
+                    f"points reach only {reach:.3g}, as if they were in {units}. They must be in "
+                    f"cycles per field of view: pass points * {grid}{factor}",
+                    stacklevel=3,
+                )
+    return points
+
+
+class NonuniformFourier(Operator):
+    """The Fourier transform of a 1-D to 3-D signal at any points, such as radial spokes.
+
+    Entry j of ``A @ x.ravel()`` is the sum over pixels r of ``x[r] * exp(-2πi Σ points[j] * r /
+    shape)``, with r counted from ``shape // 2``. Whole-numbered points therefore give
+    ``PartialFourier(centered=True)``, counted from the centre. It runs on FINUFFT.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of the signal.
+    points : array_like, shape (m, d)
+        In cycles per field of view, so that ``±shape / 2`` is the Nyquist limit. Column i goes
+        with axis i. The transform is periodic beyond that limit.
+    norm : {"backward", "ortho", "forward"}
+        As in `numpy.fft`.
+    inverse : bool
+        Use the sign and the scale of `ifftn`.
+    real : bool
+        x is real. Solvers return a real x, and the adjoint keeps the real part.
+    eps : float
+        The relative accuracy, from 1e-15 to 0.1. Solvers ask for no closer fit than this allows.
+
+    Examples
+    --------
+    >>> import numpy as np, csrec
+    >>> A = csrec.NonuniformFourier(8, [0.5, -1.25])
+    >>> x, r = np.arange(8.0), np.arange(-4, 4)
+    >>> np.allclose(A @ x, np.exp(-2j * np.pi * np.outer([0.5, -1.25], r) / 8) @ x)
+    True
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        points: ArrayLike,
+        *,
+        norm: str = "backward",
+        inverse: bool = False,
+        real: bool = False,
+        eps: float = 1e-6,
+    ) -> None:
+        grid = checks.grid(shape)
+        points = checked_points(points, grid)
+        sign = -1 if checks.flag("inverse", inverse) else 1
+        power = NORMS[::sign].index(checks.choice("norm", norm, NORMS)) / 2
+        if not _FINEST <= checks.number("eps", eps) <= _COARSEST:
+            raise ValueError(f"eps must be from {_FINEST} to {_COARSEST}, got {eps!r}")
+        gain, real = float(math.prod(grid)) ** -power, checks.flag("real", real)
+        super().__init__(
+            NonuniformEngine(grid, sign * points, gain, real, float(eps)),
+            shape=grid,
+            points=points,
+            norm=norm,
+            inverse=inverse,
+            real=real,
+            eps=eps,
+        )

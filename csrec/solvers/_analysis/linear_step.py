@@ -1,0 +1,260 @@
+"""The linear step of the splitting method.
+
+It is x = K⁻¹ (A^H y + Σ rho L^H s), for K = A^H A + Σ rho L^H L.
+"""
+
+import abc
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+from csrec._core import rows
+from csrec._runtime.memory import Workspace
+from csrec._types import Array, DType, as_real
+from csrec.operators._base.engine import Engine
+from csrec.operators._base.multiplier import Multiplier
+from csrec.solvers._analysis.terms import Term
+from csrec.solvers._base.block import mix
+from csrec.solvers._base.system import System
+
+_Map: TypeAlias = Callable[[Array], Array]
+
+# K is factorised up to this many unknowns, or the second number if A is a stored matrix.
+_SMALL, _SMALL_STORED = 400, 1100
+# Conjugate gradients end once they have cut the residual by this factor, or after so many steps.
+_ENOUGH, _MOST_STEPS = 0.3, 6
+# An engine's own A^H A is used while the system's scale, which it leaves out, is within this.
+_MODERATE = 2.0**30
+
+
+class Normal:
+    """scale² L^H L for an engine, and the forms of it that a linear step may want."""
+
+    def __init__(self, engine: Engine, scale: float, grid: tuple[int, ...], dtype: DType) -> None:
+        self.engine, self.scale, self.grid, self.dtype = engine, scale, grid, dtype
+
+    def apply(self, x: Array, work: Workspace) -> Array:
+        if 1 / _MODERATE < self.scale < _MODERATE:
+            out = self.engine.normal(x, np.empty_like(x), work)
+            return mix((self.scale**2, out), out=out)
+        image = np.empty((len(x), self.engine.shape[0]), x.dtype)
+        self.engine.forward(mix((self.scale, x)), image, work)
+        return self.engine.backward(mix((self.scale, image)), np.empty_like(x), work)
+
+    @functools.cached_property
+    def exact(self) -> Multiplier | None:
+        """The same map as a multiplier, if it is one. The identity is known in any disguise."""
+        if self.engine.multiplier:
+            found = self.engine.multiplier.times(self.scale**2)
+            uniform = np.ptp(found.gains) <= 1e-14 * found.gains.max()
+            return Multiplier(float(found.gains.max())) if uniform else found
+        if self.engine.shape[0] < self.engine.shape[1] or self.engine.nearest_multiplier():
+            return None
+        x = np.random.default_rng(0).standard_normal((1, self.engine.shape[1])).astype(self.dtype)
+        image = self.apply(x, Workspace())
+        gain = float(rows.inner(x, image)[0] / rows.inner(x, x)[0])
+        same = rows.norms(image - gain * x) <= 20 * np.finfo(self.dtype).eps * rows.norms(image)
+        return Multiplier(gain) if same else None
+
+    @property
+    def multiple_of_identity(self) -> float:
+        """The factor, or zero if it is no such multiple."""
+        return float(self.exact.gains) if self.exact and self.exact.gains.ndim == 0 else 0.0
+
+    @functools.cached_property
+    def near(self) -> Multiplier:
+        """A multiplier of frequencies that is like it. Failing all else, two products show one."""
+        if known := self.engine.nearest_multiplier():
+            known = known.times(self.scale**2)
+            if known.grid == Multiplier(0.0, self.grid).grid:
+                return known
+        if known and known.grid is None:
+            return Multiplier(float(known.gains.mean()))
+        from scipy.ndimage import uniform_filter
+
+        rng, power = np.random.default_rng(0), np.zeros(self.grid)
+        for _ in range(2):
+            spectrum = scipy.fft.fftn(rng.standard_normal(self.grid))
+            probe = scipy.fft.ifftn(spectrum / np.abs(spectrum)).real.astype(self.dtype)
+            image = self.apply(probe.reshape(1, -1), Workspace())
+            power += np.abs(scipy.fft.fftn(image.reshape(self.grid))).astype(float) ** 2 / 2
+        return Multiplier(np.sqrt(np.abs(uniform_filter(power, 3, mode="wrap"))).ravel(), self.grid)
+
+    @functools.cached_property
+    def matrix(self) -> Array:
+        units, work = np.eye(self.engine.shape[1], dtype=self.dtype), Workspace()
+        step = max(1, (1 << 20) // self.engine.shape[0])
+        parts = [self.apply(some, work) for some in np.split(units, range(step, len(units), step))]
+        return np.vstack(parts).T.astype(np.promote_types(self.dtype, float))
+
+
+def _total(multipliers: Sequence[Multiplier | None], factors: Sequence[float]) -> Multiplier | None:
+    total: Multiplier | None = Multiplier(0.0)
+    for each, factor in zip(multipliers, factors, strict=True):
+        total = total and each and total.plus(each.times(factor))
+    return total
+
+
+class Normals(NamedTuple):
+    """What the linear steps of all signals share: that of A, and then that of each term."""
+
+    each: list[Normal]
+    # Whether K is a multiplier.
+    closed: bool
+    # For a K that is factorised, the projection on the x that neither A nor any term sees.
+    unseen: Array | None
+
+    @classmethod
+    def of(cls, system: System, data: Normal, transforms: Sequence[Engine]) -> "Normals":
+        each = [data, *(Normal(L, 1.0, data.grid, data.dtype) for L in transforms)]
+        closed = _total([one.exact for one in each], [1] * len(each)) is not None
+        small = system.shape[1] <= (_SMALL_STORED if system.engine.explicit else _SMALL)
+        if closed or not small or not all(one.engine.is_matrix for one in each):
+            return cls(each, closed, None)
+        seen = sum(one.matrix / (np.abs(one.matrix).max() or 1) for one in each)
+        values, vectors = np.linalg.eigh(seen)
+        blind = vectors[:, values <= 10 * np.finfo(data.dtype).eps * values[-1]]
+        return cls(each, False, blind @ blind.conj().T)
+
+
+class LinearStep(abc.ABC):
+    """For one signal, where b = A^H y. `refresh` must follow every change of a rho."""
+
+    # The over-relaxation that suits it, and the factor on the rho that a term asks for.
+    pace, firmness = 1.8, 1.0
+    # A step that is not exact works this many times as hard.
+    effort = 1
+
+    def __init__(self, normals: Normals, terms: Sequence[Term], b: Array, system: System) -> None:
+        self.normals, self.terms, self.b, self.system = normals, terms, b, system
+
+    @property
+    def _factors(self) -> list[float]:
+        return [1.0, *(term.rho for term in self.terms)]
+
+    def _inverse_of(self, multipliers: Sequence[Multiplier | None]) -> Multiplier:
+        """What nothing sees is left at zero."""
+        total = _total(multipliers, self._factors)
+        assert total is not None
+        first = multipliers[0].gains if multipliers[0] else np.zeros(())
+        seen = (first > 1e-14 * first.max()) | (total.gains > first)
+        return Multiplier(seen / np.where(seen, total.gains, 1), total.grid)
+
+    def _pull(self, out: Array) -> Array:
+        """out += Σ rho L^H s"""
+        for term in self.terms:
+            term.add_adjoint(term.s, out, term.rho, self.system.work)
+        return out
+
+    def gradient(self, x: Array) -> Array:
+        """A^H (y - Ax)"""
+        image = self.normals.each[0].apply(x, self.system.work)
+        return np.subtract(self.b, image, out=image)
+
+    @abc.abstractmethod
+    def refresh(self) -> None: ...
+
+    @abc.abstractmethod
+    def precondition(self, r: Array) -> Array:
+        """K⁻¹ r, or something like it."""
+
+    @abc.abstractmethod
+    def solve(self, x: Array) -> None:
+        """Replace x, which the last call left or `gradient` has since seen, by the next."""
+
+
+class ClosedForm(LinearStep):
+    def refresh(self) -> None:
+        exact = [each.exact for each in self.normals.each]
+        self._inverse = self._inverse_of(exact)
+        # Where A sees nothing b is only rounding error, which a small rho would magnify.
+        assert exact[0] is not None
+        measured = exact[0].gains > 1e-14 * exact[0].gains.max()
+        masked = Multiplier(self._inverse.gains * measured, self._inverse.grid)
+        self._from_data = masked.apply(self.b, np.empty_like(self.b), self.system.work)
+
+    def precondition(self, r: Array) -> Array:
+        return self._inverse.apply(r, np.empty_like(r), self.system.work)
+
+    def solve(self, x: Array) -> None:
+        x.fill(0)
+        self._inverse.apply(self._pull(x), x, self.system.work)
+        x += self._from_data
+
+
+class Iterative(LinearStep):
+    """A few steps of preconditioned conjugate gradients from the last x."""
+
+    # Over-relaxation magnifies its errors, and a larger rho conditions K better.
+    pace, firmness = 1.5, 2.5
+    # A^H (y - Ax), kept up to date.
+    _gradient: Array | None = None
+    # The last change in x, and A^H A times it: a direction that costs no product.
+    _last: tuple[Array, Array] | None = None
+
+    def gradient(self, x: Array) -> Array:
+        self._gradient = super().gradient(x)
+        return self._gradient.copy()
+
+    def refresh(self) -> None:
+        each, unseen = self.normals.each, self.normals.unseen
+        if unseen is None:
+            inverse = self._inverse_of([one.near for one in each])
+            self._inverse: _Map = lambda r: inverse.apply(r, np.empty_like(r), self.system.work)
+            return
+        K = sum(factor * one.matrix for factor, one in zip(self._factors, each, strict=True))
+        size, dtype = float(np.abs(K).max()) or 1.0, self.b.dtype
+        # Rounding leaves A^H A a little indefinite.
+        slack = 4 * float(np.finfo(as_real(dtype)).eps) * math.sqrt(len(unseen))
+        shift = slack * (float(np.linalg.norm(each[0].matrix)) + 1e-3 * size)
+        matrix = np.linalg.inv(K + size * unseen + shift * np.eye(len(unseen))).T.astype(dtype)
+        self._inverse = lambda r: r @ matrix
+
+    def precondition(self, r: Array) -> Array:
+        return self._inverse(r)
+
+    def solve(self, x: Array) -> None:
+        work = self.system.work
+        if self._gradient is None:
+            self.gradient(x)
+        assert self._gradient is not None
+        residual = self._pull(self._gradient.copy())
+        for term in self.terms:
+            term.add_normal(x, residual, -term.rho, work)
+        start, before = x.copy(), self._gradient.copy()
+        if self._last is not None:
+            self._move(x, residual, *self._last)
+        direction = self.precondition(residual)
+        first = energy = float(rows.inner(residual, direction)[0])
+        for _ in range(_MOST_STEPS * self.effort):
+            work.checkpoint()
+            if not self._move(x, residual, direction, self.normals.each[0].apply(direction, work)):
+                break
+            turned = self.precondition(residual)
+            last, energy = energy, float(rows.inner(residual, turned)[0])
+            if energy <= _ENOUGH**2 / self.effort * first:
+                break
+            direction = mix((1, turned), (energy / last, direction), out=turned)
+        self._last = (
+            np.subtract(x, start, out=start),
+            np.subtract(before, self._gradient, out=before),
+        )
+
+    def _move(self, x: Array, residual: Array, direction: Array, measured: Array) -> bool:
+        """Go to the best point along a direction, given A^H A times it. False if there is none."""
+        assert self._gradient is not None
+        image = measured.copy()
+        for term in self.terms:
+            term.add_normal(direction, image, term.rho, self.system.work)
+        if not (curvature := float(rows.inner(direction, image)[0])) > 0:
+            return False
+        length = float(rows.inner(direction, residual)[0]) / curvature
+        mix((1, x), (length, direction), out=x)
+        mix((1, self._gradient), (-length, measured), out=self._gradient)
+        mix((1, residual), (-length, image), out=residual)
+        return True

@@ -1,0 +1,230 @@
+"""The alternating direction method of multipliers, for ½‖Ax − y‖² + Σ lam ‖Lx‖₁.
+
+Its measure of optimality takes the dual variables p, which are always feasible. With
+e = A^H (y − Ax) − Σ L^H p and ε² = <e, K⁻¹e> for the K of the linear step, convexity gives
+
+    objective − least ≤ Σ (lam ‖Lx‖₁ − <p, Lx>) + ε² / 2 + ε √(Σ rho ‖L (x − x*)‖²).
+
+The first two parts are known. In the last, the error in Lx is taken to be at most a share of Lx.
+The measure is zero only at an optimum. In denoising, A^H A is a multiple of the identity and stands
+for K. The last part then vanishes, and the measure is the duality gap.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from csrec._core import rows
+from csrec._result import OPTIMAL, RUNNING, STATIONARY
+from csrec._sparse import Sparse
+from csrec._types import Array
+from csrec.solvers._analysis.linear_step import ClosedForm, Iterative, Normal, Normals
+from csrec.solvers._analysis.terms import Penalised, PositiveTerm, Term, term_for
+from csrec.solvers._base.block import Block, Certificate
+from csrec.solvers._base.options import Options
+from csrec.solvers._base.problem import Problem, Signals
+from csrec.solvers._base.rowwise import PerSignal
+from csrec.solvers._base.system import Residual, System
+from csrec.solvers._convex.penalty import norm_units
+
+_MAX_ITER = 20_000
+# The usual size of Lx, as a share of that at the first x.
+_USUAL = 0.3
+# The first rho of the constraint x ≥ 0.
+_FIRST_HOLD = 0.1
+# The first x inverts A^H A plus this, where the mean eigenvalue is one.
+_FIRST_SHIFT = 0.05
+# Optimality is measured after this many steps, and then whenever their count has grown by that or
+# by this share.
+_REVIEW, _REVIEW_SHARE = 5, 0.1
+# The share of Lx by which it may still be wrong: this, or the root of the measure if all of it is.
+_DOUBT = 0.1
+# A rho is changed if its term asks for more than the first factor. It changes by at most the
+# second, and stays within the third of its first value.
+_WORTH_CHANGING, _MOST_CHANGE, _RANGE = 1.5, 4.0, 1e6
+# Rounding has taken over if neither the measure nor the objective has fallen in this many reviews.
+_PATIENCE = 15
+# The measure must be this share of the tolerance, since it is taken once more at the end.
+_AIM = 0.9
+
+
+class Standing(NamedTuple):
+    objective: float
+    gap: float
+
+
+class Descent:
+    """The method on one signal."""
+
+    def __init__(self, block: "Splitting", j: int, start: Array | None) -> None:
+        system, data, self.nonneg = block.system, block.data, block.problem.nonneg
+        self.system, self.y, self.energy = system, block.y[j : j + 1], float(block.y_norm[j]) ** 2
+        self.eps, self.rounding, work = (
+            block.eps,
+            max(block.eps, system.engine.accuracy),
+            system.work,
+        )
+        self._curvature = data.multiple_of_identity
+        b = system.backward(self.y, np.empty((1, system.shape[1]), self.y.dtype))
+        rough = (data.exact or data.near).inverse(_FIRST_SHIFT).apply(b, np.empty_like(b), work)
+        self.x = rough if start is None or not start.any() else start.copy()
+        units = norm_units(system)
+        self.terms = [
+            term_for(asked, float(units.level(asked.lam, block.exponent[j])), self.x, work)
+            for asked in block.asked
+        ]
+        self.terms += [PositiveTerm(self.x, work)] if self.nonneg else []
+        self._usual_sizes = [_USUAL * term.survey(rough, work).size for term in self.terms]
+        self._first_rho = [
+            self._begin(*pair) for pair in zip(self.terms, self._usual_sizes, strict=True)
+        ]
+        transforms = [term.L for term in self.terms]
+        normals = system.shared("normals", lambda: Normals.of(system, data, transforms))
+        self.linear = (ClosedForm if normals.closed else Iterative)(normals, self.terms, b, system)
+        self.linear.refresh()
+        self.next_review, self._least, self._stalls = _REVIEW, Standing(math.inf, math.inf), 0
+
+    def _begin(self, term: Term, size: float) -> float:
+        """Give the term the rho at which its threshold is the usual size of an entry of Lx."""
+        work, entry = self.system.work, size / math.sqrt(term.L.shape[0])
+        gain = term.L.typical_norm(self.x.dtype, work) or 1.0
+        rho = term.lam / entry if entry else math.inf
+        rho = _FIRST_HOLD if isinstance(term, PositiveTerm) else rho
+        term.rho = min(max(rho, self.eps**0.75 / gain**2), _RANGE / gain**2)
+        term.advance(self.x, 0, work)
+        term.wanted_rho()
+        return term.rho
+
+    def step(self) -> None:
+        self.linear.solve(self.x)
+        for term in self.terms:
+            term.advance(self.x, self.linear.pace, self.system.work)
+
+    def answer(self) -> Array:
+        return np.maximum(self.x, 0) if self.nonneg else self.x
+
+    def standing(self, x: Array, gradient: Array, misfit: float) -> Standing:
+        """At x, given A^H (y − Ax), which is used up, and ½‖y − Ax‖²."""
+        work = self.system.work
+        surveys = [term.survey(x, work) for term in self.terms]
+        for term in self.terms:
+            term.add_dual(gradient, -1, work)
+        objective = misfit + sum(each.value for each in surveys)
+        excess = sum(each.slack for each in surveys)
+        if self._curvature:
+            excess += float(rows.inner(gradient, gradient)[0]) / (2 * self._curvature)
+        else:
+            imbalance = math.sqrt(abs(rows.inner(gradient, self.linear.precondition(gradient))[0]))
+            sizes = np.maximum([each.size for each in surveys], self._usual_sizes)
+            at_most = imbalance * math.sqrt(sizes**2 @ [term.rho for term in self.terms])
+            excess += imbalance**2 / 2
+            doubt = math.sqrt((excess + at_most) / max(objective, 1e-300))
+            excess += at_most * min(max(doubt, _DOUBT), 1)
+        # An objective that is only rounding error has no relative accuracy to give.
+        dust = objective <= (30 * self.rounding) ** 2 * self.energy
+        return Standing(objective, 0.0 if dust else excess / objective)
+
+    def review(self, steps: int, aim: float) -> int:
+        """The status after so many steps. If that is to go on, it adjusts each rho."""
+        self.next_review = steps + max(_REVIEW, int(_REVIEW_SHARE * steps))
+        now = self._standing_by_normal(self.x)
+        gap = now.gap
+        if gap <= aim and (self.nonneg or self.system.engine.accuracy):
+            gap = self._final_gap()
+        if gap <= aim:
+            return OPTIMAL
+        least, noticeable = self._least, max(10 * self.eps, 1e-3 * aim)
+        fallen = now.gap < 0.9 * least.gap or now.objective < (1 - noticeable) * least.objective
+        self._stalls = 0 if fallen else self._stalls + 1
+        if fallen:
+            self._least = Standing(*map(min, now, least))
+        self.linear.effort = max(self.linear.effort, self._stalls - 1)
+        if self._stalls >= _PATIENCE or not math.isfinite(gap):
+            return STATIONARY
+        self._balance()
+        return RUNNING
+
+    def _standing_by_normal(self, x: Array) -> Standing:
+        gradient = self.linear.gradient(x)
+        misfit = (self.energy - float(rows.inner(x, self.linear.b + gradient)[0])) / 2
+        if misfit < 100 * self.rounding * self.energy:  # too little is left of the difference
+            misfit = float(self.system.residual(self.y, x).norm[0]) ** 2 / 2
+        return self.standing(x, gradient, misfit)
+
+    def _final_gap(self) -> float:
+        """That of the answer, from the two products.
+
+        An approximate operator's A^H A differs a little from those. From here on, b allows for it.
+        """
+        x = self.answer()
+        residual = self.system.residual(self.y, x)
+        gradient = self.system.backward(residual.rows, np.empty_like(x))
+        if self.system.engine.accuracy:
+            self.linear.b += gradient - self.linear.gradient(x)
+            self.linear.gradient(self.x)
+            self.linear.refresh()
+        return self.standing(x, gradient, float(residual.norm[0]) ** 2 / 2).gap
+
+    def _balance(self) -> None:
+        changed = False
+        for term, first in zip(self.terms, self._first_rho, strict=True):
+            if not term.lam and not isinstance(term, PositiveTerm):
+                continue
+            if (wanted := term.wanted_rho()) is None:
+                continue
+            factor = math.sqrt(self.linear.firmness * wanted / term.rho)
+            rho = term.rho * min(max(factor, 1 / _MOST_CHANGE), _MOST_CHANGE)
+            rho = min(max(rho, first / _RANGE), first * _RANGE)
+            if not 1 / _WORTH_CHANGING < rho / term.rho < _WORTH_CHANGING:
+                term.rescale(rho)
+                changed = True
+        if changed:
+            self.linear.refresh()
+
+
+class Splitting(Block):
+    """Each signal has its own rho, and so its own linear step."""
+
+    descents: PerSignal[Array]
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        asked: Sequence[Penalised],
+        data: Normal,
+        rtol: float,
+        signals: Signals,
+    ) -> None:
+        super().__init__(problem, options, signals, _MAX_ITER)
+        self.asked, self.data, self.rtol = asked, data, rtol
+        self.descents = np.empty(len(self), object)
+        for j in range(len(self)):
+            start = None if signals.start is None else signals.start[j : j + 1]
+            self.descents[j] = Descent(self, j, start if self.y_norm[j] else None)
+        self.code[self.y_norm == 0] = OPTIMAL
+
+    def step(self) -> None:
+        for j, descent in enumerate(self.descents):
+            descent.step()
+            if self.n_iter[j] >= descent.next_review:
+                self.code[j] = descent.review(int(self.n_iter[j]), _AIM * self.rtol)
+
+    def iterate(self) -> Array:
+        return np.vstack([descent.answer() for descent in self.descents])
+
+    def certify(self, system: System, x: Sparse | Array, residual: Residual) -> Certificate:
+        if isinstance(x, Sparse):
+            x = x.to_dense(np.empty((len(self), self.problem.n), self.y.dtype))
+        gradients = system.backward(residual.rows, np.empty_like(x))
+        found = [
+            descent.standing(x[j : j + 1], gradients[j : j + 1], float(residual.norm[j]) ** 2 / 2)
+            for j, descent in enumerate(self.descents)
+        ]
+        objective, gap = np.array([[each.objective, each.gap] for each in found]).T
+        with np.errstate(over="ignore", under="ignore"):
+            return Certificate(
+                np.ldexp(objective, 2 * self.exponent), np.fmin(gap, np.inf), self.rtol
+            )
