@@ -242,10 +242,10 @@ def _maps(views: Array, kspace: Array) -> Row:
     return Row("`coil_maps`, 8 coils at 256²", detail, ratio, floor=1, aim=3)
 
 
-def _two_workers(scan: Scan) -> Row:
+def _two_workers(name: str, scan: Scan) -> Row:
     (one, _), (two, _) = h.race(*(lambda n=n: scan.solve("T", 2e-3, workers=n) for n in (1, 2)))
     detail = f"{h.show_time(two)}; one worker {h.show_time(one)}"
-    return Row("TV, 8 coils at 1/8, on two workers", detail, one / two, floor=1.5)
+    return Row(f"TV, {name}, on two workers", detail, one / two, floor=1.5)
 
 
 def real(data: Path) -> Iterator[Row]:
@@ -254,4 +254,5 @@ def real(data: Path) -> Iterator[Row]:
     yield from _against_peers("8 coils from 64 spokes", radial, floor=3, aim=8)
     if bart.AVAILABLE:
         yield _maps(views, cartesian.kspace)
-    yield _two_workers(cartesian)
+    yield _two_workers("8 coils at 1/8", cartesian)
+    yield _two_workers("8 coils from 64 spokes", radial)

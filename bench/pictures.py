@@ -56,7 +56,7 @@ class Picture(NamedTuple):
 
     def gain(self) -> float:
         """Of `recover` over the minimum-norm answer, in dB."""
-        ours = self.error(csrec.recover(self.A, self.y).x)
+        ours = self.error(csrec.recover(self.A, self.y, workers=1).x)
         return float(20 * np.log10(self.minimum_norm_error() / ours))
 
 

@@ -9,6 +9,9 @@ from csrec._runtime.memory import Kept, Workspace
 from csrec._types import Array, DType, as_complex, as_real, real_view
 from csrec.operators._base.fft import Layout, Pruning
 
+# On fewer entries FFTW's threads gain little, and go on spinning while others need the cores.
+_THREADS_FROM = 1 << 18
+
 
 class _Prepared(NamedTuple):
     layout: Layout
@@ -51,6 +54,7 @@ class Filter:
     def of_product(self, x: Array, weights: Array | None, work: Workspace) -> Array:
         """Filter one flat signal times some weights. The result is a view of scratch, with axes."""
         layout, gains = self._prepared.get_or_build(x.dtype, lambda: self._prepare(x.dtype))
+        work = work if layout.size >= _THREADS_FROM else work.helpers(1)[0]
         buffer = layout.buffer(1, as_complex(x.dtype), work)
         signal = layout.signal(buffer)[0]
         if self.window != self.gains.shape:

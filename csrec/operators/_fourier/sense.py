@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import share_out
-from csrec._types import Array, Matrix, real_view
+from csrec._types import Array, Matrix
 from csrec.operators._algebra.composites import Composite, richer_shape
 from csrec.operators._algebra.operator import Operator, as_operator
 from csrec.operators._algebra.pointwise import DiagonalEngine
@@ -19,6 +19,8 @@ from csrec.operators._base.multiplier import Multiplier
 # Coils are summed in at most this many groups, which threads share out. The groups do not depend
 # on the threads, so neither does the rounding.
 _GROUPS = 8
+# A small image has half as many, since their sum takes as long as a thread's share would.
+_SMALL = 1 << 18
 # Below this many pixels a coil takes less time than waking a thread does.
 _THREADS_FROM = 1 << 14
 
@@ -31,7 +33,8 @@ class SenseEngine(Composite):
         super().__init__((self.coils * inner.shape[0], inner.shape[1]), maps, inner)
         self.cost = maps.cost + self.coils * inner.cost
         self.input_shape = richer_shape(maps.given.shape[1:], inner.input_shape)
-        self._groups = np.array_split(np.arange(self.coils), min(self.coils, _GROUPS))
+        most = _GROUPS // 2 if self.shape[1] < _SMALL else _GROUPS
+        self._groups = np.array_split(np.arange(self.coils), min(self.coils, most))
 
     def _share_out(self, task: Callable[[int, Workspace], None], work: Workspace) -> None:
         share_out(task, len(self._groups), work, self.shape[1] >= _THREADS_FROM)
@@ -67,7 +70,9 @@ class SenseEngine(Composite):
                     total += np.multiply(image, weights.reshape(image.shape[1:]), out=image)
 
         self._share_out(add_up, work)
-        np.sum(real_view(sums), axis=0, out=real_view(out))
+        np.add(sums[0], sums[1] if len(sums) > 1 else 0, out=out)
+        for total in sums[2:]:
+            out += total
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
         def image_of(coil: int, work: Workspace) -> Array:
@@ -99,7 +104,7 @@ class SenseEngine(Composite):
         def build() -> Multiplier:
             power = np.zeros(grid)
             for each in self.maps.weights.reshape(self.coils, *grid):
-                power += np.abs(scipy.fft.fftn(each, norm="forward")).astype(float) ** 2
+                power += np.square(np.abs(scipy.fft.fftn(each, norm="forward")), dtype=float)
             blurred = scipy.fft.irfftn(scipy.fft.rfftn(power).conj() * scipy.fft.rfftn(gains), grid)
             return Multiplier(np.maximum(blurred, 0).ravel(), grid)
 
@@ -109,7 +114,9 @@ class SenseEngine(Composite):
         if (norms := self.inner.column_norms()) is None:
             return None
         maps = self.maps.weights.reshape(self.coils, -1)
-        return np.asarray(norms * np.sqrt(sum(np.abs(each).astype(float) ** 2 for each in maps)))
+        return np.asarray(
+            norms * np.sqrt(sum(np.square(np.abs(each), dtype=float) for each in maps))
+        )
 
     def acquisitions(self) -> Array:
         """Every coil measures each sample at the same time."""

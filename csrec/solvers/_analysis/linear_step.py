@@ -230,14 +230,16 @@ class Iterative(LinearStep):
         if self._last is not None:
             self._move(x, residual, *self._last)
         direction = self.precondition(residual)
-        first = energy = float(rows.inner(residual, direction)[0])
-        for _ in range(_MOST_STEPS * self.effort):
+        energy = float(rows.inner(residual, direction)[0])
+        enough = _ENOUGH**2 / self.effort * energy
+        for left in reversed(range(_MOST_STEPS * self.effort)):
             work.checkpoint()
-            if not self._move(x, residual, direction, self.normals.each[0].apply(direction, work)):
+            moved = self._move(x, residual, direction, self.normals.each[0].apply(direction, work))
+            if not (moved and left and energy > 0):
                 break
             turned = self.precondition(residual)
             last, energy = energy, float(rows.inner(residual, turned)[0])
-            if energy <= _ENOUGH**2 / self.effort * first:
+            if energy <= enough:
                 break
             direction = mix((1, turned), (energy / last, direction), out=turned)
         self._last = (

@@ -22,6 +22,10 @@ _NOISE_EVIDENCE = 4.0
 _DETERMINED = 0.2
 # Atoms that went unnoticed count towards the error if there is at least this chance of one.
 _LIKELY = 0.1
+# A search sees few of the rivals that there are, so the evidence against one is divided by this.
+_TEMPER = 2.0
+# Noise in a square system counts towards its error estimate from this many nats.
+_NOISE_HINT = 0.5
 # The ratios of signal to noise, in energy, among which the likeliest is sought.
 _RATIOS = 10 ** np.arange(-4, 32.1, 0.25)
 
@@ -149,6 +153,18 @@ def _subset_error(search: Stepwise, fit: Subset, gains: Array) -> float:
     return math.sqrt(error / (float(gains[fit.atoms] ** 2 @ values**2) + error))
 
 
+def _dispute(search: Stepwise, rivals: list[Subset], gains: Array) -> float:
+    """The distance from the best of the subsets to the others, as far as they are credible."""
+    regression, scores = search.regression, np.array([search.score(each) for each in rivals])
+    x, best = np.zeros((len(rivals), len(gains)), regression.y.dtype), int(scores.argmin())
+    for row, each in zip(x, rivals, strict=True):
+        row[each.atoms] = each.values[:, 0] * (gains / gains.max())[each.atoms]
+    nats = (scores - scores[best]) * regression.parts / 2 * regression.measurements
+    odds, lengths = np.exp(-nats / _TEMPER), np.linalg.norm(x, axis=1)
+    apart = np.linalg.norm(x - x[best], axis=1) / np.maximum(lengths, lengths[best])
+    return float(np.max(apart * np.sqrt(odds / (1 + odds))))
+
+
 def _least_squares_error(reduced: Reduced, regression: Regression, variance: float) -> float:
     gains = reduced.gains / reduced.gains.max()
     inverse = reduced.columns.conj().T / reduced.strengths**2 * gains[:, None]
@@ -169,6 +185,8 @@ def explain(task: Task, hint: Array | None) -> Finding | None:
     most = min(task.k or n, problem.m, reduced.rank if tall else max(count // 2, 1))
     search = Stepwise(regression, most)
     fit = search.best(reduced.independent, None if hint is None else hint / reduced.gains)
+    rivals = [fit, *search.alternatives(fit)]
+    fit = min(rivals, key=search.score)
     dense = _evidence(
         np.abs(regression.y) ** 2, reduced.strengths, regression.outside, count, parts
     )
@@ -184,7 +202,11 @@ def explain(task: Task, hint: Array | None) -> Finding | None:
             x0 = np.zeros(n, problem.dtype)
             x0[fit.atoms] = fit.values[:, 0] * reduced.gains[fit.atoms]
             call = task.call("subspace_pursuit", k=k, x0=x0)
-            return task.conclude(call, _subset_error(search, fit, reduced.gains))
+            errors = (
+                _subset_error(search, fit, reduced.gains),
+                _dispute(search, rivals, reduced.gains),
+            )
+            return task.conclude(call, max(errors))
     elif reduced.independent and n <= min(problem.m, task.k or n):
         if task.noise is not None:
             variance = task.noise**2 / problem.system.shape[0]
@@ -193,5 +215,8 @@ def explain(task: Task, hint: Array | None) -> Finding | None:
         else:
             variance = dense.variance * (dense.noiseless > dense.cost + _NOISE_EVIDENCE)
         if (estimate := _least_squares_error(reduced, regression, variance)) < _DETERMINED:
+            if square and task.noise is None and dense.noiseless > dense.cost + _NOISE_HINT:
+                doubt = _least_squares_error(reduced, regression, dense.variance)
+                estimate = max(estimate, doubt / 2)
             return task.conclude(task.call("subspace_pursuit", k=n), estimate)
     return None

@@ -1,5 +1,6 @@
 """The few atoms that explain one signal up to its noise, by stepwise regression."""
 
+import copy
 import operator
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,6 +14,9 @@ from csrec.solvers._base.subset import Subset, nonnegative_fit
 _FALSE_ALARM = 0.01
 # The forward search goes to at most this many atoms, and the last search makes this many moves.
 _FURTHEST, _MOST_MOVES = 100, 50
+# An atom within this squared distance of a subset's span may stand in for part of it. So many are
+# tried at once, for subsets of at most so many atoms.
+_ALIKE, _STAND_INS, _MOST_RIVALS = 0.1, 4, 30
 
 
 class Regression(NamedTuple):
@@ -87,6 +91,33 @@ class Stepwise:
             starts.append(np.arange(regression.columns.shape[1]))
         found = (self._improved(self._backward(regression.fit(atoms))) for atoms in starts)
         return min(found, key=self.score)
+
+    def alternatives(self, fit: Subset) -> list[Subset]:
+        """For each atom that others could stand in for, the best subset nearby that lacks it.
+
+        Among atoms that are alike, a rival often differs in several at once.
+        """
+        columns, moves = self.regression.columns, self.moves(fit)
+        close = moves.distance < _ALIKE
+        close[fit.atoms] = False
+        if not close.any() or not 0 < len(fit.atoms) <= _MOST_RIVALS:
+            return []
+        shares = np.abs(fit.inverse @ (fit.Q.conj().T @ columns[:, close])).max(axis=1)
+        found = []
+        for atom in fit.atoms[shares > _ALIKE]:
+            without = copy.copy(self)
+            without.regression = self.regression._replace(columns=columns.copy())
+            without.regression.columns[:, atom] = 0
+            rest, near = fit.atoms[fit.atoms != atom], np.flatnonzero(close)
+            # Room for a few stand-ins at once, of which elimination keeps the best.
+            likeness = np.abs(columns[:, atom].conj() @ columns[:, near])
+            near = near[np.argsort(-likeness, kind="stable")[:_STAND_INS]]
+            starts = (
+                self.regression.fit(rest),
+                without._backward(self.regression.fit(np.r_[rest, near])),
+            )
+            found.append(min(map(without._improved, starts), key=self.score))
+        return found
 
     def _forward(self) -> Array:
         """Add the atom that leaves the least, well past where that stops paying."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from csrec._result import FIT, STATIONARY
+from csrec._result import FIT, MAX_ITER, STATIONARY
 from csrec._sparse import Sparse
 from csrec._types import Array
 from csrec.operators._base.krylov import Equations, gradient_floor
@@ -72,8 +72,10 @@ def _refit_by_qr(s: GreedyState, least_pivot: Array | float) -> None:
     suspect = np.minimum(least_pivot, s.lstsq.least_pivot) < bar
     if not (everything or np.count_nonzero(suspect)) or not subset.affordable(m, x.width):
         return
+    if everything and s.options.max_iter is None:
+        s.code[s.code == MAX_ITER] = STATIONARY
     ended = (s.code == FIT) | (s.code == STATIONARY)
-    short = everything & (s.code == STATIONARY) & (x.counts < n)
+    short = everything & (s.code == STATIONARY) & ((x.counts < n) | (s.n_iter >= s.max_iter))
     if (shaky := ended & suspect & ~short).any() and x.width:
         shaky[shaky] = s.lstsq.pivots(x.index[shaky]) < bar
     due = np.flatnonzero(shaky | short)
