@@ -19,6 +19,8 @@ from csrec._types import Array
 _FINISHED = 1e-2
 # Answers within this many dB count as equally good.
 _SAME_SNR = 0.05
+# The counts of steps among which each side may choose with hindsight.
+_STEPS = (1, 2, 3, 4, 6, 9, 12, 18, 25, 35, 50, 70)
 
 
 def _centred(transform: Callable[..., Array], x: Array) -> Array:
@@ -57,34 +59,35 @@ def _one_coil() -> Row:
 
 
 def _denoising(name: str, clean: Array, lam: float = 0.1) -> Iterator[Row]:
-    """A peer stops by its default rule. csrec gets the loosest tolerance that does as well."""
+    """A peer stops by its own rule, and csrec takes the fewest steps that do as well."""
     import pyproximal
     from skimage.restoration import denoise_tv_chambolle
 
     noisy = clean + 0.1 * np.random.default_rng(0).standard_normal(clean.shape)
+    identity = csrec.Diagonal(np.ones(noisy.size))
     peers = {
-        "scikit-image": lambda: denoise_tv_chambolle(noisy, lam),
+        "scikit-image by default": lambda: denoise_tv_chambolle(noisy, lam),
+        "scikit-image at `eps=1e-6`": lambda: denoise_tv_chambolle(noisy, lam, 1e-6, 1000),
         "PyProximal": lambda: pyproximal.TV(noisy.shape, lam).prox(noisy.ravel(), 1.0),
     }
 
     def value(x: Array) -> float:
-        return _objective(
-            csrec.Diagonal(np.ones(x.size)), noisy.ravel(), lam, x.reshape(noisy.shape), "reflect"
-        )
+        return _objective(identity, noisy.ravel(), lam, x.reshape(noisy.shape), "reflect")
 
-    def ours(rtol: float) -> Array:
+    def ours(steps: int | None, rtol: float = 1e-3) -> Array:
         A = csrec.Diagonal(np.ones(noisy.shape))
-        return csrec.total_variation(A, noisy.ravel(), lam, rtol=rtol, workers=1).x
+        return csrec.total_variation(A, noisy.ravel(), lam, rtol=rtol, max_iter=steps, workers=1).x
 
+    least = value(ours(None, 1e-4))
     for peer, run in peers.items():
         ((theirs, found),) = h.race(run, seconds=1)
         target = value(found)
-        rtol = next(
-            rtol for rtol in (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4) if value(ours(rtol)) <= target
-        )
-        ((seconds, _),) = h.race(lambda rtol=rtol: ours(rtol), seconds=1)
-        detail = f"{h.show_time(seconds)} at `rtol={rtol}`; {peer} {h.show_time(theirs)}"
-        targets = {"floor": 3, "aim": 10} if peer == "scikit-image" else {}
+        ways = [(steps, 1e-3) for steps in _STEPS] + [(None, 1e-4), (None, 1e-5)]
+        way = next(way for way in ways if value(ours(*way)) <= target)
+        ((seconds, _),) = h.race(lambda way=way: ours(*way), seconds=1)
+        times = f"{h.show_time(seconds)}; {peer} {h.show_time(theirs)}"
+        targets = {} if peer == "PyProximal" else {"floor": 3, "aim": 10}
+        detail = f"{times}, {target / least - 1:.2%} above the least objective"
         yield Row(f"TV denoising, {name}", detail, theirs / seconds, **targets)
 
 
@@ -126,8 +129,9 @@ class Scan(NamedTuple):
     maps: Array
     truth: Array
 
-    def solve(self, penalty: str, lam: float, rtol: float = _FINISHED, workers: int = 1) -> Array:
-        shape, options = self.truth.shape, {"rtol": rtol, "workers": workers}
+    def solve(self, penalty: str, lam: float, steps: int | None = None, workers: int = 1) -> Array:
+        shape, options = self.truth.shape, {"max_iter": steps, "workers": workers}
+        options["rtol"] = _FINISHED if steps is None else 1e-3
         if self.points is None:
             mask = self.kspace.any(axis=0)
             F, y = (
@@ -176,17 +180,17 @@ def _against_bart(title: str, scan: Scan, penalty: str, lam: float, **targets: f
 
     best, target = scan.best_lam(peer)
     slower, target = min(run.seconds for run in runs.values()), target - _SAME_SNR
-    for steps in 70, 50, 35, 25:
+    for steps in reversed(_STEPS):
         run = bart.pics(penalty, best, scan.kspace, scan.maps, scan.points, steps)
         if scan.snr(run.output) < target:
             break
         slower = run.seconds
-    for rtol in 3e-1, 1e-1, 3e-2, 1e-2, 3e-3, 1e-3:
-        if (snr := scan.snr(scan.solve(penalty, lam, rtol))) >= target:
+    for steps in _STEPS:
+        if (snr := scan.snr(scan.solve(penalty, lam, steps))) >= target:
             break
-    ((seconds, _),) = h.race(lambda: scan.solve(penalty, lam, rtol), seconds=2)
+    ((seconds, _),) = h.race(lambda: scan.solve(penalty, lam, steps), seconds=2)
     theirs = f"BART `-R {penalty}` {target + _SAME_SNR:.2f} dB in {h.show_time(slower)}"
-    detail = f"{snr:.2f} dB in {h.show_time(seconds)} at `rtol={rtol}`; {theirs}"
+    detail = f"{snr:.2f} dB in {h.show_time(seconds)}; {theirs}"
     return Row(title, detail, slower / seconds if snr >= target else 0, **targets)
 
 

@@ -27,7 +27,7 @@ class Multiplier:
         return Multiplier(self.gains + other.gains, self.grid if self.gains.ndim else other.grid)
 
     def times(self, factor: float) -> "Multiplier":
-        return Multiplier(factor * self.gains, self.grid)
+        return self if factor == 1 else Multiplier(factor * self.gains, self.grid)
 
     def inverse(self, shift: float) -> "Multiplier":
         """(self + shift · I)⁻¹"""

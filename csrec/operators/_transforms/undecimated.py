@@ -13,7 +13,7 @@ from csrec.operators._algebra.operator import Operator
 from csrec.operators._base.engine import Engine
 from csrec.operators._transforms.wavelet import orthogonal_filters
 
-_DEFAULT_LEVELS = 3
+_DEFAULT_LEVELS = 2
 
 
 class UndecimatedEngine(Engine):
@@ -102,7 +102,7 @@ class UndecimatedWavelet(Operator):
     wavelet : str or pywt.Wavelet
         An orthogonal wavelet.
     level : int, optional
-        The number of levels; by default 3, or fewer for a very short signal.
+        The number of levels; by default 2, or fewer for a very short signal.
 
     Examples
     --------

@@ -61,6 +61,11 @@ class Normal:
         same = rows.norms(image - gain * x) <= 20 * np.finfo(self.dtype).eps * rows.norms(image)
         return Multiplier(gain) if same else None
 
+    @functools.cached_property
+    def mean(self) -> float:
+        """Of the eigenvalues."""
+        return float((self.exact or self.near).gains.mean())
+
     @property
     def multiple_of_identity(self) -> float:
         """The factor, or zero if it is no such multiple."""
@@ -142,7 +147,9 @@ class LinearStep(abc.ABC):
         total = _total(multipliers, self._factors)
         assert total is not None
         first = multipliers[0].gains if multipliers[0] else np.zeros(())
-        seen = (first > 1e-14 * first.max()) | (total.gains > first)
+        if (seen := first > 1e-14 * first.max()).all():
+            return total.inverse(0)
+        seen = seen | (total.gains > first)
         return Multiplier(seen / np.where(seen, total.gains, 1), total.grid)
 
     def _pull(self, out: Array) -> Array:
@@ -174,17 +181,19 @@ class ClosedForm(LinearStep):
         self._inverse = self._inverse_of(exact)
         # Where A sees nothing b is only rounding error, which a small rho would magnify.
         assert exact[0] is not None
-        measured = exact[0].gains > 1e-14 * exact[0].gains.max()
-        masked = Multiplier(self._inverse.gains * measured, self._inverse.grid)
-        self._from_data = masked.apply(self.b, np.empty_like(self.b), self.system.work)
+        measured, self._from_data = exact[0].gains > 1e-14 * exact[0].gains.max(), None
+        if not measured.all():
+            masked = Multiplier(self._inverse.gains * measured, self._inverse.grid)
+            self._from_data = masked.apply(self.b, np.empty_like(self.b), self.system.work)
 
     def precondition(self, r: Array) -> Array:
         return self._inverse.apply(r, np.empty_like(r), self.system.work)
 
     def solve(self, x: Array) -> None:
-        x.fill(0)
+        x[...] = self.b if self._from_data is None else 0
         self._inverse.apply(self._pull(x), x, self.system.work)
-        x += self._from_data
+        if self._from_data is not None:
+            x += self._from_data
 
 
 class Iterative(LinearStep):

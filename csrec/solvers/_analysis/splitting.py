@@ -19,7 +19,7 @@ import numpy as np
 from csrec._core import rows
 from csrec._result import OPTIMAL, RUNNING, STATIONARY
 from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._types import Array, DType
 from csrec.solvers._analysis.linear_step import ClosedForm, Iterative, Normal, Normals
 from csrec.solvers._analysis.terms import Penalised, PositiveTerm, Term, term_for
 from csrec.solvers._base.block import Block, Certificate
@@ -44,6 +44,8 @@ _DOUBT = 0.1
 # A rho is changed if its term asks for more than the first factor. It changes by at most the
 # second, and stays within the third of its first value.
 _WORTH_CHANGING, _MOST_CHANGE, _RANGE = 1.5, 4.0, 1e6
+# At this tolerance or a looser one, more unknowns than this start in single precision.
+_SINGLE_RTOL, _SINGLE_FROM = 1e-3, 4096
 # Rounding has taken over if neither the measure nor the objective has fallen in this many reviews.
 _PATIENCE = 15
 # The measure must be this share of the tolerance, since it is taken once more at the end.
@@ -58,44 +60,41 @@ class Standing(NamedTuple):
 class Descent:
     """The method on one signal."""
 
-    def __init__(self, block: "Splitting", j: int, start: Array | None) -> None:
+    def __init__(self, block: "Splitting", j: int, start: Array | None, dtype: DType) -> None:
         system, data, self.nonneg = block.system, block.data, block.problem.nonneg
-        self.system, self.y, self.energy = system, block.y[j : j + 1], float(block.y_norm[j]) ** 2
-        self.eps, self.rounding, work = (
-            block.eps,
-            max(block.eps, system.engine.accuracy),
-            system.work,
-        )
+        self.system, self.energy, work = system, float(block.y_norm[j]) ** 2, system.work
+        self.y, self.eps = block.y[j : j + 1].astype(dtype, copy=False), float(np.finfo(dtype).eps)
+        self.rounding = max(self.eps, system.engine.accuracy)
+        self._dust = (30 * max(block.eps, system.engine.accuracy)) ** 2 * self.energy
         self._curvature = data.multiple_of_identity
-        b = system.backward(self.y, np.empty((1, system.shape[1]), self.y.dtype))
+        b = system.backward(self.y, np.empty((1, system.shape[1]), dtype))
         rough = (data.exact or data.near).inverse(_FIRST_SHIFT).apply(b, np.empty_like(b), work)
-        self.x = rough if start is None or not start.any() else start.copy()
         units = norm_units(system)
         self.terms = [
-            term_for(asked, float(units.level(asked.lam, block.exponent[j])), self.x, work)
+            term_for(asked, float(units.level(asked.lam, block.exponent[j])), rough, work)
             for asked in block.asked
         ]
-        self.terms += [PositiveTerm(self.x, work)] if self.nonneg else []
-        self._usual_sizes = [_USUAL * term.survey(rough, work).size for term in self.terms]
-        self._first_rho = [
-            self._begin(*pair) for pair in zip(self.terms, self._usual_sizes, strict=True)
-        ]
+        self.terms += [PositiveTerm(rough, work)] if self.nonneg else []
         transforms = [term.L for term in self.terms]
         normals = system.shared("normals", lambda: Normals.of(system, data, transforms))
+        self._usual_sizes = [_USUAL * float(rows.norms(term.w)[0]) for term in self.terms]
+        cold = start is None or not start.any()
+        self.x = rough if start is None or cold else start.astype(dtype)
+        # A noisy picture's own differences are a worse start than none.
+        first = None if cold and self._curvature else self.x
+        for term, size, normal in zip(self.terms, self._usual_sizes, normals.each[1:], strict=True):
+            term.begin(self._choose_rho(term, size, normal.mean or 1.0), first, work)
+        self._first_rho = [term.rho for term in self.terms]
         self.linear = (ClosedForm if normals.closed else Iterative)(normals, self.terms, b, system)
         self.linear.refresh()
         self.next_review, self._least, self._stalls = _REVIEW, Standing(math.inf, math.inf), 0
 
-    def _begin(self, term: Term, size: float) -> float:
-        """Give the term the rho at which its threshold is the usual size of an entry of Lx."""
-        work, entry = self.system.work, size / math.sqrt(term.L.shape[0])
-        gain = term.L.typical_norm(self.x.dtype, work) or 1.0
+    def _choose_rho(self, term: Term, size: float, gain: float) -> float:
+        """That at which the threshold is the usual size of an entry of Lx."""
+        entry = size / math.sqrt(term.L.shape[0])
         rho = term.lam / entry if entry else math.inf
         rho = _FIRST_HOLD if isinstance(term, PositiveTerm) else rho
-        term.rho = min(max(rho, self.eps**0.75 / gain**2), _RANGE / gain**2)
-        term.advance(self.x, 0, work)
-        term.wanted_rho()
-        return term.rho
+        return float(min(max(rho, self.eps**0.75 / gain), _RANGE / gain))
 
     def step(self) -> None:
         self.linear.solve(self.x)
@@ -107,6 +106,7 @@ class Descent:
 
     def standing(self, x: Array, gradient: Array, misfit: float) -> Standing:
         """At x, given A^H (y − Ax), which is used up, and ½‖y − Ax‖²."""
+        x, gradient = (each.astype(self.x.dtype, copy=False) for each in (x, gradient))
         work = self.system.work
         surveys = [term.survey(x, work) for term in self.terms]
         for term in self.terms:
@@ -123,7 +123,7 @@ class Descent:
             doubt = math.sqrt((excess + at_most) / max(objective, 1e-300))
             excess += at_most * min(max(doubt, _DOUBT), 1)
         # An objective that is only rounding error has no relative accuracy to give.
-        dust = objective <= (30 * self.rounding) ** 2 * self.energy
+        dust = objective <= self._dust
         return Standing(objective, 0.0 if dust else excess / objective)
 
     def review(self, steps: int, aim: float) -> int:
@@ -201,9 +201,15 @@ class Splitting(Block):
         super().__init__(problem, options, signals, _MAX_ITER)
         self.asked, self.data, self.rtol = asked, data, rtol
         self.descents = np.empty(len(self), object)
+        loose = rtol >= _SINGLE_RTOL and problem.n > _SINGLE_FROM
+        dtype = (
+            self.system.rough_dtype
+            if loose and all(a.L.has_single for a in asked)
+            else self.y.dtype
+        )
         for j in range(len(self)):
             start = None if signals.start is None else signals.start[j : j + 1]
-            self.descents[j] = Descent(self, j, start if self.y_norm[j] else None)
+            self.descents[j] = Descent(self, j, start if self.y_norm[j] else None, dtype)
         self.code[self.y_norm == 0] = OPTIMAL
 
     def step(self) -> None:
@@ -211,9 +217,11 @@ class Splitting(Block):
             descent.step()
             if self.n_iter[j] >= descent.next_review:
                 self.code[j] = descent.review(int(self.n_iter[j]), _AIM * self.rtol)
+            if self.code[j] == STATIONARY and descent.x.dtype != self.y.dtype:
+                self.descents[j], self.code[j] = Descent(self, j, descent.x, self.y.dtype), RUNNING
 
     def iterate(self) -> Array:
-        return np.vstack([descent.answer() for descent in self.descents])
+        return np.vstack([descent.answer() for descent in self.descents], dtype=self.y.dtype)
 
     def certify(self, system: System, x: Sparse | Array, residual: Residual) -> Certificate:
         if isinstance(x, Sparse):

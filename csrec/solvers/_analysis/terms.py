@@ -48,8 +48,18 @@ class Term(abc.ABC):
         self.L, self.lam, self.rho = L, lam, 1.0
         self.parts = 1 + (x.dtype.kind == "c")
         self.w = self.transform(x, work).copy()
-        self.s = self.w.copy()
+        self.s = np.empty_like(self.w)
         self._seen: tuple[Array, Array] | None = None
+
+    def begin(self, rho: float, start: Array | None, work: Workspace) -> None:
+        """Without a start z is zero, so that the first step smooths."""
+        self.rho = rho
+        if start is None:
+            self.w.fill(0)
+            self.s.fill(0)
+        else:
+            self.w[...] = self.s[...] = self.transform(start, work)
+            self.advance(start, 0, work)
 
     def transform(self, x: Array, work: Workspace) -> Array:
         return self.L.forward(x, work.array("transform", (1, self.L.shape[0]), x.dtype), work)

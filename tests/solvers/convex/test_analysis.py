@@ -232,3 +232,13 @@ def test_bad_options(options):
 def test_bad_terms(lam, L, message):
     with pytest.raises(ValueError, match=message):
         csrec.analysis_lasso(FOURIER, np.ones(30), lam, L)
+
+
+@pytest.mark.parametrize("lam", [1e-7, 3e-2])
+def test_a_picture_in_double_precision_reaches_its_loose_tolerance(lam):
+    image = np.kron(IMAGE, np.ones((9, 8)))
+    mask = csrec.ensembles.variable_density_mask(image.shape, 1500, rng=0)
+    A = csrec.PartialFourier(image.shape, mask, norm="ortho", real=True)
+    loose, tight = (csrec.total_variation(A, A @ image.ravel(), lam, rtol=r) for r in (None, 1e-5))
+    assert (loose.status, loose.x.dtype) == ("optimal", float)
+    assert loose.objective / tight.objective - 1 <= loose.gap <= 1e-3
