@@ -53,7 +53,7 @@ def coil_maps(
     Examples
     --------
     >>> import numpy as np, csrec
-    >>> image = np.pad(np.ones((16, 16)), 8)
+    >>> image = np.pad(np.ones((15, 15)), (8, 9))
     >>> kspace = np.fft.fftshift(np.fft.fft2([3 * image, 4 * image]), axes=(1, 2))
     >>> np.abs(csrec.mri.coil_maps(kspace)[:, 16, 16]).round(3)
     array([0.6, 0.8])

@@ -32,7 +32,7 @@ def _correlations(centre: Array) -> Array:
         windows.T @ windows.conj() if tall else windows.conj() @ windows.T, driver="evd"
     )
     # Noise must not fill the span, or every vector would be an eigenvector.
-    kept = np.flatnonzero(values > _SIGNAL**2 * values[-1])[-max(windows.shape[1] // 2, 1) :]
+    kept = np.flatnonzero(values > _SIGNAL**2 * values[-1])[-(coils + 1) * math.prod(patch) // 2 :]
     span = vectors[:, kept] if tall else windows.T @ vectors[:, kept] / np.sqrt(values[kept])
     projection = (span @ span.conj().T).reshape(coils, *patch, coils, *patch)
     summed = np.zeros((coils, coils, *(2 * side - 1 for side in patch)), centre.dtype)

@@ -136,6 +136,13 @@ class Product(Composite):
         near = self.right.nearest_multiplier()
         return near and near.times(gain**2)
 
+    def row_weights(self) -> Array | None:
+        return (
+            self.right.row_weights()
+            if isinstance(self.left, DiagonalEngine) and self.left.isometry()
+            else None
+        )
+
     def _solve(self, b: Array, shift: float, work: Workspace) -> Array | None:
         left, right = self.left, self.right
         if (gain := left.isometry()) is not None and not self.real_domain:
@@ -357,6 +364,10 @@ class RealView(Composite):
     def nearest_multiplier(self) -> Multiplier | None:
         near = self.inner.nearest_multiplier()
         return near and near.on_real_signals()
+
+    def row_weights(self) -> Array | None:
+        weights = self.inner.row_weights()
+        return None if weights is None else weights.repeat(2)
 
     def _normal(self, x: Array, out: Array, work: Workspace) -> None:
         signal = self._signal(x)

@@ -147,6 +147,10 @@ class Engine(abc.ABC):
         """One that is close enough to A^H A to precondition it."""
         return self.multiplier
 
+    def row_weights(self) -> Array | None:
+        """Where rows crowd together, weights w that make A^H diag(w) A more like a projection."""
+        return None
+
     def normal_filter(self) -> Filter | None:
         """A^H A, if it is a convolution."""
         return self.multiplier.filter if self.multiplier else None

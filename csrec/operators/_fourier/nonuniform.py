@@ -155,6 +155,9 @@ class NonuniformEngine(Engine):
             weights /= np.abs(self._run(_TO_POINTS, image.reshape(1, -1), out, 1, work)[0])
         return weights
 
+    def row_weights(self) -> Array:
+        return self.density_weights
+
     def column_norms(self) -> float:
         return self.gain * math.sqrt(self.shape[0])
 

@@ -110,6 +110,10 @@ class SenseEngine(Composite):
 
         return self._matrices.get_or_build("nearest", build)
 
+    def row_weights(self) -> Array | None:
+        weights = self.inner.row_weights()
+        return None if weights is None else np.tile(weights, self.coils)
+
     def column_norms(self) -> Array | None:
         if (norms := self.inner.column_norms()) is None:
             return None

@@ -28,6 +28,8 @@ _Map: TypeAlias = Callable[[Array], Array]
 _SMALL, _SMALL_STORED = 400, 1100
 # Conjugate gradients end once they have cut the residual by this factor, or after so many steps.
 _ENOUGH, _MOST_STEPS = 0.3, 6
+# The first x inverts A^H A, whose mean eigenvalue is one, or its nearest multiplier, plus these.
+_SLIGHT_SHIFT, _SAFE_SHIFT = 0.05, 0.5
 # An engine's own A^H A is used while the system's scale, which it leaves out, is within this.
 _MODERATE = 2.0**30
 
@@ -96,6 +98,18 @@ class Normal:
         step = max(1, (1 << 20) // self.engine.shape[0])
         parts = [self.apply(some, work) for some in np.split(units, range(step, len(units), step))]
         return np.vstack(parts).T.astype(np.promote_types(self.dtype, float))
+
+
+def first_estimate(system: System, data: Normal, y: Array, b: Array) -> Array:
+    """Something like the minimum-norm x, for one signal with b = A^H y."""
+    if data.exact:
+        return data.exact.inverse(_SLIGHT_SHIFT).apply(b, np.empty_like(b), system.work)
+    if (weights := system.engine.row_weights()) is not None:
+        x = system.backward(y * weights.astype(as_real(y.dtype)), np.empty_like(b))
+    else:
+        x = data.near.inverse(_SAFE_SHIFT).apply(b, np.empty_like(b), system.work)
+    curvature = float(rows.inner(x, data.apply(x, system.work))[0])
+    return mix((float(rows.inner(x, b)[0]) / curvature if curvature > 0 else 0, x), out=x)
 
 
 def _total(multipliers: Sequence[Multiplier | None], factors: Sequence[float]) -> Multiplier | None:

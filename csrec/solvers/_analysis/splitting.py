@@ -20,7 +20,13 @@ from csrec._core import rows
 from csrec._result import OPTIMAL, RUNNING, STATIONARY
 from csrec._sparse import Sparse
 from csrec._types import Array, DType
-from csrec.solvers._analysis.linear_step import ClosedForm, Iterative, Normal, Normals
+from csrec.solvers._analysis.linear_step import (
+    ClosedForm,
+    Iterative,
+    Normal,
+    Normals,
+    first_estimate,
+)
 from csrec.solvers._analysis.terms import Penalised, PositiveTerm, Term, term_for
 from csrec.solvers._base.block import Block, Certificate
 from csrec.solvers._base.options import Options
@@ -34,8 +40,6 @@ _MAX_ITER = 20_000
 _USUAL = 0.3
 # The first rho of the constraint x ≥ 0.
 _FIRST_HOLD = 0.1
-# The first x inverts A^H A plus this, where the mean eigenvalue is one.
-_FIRST_SHIFT = 0.05
 # Optimality is measured after this many steps, and then whenever their count has grown by that or
 # by this share.
 _REVIEW, _REVIEW_SHARE = 5, 0.1
@@ -68,7 +72,7 @@ class Descent:
         self._dust = (30 * max(block.eps, system.engine.accuracy)) ** 2 * self.energy
         self._curvature = data.multiple_of_identity
         b = system.backward(self.y, np.empty((1, system.shape[1]), dtype))
-        rough = (data.exact or data.near).inverse(_FIRST_SHIFT).apply(b, np.empty_like(b), work)
+        rough = first_estimate(system, data, self.y, b)
         units = norm_units(system)
         self.terms = [
             term_for(asked, float(units.level(asked.lam, block.exponent[j])), rough, work)
