@@ -1,15 +1,17 @@
 """Total variation, frames and coils, against BART, SigPy, scikit-image and PyProximal."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import bart
 import harness as h
 import numpy as np
 import pictures
+import scanner
 from harness import Row
+from scanner import Scan
 
 import csrec
 from csrec import ensembles, mri
@@ -23,11 +25,6 @@ _SAME_SNR = 0.05
 _STEPS = (1, 2, 3, 4, 6, 9, 12, 18, 25, 35, 50, 70)
 
 
-def _centred(transform: Callable[..., Array], x: Array) -> Array:
-    axes = (-2, -1)
-    return np.fft.fftshift(transform(np.fft.ifftshift(x, axes), norm="ortho"), axes)
-
-
 def _objective(A: Any, y: Array, lam: float, image: Array, boundary: str) -> float:
     x = image.ravel().astype(np.promote_types(image.dtype, float))
     steps = (csrec.Gradient(image.shape, boundary=boundary) @ x).reshape(image.ndim, -1)
@@ -38,7 +35,7 @@ def _one_coil() -> Row:
     image, lam, rng = pictures.load("camera", 256), 2e-3, np.random.default_rng(0)
     mask = ensembles.variable_density_mask(image.shape, image.size // 4, centered=True, rng=0)
     noise = 0.004 * (rng.standard_normal((*image.shape, 2)) @ [1, 1j])
-    kspace = ((_centred(np.fft.fft2, image) + noise) * mask).astype(np.complex64)
+    kspace = ((scanner.centred(np.fft.fft2, image) + noise) * mask).astype(np.complex64)
 
     def operator() -> Any:
         return csrec.PartialFourier(image.shape, mask, centered=True, norm="ortho")
@@ -91,15 +88,9 @@ def _denoising(name: str, clean: Array, lam: float = 0.1) -> Iterator[Row]:
         yield Row(f"TV denoising, {name}", detail, theirs / seconds, **targets)
 
 
-def _volume(side: int) -> Array:
-    grid = np.ix_(*[np.linspace(-1, 1, side)] * 3)
-    shells = ((0, 0.8, 1), (0.1, 0.6, -0.5), (-0.3, 0.1, 0.4))
-    return sum(value * (sum((g - c) ** 2 for g in grid) < r) for c, r, value in shells)
-
-
 def _reconstruct_volume() -> float:
     """The peak GiB of a whole process that reconstructs 128³ from 8 coils."""
-    image, shape = _volume(128).astype(np.float32), (128, 128, 128)
+    image, shape = scanner.volume(128).astype(np.float32), (128, 128, 128)
     mask = ensembles.line_mask(shape, 128 * 128 // 4, center=24, centered=True, rng=0)
     F = csrec.PartialFourier(shape, mask, centered=True, norm="ortho")
     grid, kspace = np.ix_(*[np.linspace(-1, 1, 128)] * 3), np.zeros((8, *shape), np.complex64)
@@ -115,52 +106,32 @@ def synthetic() -> Iterator[Row]:
     if bart.AVAILABLE:
         yield _one_coil()
     yield from _denoising("512²", pictures.load("camera", 512))
-    yield from _denoising("128³", _volume(128))
+    yield from _denoising("128³", scanner.volume(128))
     peak = h.afresh(_reconstruct_volume)
     name = "`coil_maps` and TV, 128³ with 8 coils"
     yield Row(name, "the peak of the whole process", peak, " GiB", 1.5, lower_is_better=True)
 
 
-class Scan(NamedTuple):
-    """k-space is on a grid and zero where not sampled, or else at `points`."""
-
-    kspace: Array
-    points: Array | None
-    maps: Array
-    truth: Array
-
-    def solve(self, penalty: str, lam: float, steps: int | None = None, workers: int = 1) -> Array:
-        shape, options = self.truth.shape, {"max_iter": steps, "workers": workers}
-        options["rtol"] = _FINISHED if steps is None else 1e-3
-        if self.points is None:
-            mask = self.kspace.any(axis=0)
-            F, y = (
-                csrec.PartialFourier(shape, mask, centered=True, norm="ortho"),
-                self.kspace[:, mask],
-            )
-        else:
-            points = self.points.reshape(-1, 2)
-            F, y = csrec.NonuniformFourier(shape, points, norm="ortho", eps=1e-4), self.kspace
-        A = mri.Sense(self.maps, F)
-        if penalty == "T":
-            return csrec.total_variation(A, y.ravel(), lam, **options).image
-        return csrec.analysis_lasso(
-            A, y.ravel(), lam, csrec.UndecimatedWavelet(shape).H, **options
-        ).image
-
-    def snr(self, image: Array) -> float:
-        """After the best complex factor, since the peers scale their transforms differently."""
-        return h.snr(image * np.vdot(image, self.truth) / np.vdot(image, image), self.truth)
-
-    def best_lam(self, solve: Callable[[float], Array]) -> tuple[float, float]:
-        """Climb a grid of factors of two until both neighbours are worse. Also gives the SNR."""
-        found, place = dict[int, float](), 0
-        while True:
-            for near in {place - 1, place, place + 1} - set(found):
-                found[near] = self.snr(solve(2e-3 * 2.0**near))
-            if (best := max(found, key=found.__getitem__)) == place:
-                return 2e-3 * 2.0**place, found[place]
-            place = best
+def _solve(
+    scan: Scan, penalty: str, lam: float, steps: int | None = None, workers: int = 1
+) -> Array:
+    shape, options = scan.truth.shape, {"max_iter": steps, "workers": workers}
+    options["rtol"] = _FINISHED if steps is None else 1e-3
+    if scan.points is None:
+        mask = scan.kspace.any(axis=0)
+        F, y = (
+            csrec.PartialFourier(shape, mask, centered=True, norm="ortho"),
+            scan.kspace[:, mask],
+        )
+    else:
+        points = scan.points.reshape(-1, 2)
+        F, y = csrec.NonuniformFourier(shape, points, norm="ortho", eps=1e-4), scan.kspace
+    A = mri.Sense(scan.maps, F)
+    if penalty == "T":
+        return csrec.total_variation(A, y.ravel(), lam, **options).image
+    return csrec.analysis_lasso(
+        A, y.ravel(), lam, csrec.UndecimatedWavelet(shape).H, **options
+    ).image
 
 
 def _sigpy(scan: Scan, penalty: str, lam: float) -> Array:
@@ -186,9 +157,9 @@ def _against_bart(title: str, scan: Scan, penalty: str, lam: float, **targets: f
             break
         slower = run.seconds
     for steps in _STEPS:
-        if (snr := scan.snr(scan.solve(penalty, lam, steps))) >= target:
+        if (snr := scan.snr(_solve(scan, penalty, lam, steps))) >= target:
             break
-    ((seconds, _),) = h.race(lambda: scan.solve(penalty, lam, steps), seconds=2)
+    ((seconds, _),) = h.race(lambda: _solve(scan, penalty, lam, steps), seconds=2)
     theirs = f"BART `-R {penalty}` {target + _SAME_SNR:.2f} dB in {h.show_time(slower)}"
     detail = f"{snr:.2f} dB in {h.show_time(seconds)}; {theirs}"
     return Row(title, detail, slower / seconds if snr >= target else 0, **targets)
@@ -196,7 +167,7 @@ def _against_bart(title: str, scan: Scan, penalty: str, lam: float, **targets: f
 
 def _against_sigpy(title: str, scan: Scan, penalty: str, lam: float, snr: float) -> Row:
     best, theirs = scan.best_lam(lambda lam: _sigpy(scan, penalty, lam))
-    runners = lambda: scan.solve(penalty, lam), lambda: _sigpy(scan, penalty, best)
+    runners = lambda: _solve(scan, penalty, lam), lambda: _sigpy(scan, penalty, best)
     (seconds, _), (slower, _) = h.race(*runners, seconds=1)
     peer = f"SigPy {theirs:.2f} dB in {h.show_time(slower)}"
     return Row(title, f"{snr:.2f} dB in {h.show_time(seconds)}; {peer}", slower / seconds)
@@ -204,31 +175,11 @@ def _against_sigpy(title: str, scan: Scan, penalty: str, lam: float, snr: float)
 
 def _against_peers(name: str, scan: Scan, **targets: float) -> Iterator[Row]:
     for penalty, title in ("T", f"TV, {name}"), ("W", f"ℓ1 on `UndecimatedWavelet`, {name}"):
-        lam, snr = scan.best_lam(functools.partial(scan.solve, penalty))
+        lam, snr = scan.best_lam(functools.partial(_solve, scan, penalty))
         if bart.AVAILABLE:
             yield _against_bart(title, scan, penalty, lam, **targets)
         if scan.points is None:
             yield _against_sigpy(title, scan, penalty, lam, snr)
-
-
-def brain(data: Path) -> tuple[Array, Scan, Scan]:
-    """The coil images, scaled to a peak of one; 1/8 of their k-space; and 64 spokes."""
-    full = h.load(data, "mri_brain_8coil_full")["kspace"]
-    views = _centred(np.fft.ifft2, full)
-    views, shape = (
-        (views / np.linalg.norm(views, axis=0).max()).astype(np.complex64),
-        full.shape[1:],
-    )
-    mask = ensembles.variable_density_mask(shape, full[0].size // 8, centered=True, rng=0)
-    mask[116:140, 116:140] = True
-    kspace, points = _centred(np.fft.fft2, views) * mask, ensembles.radial_points(shape, 64)
-    spokes = (csrec.NonuniformFourier(shape, points, norm="ortho") @ views.reshape(8, -1).T).T
-    scans = []
-    for measured, where in (kspace, None), (spokes.reshape(8, 64, -1), points):
-        maps = mri.coil_maps(measured, points=where, shape=shape)
-        where = None if where is None else where.reshape(64, -1, 2)
-        scans.append(Scan(measured, where, maps, (maps.conj() * views).sum(axis=0)))
-    return views, scans[0], scans[1]
 
 
 def _maps(views: Array, kspace: Array) -> Row:
@@ -247,13 +198,13 @@ def _maps(views: Array, kspace: Array) -> Row:
 
 
 def _two_workers(name: str, scan: Scan) -> Row:
-    (one, _), (two, _) = h.race(*(lambda n=n: scan.solve("T", 2e-3, workers=n) for n in (1, 2)))
+    (one, _), (two, _) = h.race(*(lambda n=n: _solve(scan, "T", 2e-3, workers=n) for n in (1, 2)))
     detail = f"{h.show_time(two)}; one worker {h.show_time(one)}"
     return Row(f"TV, {name}, on two workers", detail, one / two, floor=1.5)
 
 
 def real(data: Path) -> Iterator[Row]:
-    views, cartesian, radial = brain(data)
+    views, cartesian, radial = scanner.brain(data)
     yield from _against_peers("8 coils at 1/8", cartesian, floor=2, aim=5)
     yield from _against_peers("8 coils from 64 spokes", radial, floor=3, aim=8)
     if bart.AVAILABLE:

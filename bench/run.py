@@ -9,16 +9,8 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 SUITES = (
-    "cosamp",
-    "greedy",
-    "convex",
-    "small",
-    "single",
-    "sketches",
-    "recover",
-    "truth",
-    "imaging",
-    "growth",
+    *("cosamp", "greedy", "convex", "small", "single", "sketches"),
+    *("recover", "truth", "imaging", "pictures", "growth"),
 )
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 HEADER = ["| Problem | Measured | Figure | Floor | Aim |", "|---|---|---|---|---|"]

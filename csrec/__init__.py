@@ -43,6 +43,7 @@ from csrec.solvers._greedy.stomp import stomp
 from csrec.solvers._greedy.subspace_pursuit import subspace_pursuit
 from csrec.solvers._greedy.thresh_ii import thresh_ii
 from csrec.solvers._greedy.two_stage import two_stage
+from csrec.solvers._images.recover import recover_image
 from csrec.solvers._vamp.solver import vamp
 
 __version__ = "0.1.0"
@@ -84,6 +85,7 @@ __all__ = [
     "ompr",
     "rank_aware_omp",
     "recover",
+    "recover_image",
     "romp",
     "stomp",
     "subspace_pursuit",

@@ -121,7 +121,7 @@ class Recovery(Rebuilt):
     settings : dict or None
         From `recover`: ``getattr(csrec, method)(A, y, **settings)`` gives the same answer.
     error_estimate : float or None
-        From `recover`: an estimate of the relative error in x.
+        From `recover` and `recover_image`: an estimate of the relative error in x.
 
     Examples
     --------
@@ -287,7 +287,9 @@ class Recovery(Rebuilt):
         if not self._batch:
             chosen = ""
             if self.method is not None:
-                chosen = f", method='{self.method}', error_estimate={self.error_estimate:.2g}"
+                chosen = f", method='{self.method}'"
+            if self.error_estimate is not None:
+                chosen += f", error_estimate={self.error_estimate:.2g}"
             return (
                 f"Recovery(n={n}, nonzeros={self._entries.counts[0]}, status='{self.status}', "
                 f"residual_norm={self.residual_norm:.3g}, n_iter={self.n_iter}{chosen})"

@@ -5,13 +5,16 @@ import math
 from numpy.typing import ArrayLike
 
 from csrec._coils import calibration, espirit
+from csrec._result import Recovery
 from csrec._runtime import checks, memory
 from csrec._runtime.threads import count_workers, limit_blas
 from csrec._types import Array, Shape, as_complex
 from csrec.operators._fourier.nonuniform import checked_points
 from csrec.operators._fourier.sense import Sense
+from csrec.solvers._base import docstrings
+from csrec.solvers._images import scans
 
-__all__ = ["Sense", "coil_maps"]
+__all__ = ["Sense", "coil_maps", "reconstruct"]
 
 Sense.__module__ = __name__
 
@@ -69,7 +72,7 @@ def coil_maps(
     with limit_blas(1):
         if points is not None:
             points = checked_points(points, grid)
-            centre = calibration.gridded(_by_coil(data, len(points)), points, grid)
+            centre = calibration.gridded(calibration.by_coil(data, len(points)), points, grid)
         elif len(grid) == data.ndim - 1 <= 3:
             centre = calibration.cartesian(data.astype(dtype, copy=False))
         else:
@@ -80,10 +83,54 @@ def coil_maps(
         return espirit.sensitivities(centre, grid, dtype, workers)
 
 
-def _by_coil(data: Array, m: int) -> Array:
-    if data[0].size != m:
-        hint = "; coils come first" if data[..., 0].size == m else ""
-        raise ValueError(
-            f"kspace must have shape (coils, {m}) for the points, got {data.shape}{hint}"
-        )
-    return data.reshape(len(data), m)
+@docstrings.image_solver()
+def reconstruct(
+    kspace: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    points: ArrayLike | None = None,
+    shape: Shape | None = None,
+    maps: ArrayLike | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Recovery:
+    """Reconstruct an image from undersampled k-space, with nothing to tune.
+
+    It reads the mask from the zeros, estimates the maps with `coil_maps`, and calls
+    `csrec.recover_image`. The result's `image` is in the units of ``norm="ortho"``. A volume whose
+    readout is fully sampled is solved as a batch of slices, and returned whole.
+
+    Parameters
+    ----------
+    kspace : array_like, shape (coils, ...)
+        Centred, with two or three axes after the coils, and zero where it was not sampled. With
+        `points`, of shape (coils, m). One coil may do without its axis, unless the image is 3-D.
+    mask : array_like of bool, optional
+        Where k-space was sampled, if its zeros do not say. It is the same for every coil.
+    points : array_like, shape (m, d), optional
+        Where the samples lie, as for `csrec.NonuniformFourier`.
+    shape : tuple of int, optional
+        The shape of the image, which is needed with `points`.
+    maps : array_like, shape (coils, *shape), optional
+        The sensitivities. By default they are estimated, which needs a fully sampled centre.
+
+    Examples
+    --------
+    >>> import numpy as np, pywt, csrec
+    >>> image = pywt.data.camera()[::4, ::4] / 255
+    >>> kspace = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(image), norm="ortho"))
+    >>> mask = csrec.ensembles.variable_density_mask(image.shape, 5000, centered=True, rng=0)
+    >>> found = csrec.mri.reconstruct(kspace * mask).image
+    >>> print(np.linalg.norm(found - image) < 0.07 * np.linalg.norm(image))
+    True
+    """
+    scan = scans.checked(kspace, mask, points, shape)
+    coils, grid = len(scan.kspace), scan.grid
+    if maps is not None:
+        maps = checks.finite_array("maps", maps)
+        if maps.shape != (coils, *grid):
+            hint = "; coils come first" if maps.shape == (*grid, coils) else ""
+            raise ValueError(f"maps must have shape {(coils, *grid)}, got {maps.shape}{hint}")
+    elif coils > 1:
+        maps = coil_maps(scan.kspace, points=scan.points, shape=grid, workers=workers)
+    return scans.solve(scan, maps, count_workers(workers), checks.flag("progress", progress))

@@ -1,9 +1,10 @@
 """Pictures of recoveries and of phase transitions. Needs matplotlib: the "plot" extra.
 
-Each function draws on `ax`, or on a new figure, and returns the axes.
+Each function returns the axes that it drew on.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,15 +12,18 @@ from numpy.typing import ArrayLike
 from csrec import diagnostics
 from csrec._result import Recovery
 from csrec._runtime import checks, extras
+from csrec._types import Array
 
 with extras.needing("plot"):
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "phase_diagram", "recovery"]
+__all__ = ["convergence", "images", "phase_diagram", "recovery"]
 
 # Beyond this many nonzero entries, markers would run together.
 _MOST_MARKERS = 500
+# The error of a picture is shown this many times as bright.
+_ERROR_GAIN = 5
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -147,3 +151,77 @@ def phase_diagram(
     ax.set(xlabel="δ = m / n", ylabel="ρ = k / m", **limits)
     ax.legend(loc="lower right")
     return ax
+
+
+def _shown(name: str, value: Recovery | ArrayLike) -> Array:
+    if isinstance(value, Recovery) and value.image is None:
+        raise ValueError(f"{name} has no image; pass its x, in the shape of the picture")
+    image = checks.finite_array(name, value.image if isinstance(value, Recovery) else value)
+    if not 2 <= image.ndim - _is_coloured(image) <= 3 or image.size == 0:
+        raise ValueError(f"{name} must be a picture or a volume, got shape {image.shape}")
+    return np.abs(image) if image.dtype.kind == "c" else image.astype(float)
+
+
+def _is_coloured(image: Array) -> bool:
+    return image.ndim > 2 and image.shape[-1] in (3, 4)
+
+
+def images(
+    results: Mapping[str, Recovery | ArrayLike] | Iterable[Recovery | ArrayLike] | Recovery,
+    truth: ArrayLike | None = None,
+) -> Array:
+    """Draw pictures side by side on one scale, with their errors beneath if the truth is known.
+
+    Complex pictures show magnitude, and volumes their middle slice.
+
+    Parameters
+    ----------
+    results : Recovery or array_like, or a list of them, or a dict with their titles as keys
+    truth : array_like, optional
+
+    Returns
+    -------
+    ndarray of matplotlib.axes.Axes
+        One row, or two with `truth`, of a new figure.
+
+    Examples
+    --------
+    >>> import numpy as np, csrec
+    >>> csrec.plot.images({"Half": np.ones((8, 8))}, np.full((8, 8), 2))[0, 1].get_title()
+    'Half: 6.0 dB'
+    """
+    given: list[Any] = [results] if isinstance(results, np.ndarray) else []
+    given = [results] if isinstance(results, Recovery) and not results._batch else given
+    named = results.items() if isinstance(results, Mapping) else (("", r) for r in given or results)
+    panels = [(str(title), _shown("each of results", value)) for title, value in named]
+    reference = None if truth is None else _shown("truth", truth)
+    panels = panels if reference is None else [("Truth", reference), *panels]
+    if len({image.shape for _, image in panels}) != 1:
+        raise ValueError(
+            f"results and truth must have one shape, got {[i.shape for _, i in panels]}"
+        )
+    first, rows = panels[0][1], 1 if reference is None else 2
+    low, span = min(first.min(), 0), np.ptp(np.r_[0, first.min(), first.max()]) or 1
+
+    def draw(ax: Axes, image: Array, title: str) -> None:
+        image = image[len(image) // 2] if image.ndim - _is_coloured(image) == 3 else image
+        ax.imshow(
+            np.clip(image / span, 0, 1)[..., : 3 if image.ndim == 3 else None],
+            "gray",
+            vmin=0,
+            vmax=1,
+        )
+        ax.set_title(title)
+
+    size = 3.2 * len(panels), 3.4 * rows
+    axes = plt.subplots(rows, len(panels), figsize=size, layout="constrained", squeeze=False)[1]
+    for column, (title, image) in zip(axes.T, panels, strict=True):
+        if reference is not None and image is not reference:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                snr = 20 * np.log10(np.linalg.norm(reference) / np.linalg.norm(image - reference))
+            title = f"{title}: {snr:.1f} dB".removeprefix(": ")
+            draw(column[1], _ERROR_GAIN * np.abs(image - reference), f"Error × {_ERROR_GAIN}")
+        draw(column[0], image - low, title)
+        for ax in column:
+            ax.set_axis_off()
+    return np.asarray(axes)

@@ -21,7 +21,7 @@ from problems import normal, planted
 
 import csrec
 
-MODULES = ("", ".diagnostics", ".distributed", ".ensembles", ".estimators", ".plot")
+MODULES = ("", ".diagnostics", ".distributed", ".ensembles", ".estimators", ".mri", ".plot")
 
 
 def parameters(function):

@@ -18,7 +18,10 @@ LAYERS = [
     *(f"operators._{name}" for name in ("base", "matrix", "algebra", "fourier", "transforms")),
     "_coils",
     "sketches",
-    *(f"solvers._{name}" for name in ("base", "greedy", "convex", "vamp", "auto", "analysis")),
+    *(
+        f"solvers._{name}"
+        for name in ("base", "greedy", "convex", "vamp", "auto", "analysis", "images")
+    ),
     "_old_pickles",
     "_trajectories",
     "ensembles",

@@ -118,3 +118,62 @@ def test_bad_maps(shape, message):
 def test_complex_maps_need_a_complex_transform():
     with pytest.raises(TypeError, match="real=True"):
         mri.Sense(np.full((2, 8), 1j), csrec.PartialFourier(8, [0], real=True))
+
+
+def assert_reconstructs(result, image, tolerance=0.06):
+    assert result.image.shape == image.shape
+    assert error(np.abs(result.image), image) < tolerance
+
+
+@pytest.mark.parametrize("coils", [1, 6])
+def test_reconstruct_on_a_grid(coils):
+    maps, image = phantom((64, 60), coils)
+    mask = ensembles.variable_density_mask(image.shape, 1100, centered=True, rng=0)
+    mask[26:38, 24:36] = True
+    full = (kspace_of(maps * image) / image.size**0.5).astype(np.complex64)
+    result = mri.reconstruct((full * mask).squeeze())
+    assert_reconstructs(result, image)
+    assert result.x.dtype == np.complex64
+    np.testing.assert_array_equal(
+        mri.reconstruct(np.where(mask, full, np.nan), mask=mask).x, result.x
+    )
+    assert error(mri.reconstruct(full * mask, maps=maps).image, image) < 0.06
+
+
+@pytest.mark.parametrize("coils", [1, 4])
+def test_reconstruct_from_points(coils):
+    (maps, image), points = phantom((64, 60), coils), ensembles.radial_points((64, 60), 32)
+    y = mri.Sense(maps, csrec.NonuniformFourier(image.shape, points, norm="ortho")) @ image.ravel()
+    result = mri.reconstruct(y.reshape(coils, -1).squeeze(), points=points, shape=image.shape)
+    assert_reconstructs(result, image, 0.09)
+
+
+@pytest.mark.parametrize("readout", [None, 0, 2])
+def test_reconstruct_a_volume(readout):
+    maps, image = phantom((28, 30, 26), 3)
+    if readout is None:
+        mask = ensembles.variable_density_mask(image.shape, 9000, centered=True, rng=0)
+        mask[8:20, 9:21, 7:19] = True
+    else:
+        mask = ensembles.line_mask(image.shape, 380, axis=readout, center=12, centered=True, rng=0)
+    kspace = kspace_of(maps * image) * mask / image.size**0.5
+    result = mri.reconstruct(kspace, maps=maps)
+    assert_reconstructs(result, image, 0.08)
+    residual = (kspace_of(maps * result.image) / image.size**0.5 - kspace) * mask
+    assert result.residual_norm == pytest.approx(np.linalg.norm(residual))
+
+
+def test_bad_scans():
+    maps, image = phantom((64, 48))
+    kspace = kspace_of(maps * image)
+    for bad, options, message in [
+        (np.moveaxis(kspace, 0, -1), {}, "coils first"),
+        (np.fft.ifftshift(kspace[0]), {}, "centred"),
+        (kspace, {"mask": np.ones((48, 64), bool)}, "mask must"),
+        (kspace, {"maps": np.moveaxis(maps, 0, -1)}, "coils come first"),
+        (kspace, {"shape": (8, 8)}, "kspace must"),
+        (kspace, {"points": np.ones((5, 2))}, "need a shape"),
+        (kspace[0, 0], {}, "kspace must"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            mri.reconstruct(bad, **options)

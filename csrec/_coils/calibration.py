@@ -90,6 +90,16 @@ def cartesian(kspace: Array) -> Array:
     return kspace[(slice(None), *box)]
 
 
+def by_coil(data: Array, m: int) -> Array:
+    """k-space at m points, as one row for each coil."""
+    if data.ndim < 2 or data[0].size != m:
+        hint = "; coils come first" if data.ndim > 1 and data[..., 0].size == m else ""
+        raise ValueError(
+            f"kspace must have shape (coils, {m}) for the points, got {data.shape}{hint}"
+        )
+    return data.reshape(len(data), m)
+
+
 def gridded(kspace: Array, points: Array, grid: tuple[int, ...]) -> Array:
     """The centre of the k-space of the coarse coil images that best fit the points near it."""
     from scipy.spatial import KDTree

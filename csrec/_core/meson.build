@@ -52,6 +52,7 @@ foreach name : [
   'hamming',
   'lstsq',
   'omp',
+  'patches',
   'periodic',
   'proximal',
   'rows',

@@ -4,6 +4,16 @@ from libc.stdint cimport int16_t, uint8_t, uint64_t
 cdef extern from "loops/loops.h" nogil:
     enum:
         CSREC_STRIP_BYTES
+        CSREC_MOST_OFFSETS
+        CSREC_MOST_CHANNELS
+
+    ctypedef struct csrec_patches:
+        const float* image
+        float* sums
+        float* weights
+        Py_ssize_t plane, width
+        const Py_ssize_t* offsets
+        int channels, count, itself
 
     ctypedef struct csrec_loops:
         void (*dot)(const void*, const void*, Py_ssize_t, void*) noexcept nogil
@@ -32,5 +42,6 @@ cdef extern from "loops/loops.h" nogil:
         void (*circle)(double*, double*, Py_ssize_t) noexcept nogil
         void (*bit_tests)(double*, Py_ssize_t, const uint64_t*, const double*,
                           Py_ssize_t) noexcept nogil
+        void (*patches)(const csrec_patches*, Py_ssize_t, Py_ssize_t, Py_ssize_t) noexcept nogil
 
 cdef const csrec_loops* tables

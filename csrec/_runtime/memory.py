@@ -112,6 +112,8 @@ class Workspace:
 
     def __init__(self, threads: int = 1, cancelled: Flag | None = None) -> None:
         self.threads = threads
+        # FFTW's threads spin on after a transform, so a job with threads of its own does without.
+        self.fft_threads = threads
         self._cancelled = cancelled
         self._buffers: dict[Hashable, Array] = {}
         self.kept = Kept()

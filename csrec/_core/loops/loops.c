@@ -29,6 +29,7 @@
 #include "typed.h"
 
 #include "coarse.h"
+#include "patches.h"
 #include "shallow.h"
 
 static void agreement(const uint64_t *codes, const uint64_t *query, ptrdiff_t words, float *score,
@@ -91,6 +92,6 @@ static void bit_tests(double *bucket, ptrdiff_t bits, const uint64_t *keys, cons
 #define ENTRY(t) \
     {dot_##t, combine_##t, hermitian_##t, modulate_##t, filter_pair_##t, scan_##t, omp_step_##t, \
      hadamard_##t, measure_##t, quantise_##t, coarse_along, coarse_across, shallow, agreement, \
-     circle, bit_tests}
+     circle, bit_tests, patches}
 
 const csrec_loops TABLE[4] = {ENTRY(s), ENTRY(d), ENTRY(c), ENTRY(z)};

@@ -6,6 +6,17 @@
 #include <stdint.h>
 
 #define CSREC_STRIP_BYTES 256
+#define CSREC_MOST_OFFSETS 64
+#define CSREC_MOST_CHANNELS 8
+
+/* An image and its sums as `channels` planes, and where to look for patches: see patches.pyx. */
+typedef struct {
+    const float *image;
+    float *sums, *weights;
+    ptrdiff_t plane, width;
+    const ptrdiff_t *offsets;
+    int channels, count, itself;
+} csrec_patches;
 
 /* Lengths and strides count scalars, real or complex. Pointers need no alignment. */
 typedef struct {
@@ -63,6 +74,8 @@ typedef struct {
        for b < bits. */
     void (*bit_tests)(double *bucket, ptrdiff_t bits, const uint64_t *keys, const double *values,
                       ptrdiff_t n);
+    /* Match, shrink and add up the groups of rows by columns references, from a first pixel. */
+    void (*patches)(const csrec_patches *job, ptrdiff_t first, ptrdiff_t rows, ptrdiff_t columns);
 } csrec_loops;
 
 /* Indexed by float32, float64, complex64, complex128. */

@@ -186,6 +186,19 @@ class Product(Composite):
     def acquisitions(self) -> Array | None:
         return (self.right if isinstance(self.left, DiagonalEngine) else self.left).acquisitions()
 
+    def equalised(self) -> Engine:
+        return self if self.row_weights() is None else Product(self.left, self.right.equalised())
+
+    def samples(self) -> Array:
+        return (self.right if isinstance(self.left, DiagonalEngine) else self.left).samples()
+
+    def of_rows(self, some: Array) -> Engine:
+        if not isinstance(self.left, DiagonalEngine):
+            return Product(some_rows(self.left, some), self.right)
+        given = self.left.given
+        weights = DiagonalEngine(given.ravel()[some] if given.ndim else given, len(some))
+        return Product(weights, some_rows(self.right, some))
+
     def gram(self, dtype: DType) -> Gram | None:
         return self.right.gram(dtype) if self.left.isometry() else None
 
@@ -345,6 +358,11 @@ class Rows(Composite):
         return self.inner.restrict(self._filled(r, work), index, work)
 
 
+def some_rows(engine: Engine, some: Array) -> Engine:
+    """engine[some], as `Engine.of_rows` takes them."""
+    return engine.of_rows(some) or Rows(engine, some)
+
+
 class RealView(Composite):
     """For real x and complex y: the real system whose rows are y's parts, interleaved."""
 
@@ -368,6 +386,15 @@ class RealView(Composite):
     def row_weights(self) -> Array | None:
         weights = self.inner.row_weights()
         return None if weights is None else weights.repeat(2)
+
+    def equalised(self) -> Engine:
+        return RealView(self.inner.equalised())
+
+    def samples(self) -> Array:
+        return self.inner.samples().repeat(2)
+
+    def of_rows(self, some: Array) -> Engine:
+        return RealView(some_rows(self.inner, some[::2] // 2))
 
     def _normal(self, x: Array, out: Array, work: Workspace) -> None:
         signal = self._signal(x)

@@ -97,27 +97,30 @@ class SampleEngine(Engine):
 
     def __init__(self, grid: tuple[int, ...], samples: Array) -> None:
         self.grid, self.input_shape, n = grid, grid, math.prod(grid)
-        self.shape, self.samples, self.cost = (len(samples), n), samples, costs.ENTRYWISE * n
+        self.shape, self.picks, self.cost = (len(samples), n), samples, costs.ENTRYWISE * n
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
-        np.take(x, self.samples, axis=1, out=out, mode="clip")  # "raise" would buffer the output
+        np.take(x, self.picks, axis=1, out=out, mode="clip")  # "raise" would buffer the output
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
         out.fill(0)
-        support.scatter_add(self.samples[None], r, out)
+        support.scatter_add(self.picks[None], r, out)
 
     def column_norms(self) -> Array | float:
-        return np.sqrt(np.bincount(self.samples, minlength=self.shape[1]))
+        return np.sqrt(np.bincount(self.picks, minlength=self.shape[1]))
 
     def row_energy(self) -> float | None:
         return 1.0 if self._distinct else None
 
     def _multiplier(self) -> Multiplier | None:
-        return Multiplier(np.bincount(self.samples, minlength=self.shape[1]))
+        return Multiplier(np.bincount(self.picks, minlength=self.shape[1]))
 
     def acquisitions(self) -> Array | None:
-        return lines(self.grid, self.samples)
+        return lines(self.grid, self.picks)
+
+    def of_rows(self, some: Array) -> Engine:
+        return SampleEngine(self.grid, self.picks[some])
 
     @cached_property
     def _distinct(self) -> bool:
-        return are_distinct(self.samples)
+        return are_distinct(self.picks)

@@ -148,8 +148,13 @@ class Engine(abc.ABC):
         return self.multiplier
 
     def row_weights(self) -> Array | None:
-        """Where rows crowd together, weights w that make A^H diag(w) A more like a projection."""
+        """Where rows crowd together, weights w of mean one that make A^H diag(w) A more like a
+        projection."""
         return None
+
+    def equalised(self) -> "Engine":
+        """With each row times the root of its weight."""
+        return self
 
     def normal_filter(self) -> Filter | None:
         """A^H A, if it is a convolution."""
@@ -157,6 +162,14 @@ class Engine(abc.ABC):
 
     def acquisitions(self) -> Array | None:
         """A label for each row, equal where rows can only be measured together; None if never."""
+        return None
+
+    def samples(self) -> Array:
+        """A label for each row, equal for the coils and the real parts of one sample."""
+        return np.arange(self.shape[0])
+
+    def of_rows(self, some: Array) -> "Engine | None":
+        """An engine of this kind for whole `samples`, whose rows are given in ascending order."""
         return None
 
     def gram(self, dtype: DType) -> Gram | None:

@@ -168,7 +168,7 @@ class Layout:
 
     def _threads(self, work: Workspace) -> int:
         useful = self.size // costs.FFT_ENTRIES_PER_THREAD
-        return 1 if _Planner.forked else max(min(work.threads, useful), 1)
+        return 1 if _Planner.forked else max(min(work.fft_threads, useful), 1)
 
     def _plans(self, buffer: Array, inverse: bool, threads: int) -> _Prepared:
         return _prepare(

@@ -33,12 +33,15 @@ _OTHER_UNITS = ("[-0.5, 0.5)", 0, 0.501, ""), ("radians", 2.8, 3.15, " / (2 * np
 
 
 class NonuniformEngine(Engine):
-    """gain * the sum over pixels r of x[r] exp(-i angle · r), with r counted from the centre."""
+    """gain * the sum over pixels r of x[r] exp(-i angle · r), with r counted from the centre.
+
+    The gain is one number, or one for each point.
+    """
 
     is_complex = has_single = True
 
     def __init__(
-        self, shape: tuple[int, ...], points: Array, gain: float, real: bool, eps: float
+        self, shape: tuple[int, ...], points: Array, gain: Array | float, real: bool, eps: float
     ) -> None:
         n, long = math.prod(shape), [axis for axis, size in enumerate(shape) if size > 1] or [0]
         self.shape, self.input_shape, self.real_domain = (len(points), n), shape, real
@@ -83,7 +86,7 @@ class NonuniformEngine(Engine):
         finally:
             idle.append(plan)
 
-    def _run(self, kind: int, x: Array, out: Array, gain: float, work: Workspace) -> Array:
+    def _run(self, kind: int, x: Array, out: Array, gain: Array | float, work: Workspace) -> Array:
         dtype, shape = self._precision_for(x.dtype), self.grid if kind == _TO_POINTS else (-1,)
         with self._plan(kind, dtype) as plan:
             for row, result in zip(x, out, strict=True):
@@ -96,7 +99,7 @@ class NonuniformEngine(Engine):
         self._run(_TO_POINTS, x, out, self.gain, work)
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
-        self._run(_TO_GRID, r, out, self.gain, work)
+        self._run(_TO_GRID, np.multiply(r, self.gain, dtype=r.dtype), out, 1, work)
 
     def _spread(self, values: Array) -> Array:
         """The sum over points of values * exp(i angle · r), for each pixel."""
@@ -156,10 +159,19 @@ class NonuniformEngine(Engine):
         return weights
 
     def row_weights(self) -> Array:
-        return self.density_weights
+        weights = self.density_weights / np.square(self.gain)
+        return np.asarray(weights / weights.mean())
+
+    def of_rows(self, some: Array, gains: Array | float = 1.0) -> Engine:
+        points = self.angles.T[some] * self.grid / (2 * np.pi)
+        gain = np.broadcast_to(self.gain, self.shape[0])[some] * gains
+        return NonuniformEngine(self.grid, points, gain, self.real_domain, self.accuracy)
+
+    def equalised(self) -> Engine:
+        return self.of_rows(np.arange(self.shape[0]), np.sqrt(self.row_weights()))
 
     def column_norms(self) -> float:
-        return self.gain * math.sqrt(self.shape[0])
+        return math.sqrt(self.shape[0] * np.mean(np.square(self.gain)))
 
 
 def _along(values: Array, axis: int, ndim: int) -> Array:

@@ -98,6 +98,12 @@ class FourierEngine(Engine):
     def acquisitions(self) -> Array | None:
         return lines(self.layout.shape, self.frequency)
 
+    def of_rows(self, some: Array) -> Engine:
+        shape, effort = self.layout.shape, self.layout.effort
+        return FourierEngine(
+            shape, self.frequency[some], self.weight[some], self.real_domain, effort
+        )
+
     def gram(self, dtype: DType) -> Gram:
         return self._gram.in_dtype(dtype)
 

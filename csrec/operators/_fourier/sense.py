@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import share_out
 from csrec._types import Array, Matrix
-from csrec.operators._algebra.composites import Composite, richer_shape
+from csrec.operators._algebra.composites import Composite, richer_shape, some_rows
 from csrec.operators._algebra.operator import Operator, as_operator
 from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base.engine import Engine
@@ -114,6 +114,9 @@ class SenseEngine(Composite):
         weights = self.inner.row_weights()
         return None if weights is None else np.tile(weights, self.coils)
 
+    def equalised(self) -> Engine:
+        return SenseEngine(self.maps, self.inner.equalised())
+
     def column_norms(self) -> Array | None:
         if (norms := self.inner.column_norms()) is None:
             return None
@@ -121,6 +124,12 @@ class SenseEngine(Composite):
         return np.asarray(
             norms * np.sqrt(sum(np.square(np.abs(each), dtype=float) for each in maps))
         )
+
+    def samples(self) -> Array:
+        return np.tile(self.inner.samples(), self.coils)
+
+    def of_rows(self, some: Array) -> Engine:
+        return SenseEngine(self.maps, some_rows(self.inner, some[: len(some) // self.coils]))
 
     def acquisitions(self) -> Array:
         """Every coil measures each sample at the same time."""

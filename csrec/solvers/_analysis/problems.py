@@ -32,7 +32,7 @@ _RTOL = """float, optional
     precision. Beyond that it is 1e-3."""
 
 
-def _solve(problem: Problem, options: Options, asked: Sequence[Penalised]) -> Recovery:
+def minimise(problem: Problem, options: Options, asked: Sequence[Penalised]) -> Recovery:
     assert problem.image_shape is not None
     system, first = problem.system, asked[0]
     state = 10 * problem.n + 3 * sum(each.L.shape[0] for each in asked)
@@ -94,7 +94,7 @@ def total_variation(
     gradient = GradientEngine.checked(grid, axes, boundary)
     problem = Problem.checked(engine, y, x0=x0, nonneg=nonneg, workers=workers, image_shape=grid)
     options = Options(rtol, max_iter=max_iter, callback=callback, progress=progress)
-    return _solve(problem, options, [Penalised(lam, gradient, isotropic)])
+    return minimise(problem, options, [Penalised(lam, gradient, isotropic)])
 
 
 def _is_list_of_operators(L: Any) -> bool:
@@ -162,7 +162,7 @@ def analysis_lasso(
         engine, y, x0=x0, nonneg=nonneg, workers=workers, image_shape=grid, transforms=transforms
     )
     options = Options(rtol, max_iter=max_iter, callback=callback, progress=progress)
-    return _solve(problem, options, [_ready(each, problem) for each in asked])
+    return minimise(problem, options, [_ready(each, problem) for each in asked])
 
 
 def _ready(asked: Penalised, problem: Problem) -> Penalised:

@@ -72,6 +72,10 @@ class Block(Rowwise, abc.ABC):
         """For a convex solver, how near to optimal x is, by products with that system alone."""
         return None
 
+    def error_estimate(self) -> Array | None:
+        """Of the relative error in each x, from a solver that has one."""
+        return None
+
     def fit_tolerance(self) -> Array:
         """The residual norm that counts as a fit, for each signal."""
         relative: Array = self.options.rtol_or(self.problem.fit_rtol) * self.y_norm

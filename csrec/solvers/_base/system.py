@@ -152,11 +152,15 @@ class System:
         """`count` rows of length m (axis 0) or n (axis 1), valid until `key` is next used."""
         return self.work.array(key, (count, self.shape[axis]), dtype)
 
+    def with_engine(self, engine: Engine) -> "System":
+        """Another operator on the same x, at the same scale."""
+        other = copy.copy(self)
+        other.engine, other.shape, other.kept, other._original = engine, engine.shape, Kept(), None
+        return other
+
     def of_rows(self, rows: Array) -> tuple["System", float]:
         """(The system of some rows, times a gain that keeps its columns near unit length; gain)."""
-        part, gain = copy.copy(self), (self.shape[0] / len(rows)) ** 0.5
-        part.engine = Rows(self.engine, rows)
-        part.shape, part.kept = part.engine.shape, Kept()
+        part, gain = self.with_engine(Rows(self.engine, rows)), (self.shape[0] / len(rows)) ** 0.5
         part._scale_by(self._factor * gain)
         return part, gain
 

@@ -59,4 +59,6 @@ def summarise(block: Block, x: Sparse | Array) -> Summary:
         code[code == RUNNING] = STOPPED
     with np.errstate(over="ignore", under="ignore"):
         norm = np.ldexp(residual.norm, block.exponent)
-    return Summary(norm, block.n_iter.copy(), code, objective=objective, gap=gap)
+    return Summary(
+        norm, block.n_iter.copy(), code, error=block.error_estimate(), objective=objective, gap=gap
+    )

@@ -1,0 +1,1 @@
+"""`recover_image`: pictures, with nothing to tune."""

@@ -1,0 +1,90 @@
+"""How much noise a picture has, and how wrong a recovered one is."""
+
+import functools
+
+import numpy as np
+import scipy.fft
+
+from csrec._core import rows
+from csrec._types import Array, real_view
+from csrec.solvers._images.consistency import PROBE, Measurements, Projection
+from csrec.solvers._images.prior import Picture
+
+# The median size of a normal variable, over its standard deviation.
+_MEDIAN = 0.6745
+# Frequencies are pooled in at most this many shells, with at least so many held-out samples each.
+_SHELLS, _PER_SHELL = 8, 40
+# The prior lets through about this share of the noise, times rho.
+_NOISE_KEPT = 0.03
+
+
+def noise_level(x: Array, picture: Picture) -> float:
+    """In each real part, from the median of fourth differences, which few edges reach."""
+    rough, gain = x.reshape(picture.shape), 1.0
+    for axis in picture.axes:
+        order = min(picture.shape[axis] - 1, 4)
+        rough = np.diff(rough, order, axis)
+        gain *= (1, 2, 6, 20, 70)[order] ** 0.5
+    return (
+        float(np.median(np.abs(real_view(np.ascontiguousarray(rough)))))
+        / (_MEDIAN * gain)
+        * (gain > 1)
+    )
+
+
+@functools.lru_cache(maxsize=2)
+def _shells(picture: Picture, count: int) -> Array:
+    """A label for each frequency, by its distance from zero."""
+    squares = (
+        np.fft.fftfreq(size) ** 2 * (a in picture.axes) for a, size in enumerate(picture.shape)
+    )
+    radius = np.sqrt(sum(np.ix_(*squares)))
+    return np.asarray(np.minimum(2 * count * radius, count - 1), np.uint8).ravel()
+
+
+def relative_error(
+    picture: Picture,
+    x: Array,
+    y: Array,
+    held: Measurements,
+    projection: Projection,
+    noise: float | None,
+) -> float:
+    """Of an x that was fitted without the held-out samples. `noise` is the energy in one.
+
+    What those miss is an uneven sample of the error, since sampling favours low frequencies. So the
+    error is taken to be white within each shell of frequencies, and a white probe shows how much of
+    a shell the held-out samples see, and how much the others leave open.
+    """
+    kept, count = projection.measured, int(np.clip(held.engine.shape[0] // _PER_SHELL, 1, _SHELLS))
+    labels, rng = _shells(picture, count), np.random.default_rng(0)
+
+    def power(signal: Array) -> Array:
+        spectrum = scipy.fft.fftn(signal.reshape(picture.shape), axes=picture.axes, norm="ortho")
+        return np.bincount(labels, np.abs(spectrum).ravel() ** 2, count)
+
+    def seen(r: Array) -> Array:
+        return power(held.system.backward(r, np.empty_like(x)))
+
+    def white(length: int) -> Array:
+        parts = rng.standard_normal((1, length * (1 + (x.dtype.kind == "c"))), np.float32)
+        values = parts.astype(x.real.dtype).view(x.dtype)
+        return np.asarray(values / np.sqrt(np.mean(np.abs(values) ** 2)))
+
+    missed, probe = held.system.residual(held.of(y), x), white(x.shape[1])
+    if noise is None:  # what the fit leaves is a little less than the noise
+        left = kept.system.residual(kept.of(y), x)
+        noise = float(left.norm[0]) ** 2 / left.rows.size
+    # An error lies mostly where the fit leaves x open.
+    probe = Projection(kept, np.zeros_like(y), projection.rho)(probe, PROBE)
+    room = power(probe)
+    image = held.system.forward(probe, np.empty_like(missed.rows))
+    observed, response = seen(missed.rows), seen(image)
+    signal = np.maximum(observed - noise * seen(white(missed.rows.size)), 0.15 * observed)
+    known = response > 1e-3 * response.max() * np.bincount(labels, minlength=count) / len(labels)
+    density = np.where(known, signal / np.where(known, response, 1), np.inf)
+    # An error does not grow with frequency, and a shell that nothing saw is like the one before.
+    density = np.minimum.accumulate(density)
+    error = float(np.where(np.isfinite(density), density, 0) @ room)
+    error += noise * kept.engine.shape[0] * _NOISE_KEPT / max(projection.rho, 1e-30)
+    return min(float(np.sqrt(error) / max(rows.norms(x)[0], 1e-300)), 1.0)

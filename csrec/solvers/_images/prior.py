@@ -1,0 +1,142 @@
+"""The prior of `recover_image`, as a denoiser of flat signals."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.fft
+
+from csrec._runtime import checks
+from csrec._runtime.memory import Workspace
+from csrec._types import Array, as_single
+from csrec.solvers._images import groups
+
+Denoiser: TypeAlias = Callable[[Array, float], object]
+
+# The threshold that best removes white noise, over its standard deviation in each real part.
+THRESHOLD_OVER_NOISE = 2.3
+# A complex image has one phase if its mean square has this share of its mean energy.
+_ONE_PHASE = 0.97
+# Otherwise its phase is that of the image blurred over this many pixels, found anew this often.
+_PHASE_BLUR, _PHASE_EVERY = 3.0, 4
+# Consecutive shifts of the grid of patches, which are far apart.
+_SHIFTS = [divmod(int(digit, 16), 4) for digit in "0a285f7d1b394e6c"]
+
+
+class Picture(NamedTuple):
+    """How a flat x is laid out."""
+
+    shape: tuple[int, ...]
+    # Two or three axes, and the colours that follow them.
+    grid: tuple[int, ...]
+    colours: int
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], may_be_coloured: bool = True) -> "Picture":
+        coloured = may_be_coloured and len(shape) > 2 and shape[-1] in (3, 4)
+        grid = tuple(size for size in shape[: len(shape) - coloured] if size > 1)
+        if len(shape) < 2 or len(grid) > 3:
+            raise ValueError(
+                f"shape must have two or three axes, and perhaps one of 3 or 4 colours, got "
+                f"{shape}; pass it if A is a matrix or another library's operator"
+            )
+        return cls(shape, (1,) * (2 - len(grid)) + grid, shape[-1] if coloured else 1)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """Those of `shape` that are not colour."""
+        return tuple(range(len(self.shape) - (self.colours > 1)))
+
+
+class Prior(abc.ABC):
+    @abc.abstractmethod
+    def __call__(self, x: Array, threshold: float, work: Workspace) -> Array:
+        """A cleaner x, as a new row."""
+
+
+class Patches(Prior):
+    """Sparsity in groups of similar patches. It keeps count of its passes, to vary them."""
+
+    def __init__(self, picture: Picture) -> None:
+        self.picture, self._passes = picture, 0
+        self._phase: Array | complex = 1
+        # Brightness first, and then differences of colour.
+        self._mixing = scipy.fft.dct(
+            np.eye(picture.colours, dtype=np.float32), norm="ortho", axis=0
+        )
+        # The patches of a volume lie across each axis in turn.
+        grid = picture.grid
+        self._across = (
+            [a for a in range(3) if min(np.delete(grid, a)) >= min(8, sorted(grid)[1])]
+            if len(grid) == 3
+            else [0]
+        )
+
+    def __call__(self, x: Array, threshold: float, work: Workspace) -> Array:
+        shape = (*(1,) * (3 - len(self.picture.grid)), *self.picture.grid, self.picture.colours)
+        channels = np.moveaxis(x.reshape(shape).astype(as_single(x.dtype), copy=False), -1, 0)
+        if len(channels) > 1:
+            channels = np.tensordot(self._mixing, channels, 1)
+        if x.dtype.kind == "c":
+            clean = self._complex(channels, threshold, work)
+        else:
+            clean = self._real(channels, threshold, work)
+        if len(channels) > 1:
+            clean = np.tensordot(clean, self._mixing, (0, 0))
+        self._passes += 1
+        return np.ascontiguousarray(clean, x.dtype).reshape(x.shape)
+
+    def _real(self, channels: Array, threshold: float, work: Workspace) -> Array:
+        axis = 1 + self._across[self._passes % len(self._across)]
+        shift = _SHIFTS[self._passes % len(_SHIFTS)]
+        return np.moveaxis(
+            groups.shrink(np.moveaxis(channels, axis, 1), threshold, shift, work), 1, axis
+        )
+
+    def _complex(self, channels: Array, threshold: float, work: Workspace) -> Array:
+        """Without its smooth phase, nearly all of an image is in its real part."""
+        if self._passes % _PHASE_EVERY == 0:
+            self._phase = _smooth_phase(channels[0])
+        turned, count = channels * np.conj(self._phase), len(channels)
+        if np.ndim(self._phase) == 0 and np.abs(turned.imag).max() < threshold:
+            return np.asarray(self._real(turned.real, threshold, work) * self._phase)
+        clean = self._real(np.concatenate([turned.real, turned.imag]), threshold, work)
+        turned.real, turned.imag = clean[:count], clean[count:]
+        return np.asarray(np.multiply(turned, self._phase, out=turned))
+
+
+def _smooth_phase(image: Array) -> Array:
+    """Of unit size: one number, or one for each pixel."""
+    from scipy.ndimage import uniform_filter
+
+    square = complex(np.sum(image * image))
+    if abs(square) >= _ONE_PHASE * np.vdot(image, image).real:
+        return np.asarray(np.exp(0.5j * np.angle(square)), image.dtype)
+    width = [2 * int(_PHASE_BLUR) + 1 if size > 1 else 1 for size in image.shape]
+    parts = np.ascontiguousarray(image).view(np.float32).reshape(*image.shape, 2)
+    blurred = uniform_filter(uniform_filter(parts, [*width, 1]), [*width, 1]).view(image.dtype)[
+        ..., 0
+    ]
+    size = np.abs(blurred)
+    return np.asarray(np.divide(blurred, size, out=np.ones_like(blurred), where=size > 1e-30))
+
+
+class Supplied(Prior):
+    """The caller's denoiser, which sees the image in the caller's units: x times `unit`."""
+
+    def __init__(self, denoiser: Denoiser, shape: tuple[int, ...], unit: float) -> None:
+        self._denoiser, self._shape, self._unit = denoiser, shape, unit
+
+    def __call__(self, x: Array, threshold: float, work: Workspace) -> Array:
+        parts = 1 + (x.dtype.kind == "c")
+        sigma = self._unit * threshold / THRESHOLD_OVER_NOISE * math.sqrt(parts)
+        returned = self._denoiser(x.reshape(self._shape) * self._unit, sigma)
+        clean = checks.finite_array("the result of denoiser", returned)
+        if clean.shape != self._shape or (clean.dtype.kind == "c" and parts == 1):
+            raise ValueError(
+                f"denoiser must return an image like the one that it gets, {x.dtype} of shape "
+                f"{self._shape}, got {clean.dtype} of shape {clean.shape}"
+            )
+        return np.ascontiguousarray(clean / self._unit, x.dtype).reshape(x.shape)

@@ -1,0 +1,252 @@
+"""`recover_image` on pictures, against the truth and against total variation with hindsight."""
+
+import numpy as np
+import pictures
+import pytest
+import scipy.fft
+import scipy.ndimage
+import scipy.sparse
+import skimage
+from problems import error, normal, spikes
+from scipy.sparse.linalg import LinearOperator
+
+import csrec
+from csrec import ensembles
+from csrec._runtime.memory import Workspace
+from csrec.solvers._images import groups
+
+SHAPE, N = (64, 64), 64 * 64
+IMAGE, RNG = pictures.load("camera", 128)[16:80, 32:96], np.random.default_rng(0)
+GRID = np.indices(SHAPE) / 64 - 0.5
+MAPS = np.exp([(1 + 1j) * (a * GRID[0] + b * GRID[1]) for a in (-2, 2) for b in (-2, 2)])
+
+
+def fourier(shape, share=0.3, **options):
+    mask = ensembles.variable_density_mask(shape, max(int(share * np.prod(shape)), 1), rng=0)
+    return csrec.PartialFourier(shape, mask, norm="ortho", **options)
+
+
+def tomography(angles):
+    """Each pixel is shared between the two rays beside it."""
+    views = []
+    for angle in np.pi * np.arange(angles) / angles:
+        place = 64 * (np.cos(angle) * GRID[0] + np.sin(angle) * GRID[1]).ravel() + 46
+        rays, near = np.r_[place // 1, place // 1 + 1].astype(int), place % 1
+        views.append(
+            scipy.sparse.coo_array((np.r_[1 - near, near], (rays, np.r_[:N, :N])), (94, N))
+        )
+    return scipy.sparse.vstack(views).tocsr()
+
+
+LINES = csrec.PartialFourier(SHAPE, ensembles.line_mask(SHAPE, 22, center=6, rng=0))
+OPERATORS = {
+    "points": fourier(SHAPE),
+    "real": fourier(SHAPE, 0.2, real=True),
+    "lines": LINES,
+    "spokes": csrec.NonuniformFourier(SHAPE, ensembles.radial_points(SHAPE, 24)),
+    "coils": csrec.mri.Sense(MAPS, LINES),
+    "hadamard": csrec.PartialHadamard(N, np.r_[0, 1 + RNG.choice(N - 1, 1200, replace=False)])
+    @ csrec.Diagonal(RNG.choice([-1, 1], SHAPE)),
+    "gaussian": normal(RNG, (1000, N), np.float32),
+    "zeros and ones": (RNG.random((1000, N)) < 0.5).astype(np.float32),
+    "tiles": csrec.Blockwise(normal(RNG, (64, 256)), SHAPE, 16),
+    "missing pixels": csrec.Subsample(SHAPE, RNG.random(SHAPE) < 0.4),
+    "blur": csrec.Convolution(SHAPE, np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1]), mode="same"),
+    "tomography": tomography(24),
+    "foreign": LinearOperator(LINES.shape, LINES.dot, LINES.H.dot, dtype=complex),
+    "identity": csrec.Diagonal(np.ones(SHAPE)),
+}
+
+
+def noisy(A, image, level):
+    """The noise is that share of the size of a usual entry, as if x had no mean."""
+    y, size = A @ image.ravel(), np.linalg.norm(A @ normal(np.random.default_rng(1), image.size))
+    noise = normal(np.random.default_rng(2), len(y), y.dtype)
+    return y + level * size / np.linalg.norm(noise) * noise
+
+
+def tuned_variation(A, y, image):
+    gain = np.linalg.norm(A @ normal(np.random.default_rng(1), image.size)) ** 2 / len(y)
+    lams = gain * 10.0 ** np.arange(-4, -0.9, 0.5)
+    fits = (csrec.total_variation(A, y, lam, shape=image.shape, rtol=1e-2) for lam in lams)
+    return min(error(fit.image, image) for fit in fits)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_any_operator_does_as_well_as_tuned_total_variation(name):
+    A = OPERATORS[name]
+    y = noisy(A, IMAGE, 0.05 if name == "identity" else 0.005)
+    result = csrec.recover_image(A, y, shape=SHAPE)
+    missed = error(result.image, IMAGE)
+    assert missed < 1.1 * tuned_variation(A, y, IMAGE)
+    assert missed / 4 < result.error_estimate < 4 * missed
+    assert result.residual_norm == pytest.approx(np.linalg.norm(A @ result.x - y), 1e-4)
+
+
+@pytest.mark.usefixtures("build")
+@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 5, 43), (1, 70, 130), (9, 20, 3)])
+def test_a_pass_with_no_threshold_changes_nothing(rng, shape):
+    channels = normal(rng, (3, *shape), np.float32)
+    for shift in (0, 0), (3, 3), (1, 2):
+        np.testing.assert_allclose(
+            groups.shrink(channels, 1e-4, shift, Workspace()), channels, atol=2e-4
+        )
+
+
+@pytest.mark.usefixtures("build")
+def test_a_wave_that_repeats_is_shrunk_as_the_formula_says():
+    """Equal patches fill each group, so one coefficient of 8 √8 times the amplitude is all."""
+    wave = np.tile(np.float32([1, -1, -1, 1]), (1, 1, 64, 24))
+    for c in 0.7, 1, 3:
+        found = groups.shrink(wave, 8 * 8**0.5 / c, (0, 2), Workspace())
+        np.testing.assert_allclose(found[..., 32:64], wave[..., 32:64] * c**4 / (1 + c**4), 1e-3)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (5, 7), (1, 40), (6, 5, 2), (3, 4, 3)])
+@pytest.mark.filterwarnings("ignore::csrec.ConvergenceWarning")
+def test_an_image_smaller_than_a_patch(shape):
+    A, image = fourier(shape, 0.7), 1 + np.indices(shape).sum(axis=0) / sum(shape)
+    assert error(csrec.recover_image(A, A @ image.ravel()).image, image) < 0.15
+
+
+def test_types_units_and_the_sign(dtype):
+    A = OPERATORS["missing pixels"]
+    y = (A @ (IMAGE - 0.2).clip(0).ravel()).astype(dtype)
+    plain, scaled = csrec.recover_image(A, y), csrec.recover_image(2.0**40 * A, y * 2.0**-40)
+    assert plain.x.dtype == dtype
+    assert error(scaled.x * 2.0**80, plain.x) < 1e-2
+    assert csrec.recover_image(A, y, nonneg=True).x.min() == 0
+
+
+def test_a_smooth_phase_costs_little():
+    A, turned = OPERATORS["points"], IMAGE * np.exp(3j * (GRID[0] + GRID[1] ** 2))
+    found, zero_filled = csrec.recover_image(A, A @ turned.ravel()), A.H @ (A @ turned.ravel())
+    assert error(found.image, turned) < 0.5 * error(zero_filled, turned.ravel())
+
+
+def test_colours_are_recovered_together(rng):
+    image = skimage.data.astronaut()[40:168:2, 160:288:2] / 255
+    known = rng.random(image.shape) < 0.3
+    together = csrec.recover_image(csrec.Subsample(image.shape, known), image[known]).image
+    channels = zip(np.moveaxis(image, -1, 0), np.moveaxis(known, -1, 0), strict=True)
+    apart = [csrec.recover_image(csrec.Subsample(SHAPE, k), c[k]).image for c, k in channels]
+    assert error(together, image) < 0.7 * error(np.stack(apart, -1), image)
+
+
+def test_a_volume():
+    volume = np.stack([np.roll(IMAGE, z // 2, 1)[:40, :48] for z in range(24)])
+    A = fourier(volume.shape, 0.15)
+    y = noisy(A, volume, 0.005)
+    assert error(csrec.recover_image(A, y).image, volume) < tuned_variation(A, y, volume)
+
+
+@pytest.mark.parametrize("name", ["points", "gaussian"])
+def test_a_sparse_image_is_exact(rng, name):
+    A, x = OPERATORS[name], spikes(rng, N, 80)
+    assert error(csrec.recover_image(A, A @ x, shape=SHAPE).x, x) < 1e-5
+
+
+@pytest.mark.parametrize("level", [0, 0.005])
+@pytest.mark.parametrize("name", ["points", "spokes", "hadamard"])
+def test_flat_regions_are_no_worse_than_by_total_variation(name, level):
+    A, image = (
+        OPERATORS[name],
+        (np.hypot(*GRID) < 0.4) - 0.5 * (np.abs(GRID - 0.1).max(axis=0) < 0.1),
+    )
+    y = noisy(A, image, level)
+    assert error(csrec.recover_image(A, y).image, image) < 1.25 * tuned_variation(A, y, image)
+
+
+@pytest.mark.parametrize("place", [(20, 100), (100, 100), (70, 20)])
+def test_a_faint_feature_that_occurs_once_is_kept(place):
+    """At least as well as by ℓ1 on shifted wavelets, which is the prior of BART's `-R W`."""
+    image, A = pictures.load("camera", 128), fourier((128, 128), 0.25)
+    spot = np.exp(-((np.indices(image.shape).T - place).T ** 2).sum(axis=0) / 2)
+    L = csrec.UndecimatedWavelet(image.shape, "db2").H
+
+    def kept(solve):
+        without, within = (solve(noisy(A, image + 0.08 * on * spot, 0.01)).image for on in (0, 1))
+        return np.vdot(spot, within - without).real / (0.08 * np.vdot(spot, spot))
+
+    y, lams = noisy(A, image, 0.01), [3e-4, 1e-3, 3e-3]
+    lam = min(lams, key=lambda lam: error(csrec.analysis_lasso(A, y, lam, L).image, image))
+    assert kept(lambda y: csrec.recover_image(A, y)) >= kept(
+        lambda y: csrec.analysis_lasso(A, y, lam, L)
+    )
+
+
+def test_the_same_bits_for_any_workers():
+    image, A = pictures.load("camera", 256), fourier((256, 256))
+    y = noisy(A, image, 0.02).astype(np.complex64)
+    np.testing.assert_array_equal(*(csrec.recover_image(A, y, workers=n).x for n in (1, 2)))
+
+
+def test_a_batch_equals_its_signals():
+    A = OPERATORS["points"]
+    Y = np.c_[noisy(A, IMAGE, 0.01), np.zeros(A.shape[0]), 9 * noisy(A, IMAGE.T, 0.1)]
+    batch = csrec.recover_image(A, Y, progress=True)
+    assert batch.image.shape == (*SHAPE, 3)
+    for j, y in enumerate(Y.T):
+        alone = csrec.recover_image(A, y)
+        np.testing.assert_array_equal(batch[j].image, alone.image)
+        assert batch.error_estimate[j] == alone.error_estimate
+    assert csrec.recover_image(A, Y[:, :0]).error_estimate.shape == (0,)
+
+
+def test_a_denoiser_gets_the_callers_units(rng):
+    seen, A = [], OPERATORS["identity"]
+
+    def denoiser(image, sigma):
+        seen.append((image.mean(), sigma))
+        c = scipy.fft.dctn(image, norm="ortho")
+        return scipy.fft.idctn(c * (np.abs(c) > 2 * sigma), norm="ortho")
+
+    y = 3 * (1000 * IMAGE.ravel() + 100 * normal(rng, N))
+    result = csrec.recover_image(3 * A, y, noise=300 * 64, denoiser=denoiser)
+    assert seen[0] == pytest.approx((1000 * IMAGE.mean(), 100), 0.02)
+    assert error(result.x, 1000 * IMAGE.ravel()) < 0.9 * error(y / 3, 1000 * IMAGE.ravel())
+    A = OPERATORS["missing pixels"]
+    smooth = csrec.recover_image(
+        A, A @ IMAGE.ravel(), denoiser=lambda x, _: scipy.ndimage.gaussian_filter(x, 0.7)
+    )
+    assert error(smooth.image, IMAGE) < 0.25
+
+
+def test_noise_gets_a_warning(rng):
+    with pytest.warns(csrec.ConvergenceWarning, match="do not determine the image"):
+        csrec.recover_image(normal(rng, (100, 576)), normal(rng, 100), shape=(24, 24))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"shape": N},
+        {"shape": (8, 8, 8, 8)},
+        {"shape": (9, 9)},
+        {"noise": -1},
+        {"denoiser": 3},
+        {"denoiser": lambda x, _: x[1:]},
+        {"denoiser": lambda x, _: x * np.nan},
+    ],
+)
+def test_bad_options(options):
+    A = OPERATORS["points"]
+    with pytest.raises((ValueError, TypeError), match=next(iter(options))):
+        csrec.recover_image(A, A @ IMAGE.ravel(), **options)
+
+
+def test_plot_images():
+    import matplotlib.pyplot as plt
+
+    A = OPERATORS["points"]
+    result = csrec.recover_image(A, A @ IMAGE.ravel())
+    axes = csrec.plot.images({"Found": result, "Half": IMAGE / 2}, IMAGE)
+    assert (axes.shape, axes[0, 2].get_title()) == ((2, 3), "Half: 6.0 dB")
+    np.testing.assert_allclose(
+        axes[1, 2].images[0].get_array(), np.minimum(2.5 * IMAGE / IMAGE.max(), 1)
+    )
+    for one in result, np.ones((5, 6, 7)), [np.ones((6, 7, 3))]:
+        assert csrec.plot.images(one).shape == (1, 1)
+    with pytest.raises(ValueError, match="one shape"):
+        csrec.plot.images([IMAGE], IMAGE[1:])
+    plt.close("all")
