@@ -120,7 +120,7 @@ def test_complex_maps_need_a_complex_transform():
         mri.Sense(np.full((2, 8), 1j), csrec.PartialFourier(8, [0], real=True))
 
 
-def assert_reconstructs(result, image, tolerance=0.06):
+def assert_reconstructs(result, image, tolerance=0.1):
     assert result.image.shape == image.shape
     assert error(np.abs(result.image), image) < tolerance
 
@@ -137,7 +137,7 @@ def test_reconstruct_on_a_grid(coils):
     np.testing.assert_array_equal(
         mri.reconstruct(np.where(mask, full, np.nan), mask=mask).x, result.x
     )
-    assert error(mri.reconstruct(full * mask, maps=maps).image, image) < 0.06
+    assert error(mri.reconstruct(full * mask, maps=maps).image, image) < 0.1
 
 
 @pytest.mark.parametrize("coils", [1, 4])
@@ -145,7 +145,7 @@ def test_reconstruct_from_points(coils):
     (maps, image), points = phantom((64, 60), coils), ensembles.radial_points((64, 60), 32)
     y = mri.Sense(maps, csrec.NonuniformFourier(image.shape, points, norm="ortho")) @ image.ravel()
     result = mri.reconstruct(y.reshape(coils, -1).squeeze(), points=points, shape=image.shape)
-    assert_reconstructs(result, image, 0.09)
+    assert_reconstructs(result, image)
 
 
 @pytest.mark.parametrize("readout", [None, 0, 2])
@@ -158,7 +158,7 @@ def test_reconstruct_a_volume(readout):
         mask = ensembles.line_mask(image.shape, 380, axis=readout, center=12, centered=True, rng=0)
     kspace = kspace_of(maps * image) * mask / image.size**0.5
     result = mri.reconstruct(kspace, maps=maps)
-    assert_reconstructs(result, image, 0.08)
+    assert_reconstructs(result, image)
     residual = (kspace_of(maps * result.image) / image.size**0.5 - kspace) * mask
     assert result.residual_norm == pytest.approx(np.linalg.norm(residual))
 

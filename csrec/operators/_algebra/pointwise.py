@@ -118,8 +118,9 @@ class SampleEngine(Engine):
     def acquisitions(self) -> Array | None:
         return lines(self.grid, self.picks)
 
-    def of_rows(self, some: Array) -> Engine:
-        return SampleEngine(self.grid, self.picks[some])
+    def of_rows(self, some: Array) -> Engine | None:
+        # A subclass transforms x before it samples.
+        return SampleEngine(self.grid, self.picks[some]) if type(self) is SampleEngine else None
 
     @cached_property
     def _distinct(self) -> bool:

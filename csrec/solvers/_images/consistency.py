@@ -30,7 +30,9 @@ class Effort(NamedTuple):
 
 
 # The first image is solved for closely, since the prior would keep any strong flaw in it.
-STEP, FIRST, PROBE = Effort(0.35, 3), Effort(0.005, 12), Effort(0.03, 8)
+FIRST, PROBE = Effort(0.005, 12), Effort(0.03, 8)
+# With several coils a product is dear, and the preconditioner good.
+_STEP, _COIL_STEP = Effort(0.2, 6), Effort(0.4, 2)
 
 
 class Measurements:
@@ -47,6 +49,11 @@ class Measurements:
         return self._whole.with_engine(self.engine)
 
     @cached_property
+    def coils(self) -> float:
+        """The rows for each sample."""
+        return self.engine.shape[0] / (int(self.engine.samples().max()) + 1)
+
+    @cached_property
     def usual_gain(self) -> float:
         """An eigenvalue of A^H A among those that carry the signal. Their mean over all is one."""
         if self.normal.exact:
@@ -55,8 +62,7 @@ class Measurements:
                 float(np.quantile(gains[gains > 1e-12 * gains.max()], 0.75)) if gains.any() else 1
             )
         # Coils spread a sample over several eigenvalues of falling size.
-        (m, n), samples = self.engine.shape, int(self.engine.samples().max()) + 1
-        return max(n / (samples * m) ** 0.5, 1)
+        return float(max(self.engine.shape[1] / self.engine.shape[0] * self.coils**0.5, 1))
 
     def of(self, y: Array) -> Array:
         return y if self.rows is None else np.ascontiguousarray(y[:, self.rows])
@@ -96,7 +102,8 @@ class Projection:
         # The last z, and A^H (y - Az).
         self._last: tuple[Array, Array] | None = None
 
-    def __call__(self, v: Array, effort: Effort = STEP) -> Array:
+    def __call__(self, v: Array, effort: Effort | None = None) -> Array:
+        effort = effort or (_COIL_STEP if self.measured.coils > 2 else _STEP)
         normal, rho, work = self.measured.normal, self.rho, self.measured.system.work
         inverse = self.measured.inverse(rho if normal.exact else _CAUTION * rho)
         if normal.exact:

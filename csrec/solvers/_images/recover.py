@@ -43,6 +43,7 @@ class _Pictures(Block):
         picture: Picture,
         noise: float | None,
         denoiser: Denoiser | None,
+        rivals: bool,
         signals: Signals,
     ) -> None:
         super().__init__(problem, options, signals, _MAX_ITER)
@@ -67,7 +68,7 @@ class _Pictures(Block):
             job = annealing.Job(
                 system, everything, picture, prior, y[j : j + 1], energy, problem.nonneg
             )
-            self.runs[j] = _run(job, denoiser is None)
+            self.runs[j] = _run(job, rivals and denoiser is None)
         self.code[self.y_norm == 0], self.estimate[self.y_norm == 0] = STATIONARY, 0
 
     def step(self) -> None:
@@ -153,10 +154,11 @@ def recover_picture(
     noise: float | None = None,
     nonneg: bool = False,
     denoiser: Denoiser | None = None,
+    rivals: bool = True,
 ) -> Recovery:
     problem = Problem.checked(A, y, nonneg=nonneg, workers=workers, image_shape=picture.shape)
     memory.require(_STATE * problem.n * problem.dtype.itemsize, f"an image of {picture.shape}")
-    start = functools.partial(_Pictures, problem, options, picture, noise, denoiser)
+    start = functools.partial(_Pictures, problem, options, picture, noise, denoiser, rivals)
     result = drive(problem, options, start, passes=200, state=_STATE * problem.n)
     return (
         result

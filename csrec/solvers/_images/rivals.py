@@ -16,18 +16,19 @@ from csrec.solvers._auto.recover import recover
 from csrec.solvers._images.annealing import Job, Outcome
 from csrec.solvers._images.consistency import Measurements
 
-# A prior is worth a try if this share of the energy lies in a third as many entries as there are
-# measurements, or in this share of all entries if that is fewer.
-_CONCENTRATED, _FEW = 0.97, 0.15
-# Both are if the held-out samples were missed by this share of their norm, or if there are at
-# most this many pixels.
-_LOST, _SMALL = 0.9, 1024
-# lam starts at this multiple of the patches' strength, and falls by this factor, at most this often.
+# Few pixels are worth a try if this share of the energy lies in so many for each measurement.
+_BRIGHT_PIXELS = 0.6, 0.1
+# The same for flat regions, and the energy of the gradient.
+_SHARP_EDGES = 0.97, 0.33
+# Both are if the held-out samples were missed by this share of their norm.
+_LOST = 0.9
+# lam starts at this multiple of the patches' strength, and falls by this factor so many times.
 _FIRST_LAM, _LAM_STEP, _MOST_LAMS = 2.0, 0.3, 12
-# The path is left at once if it begins this many times worse than the patches.
-_HOPELESS = 1.4
-# A rival must miss at most this share of what the patches did.
-_CLEARLY = 0.95
+# It goes on while each step leaves this share of the held-out error, or the second while it is
+# behind the patches.
+_CLEARLY, _CATCHING_UP = 0.97, 0.8
+# Total variation's tolerance and most steps, in a trial and at the end.
+_TRIAL, _FINAL = (1e-2, 60), (1e-3, 300)
 
 
 class _Rival(NamedTuple):
@@ -36,10 +37,10 @@ class _Rival(NamedTuple):
     x: Array | None = None
 
 
-def _is_concentrated(sizes: Array, measurements: int) -> bool:
-    few = max(min(measurements // 3, int(_FEW * sizes.size)), 1)
+def _is_concentrated(sizes: Array, m: int, share: float, for_each: float) -> bool:
+    few = max(int(for_each * min(m, sizes.size / 2)), 1)
     ordered = np.partition(sizes**2, -few)
-    return bool(ordered[-few:].sum() >= _CONCENTRATED * ordered.sum())
+    return bool(ordered[-few:].sum() >= share * ordered.sum())
 
 
 class Rivals:
@@ -63,22 +64,22 @@ class Rivals:
         noise = self.job.noise and math.sqrt(self.job.noise * measured.engine.shape[0])
         return recover(*self._problem(measured), noise=noise, **self._options).x
 
-    def _regions(self, measured: Measurements, lam: float, x0: Array, rtol: float) -> Array:
+    def _regions(
+        self, measured: Measurements, lam: float, x0: Array, limits: tuple[float, int]
+    ) -> Array:
         picture = self.job.picture
-        options = {"shape": picture.shape, "axes": picture.axes, "x0": x0, "max_iter": 1000}
+        options = {"shape": picture.shape, "axes": picture.axes, "x0": x0, "max_iter": limits[1]}
         return total_variation(
-            *self._problem(measured), lam, rtol=rtol, **options, **self._options
+            *self._problem(measured), lam, rtol=limits[0], **options, **self._options
         ).x
 
-    def _best_regions(self, lost: bool) -> _Rival:
-        x, best = self.outcome.x[0], _Rival(math.inf)
-        lam = _FIRST_LAM * self.outcome.strength
+    def _best_regions(self) -> _Rival:
+        x, best, lam = self.outcome.x[0], _Rival(math.inf), _FIRST_LAM * self.outcome.strength
         for _ in range(_MOST_LAMS):
-            x = self._regions(self.kept, lam, x, 1e-2)
-            if (missed := self._missed(x)) > _CLEARLY * best.missed:
-                break
-            best, lam = _Rival(missed, lam, x), lam * _LAM_STEP
-            if missed > _HOPELESS * self.outcome.missed and not lost:
+            x = self._regions(self.kept, lam, x, _TRIAL)
+            missed, before = self._missed(x), best.missed
+            best, lam = (_Rival(missed, lam, x) if missed < before else best), lam * _LAM_STEP
+            if missed > (_CLEARLY if missed < self.outcome.missed else _CATCHING_UP) * before:
                 break
         return best
 
@@ -88,20 +89,20 @@ class Rivals:
         steps = gradient.forward(
             outcome.x, np.empty((1, gradient.shape[0]), outcome.x.dtype), job.system.work
         )
-        lost = n <= _SMALL or outcome.missed >= _LOST * np.linalg.norm(self.held.of(job.y))
-        rivals = [_Rival(_CLEARLY * outcome.missed)]
+        lost = outcome.missed >= _LOST * np.linalg.norm(self.held.of(job.y))
+        rivals = [_Rival(outcome.missed)]
         with trying():
-            if lost or _is_concentrated(np.abs(outcome.x[0]), m):
+            if lost or _is_concentrated(np.abs(outcome.x[0]), m, *_BRIGHT_PIXELS):
                 x = self._pixels(self.kept)
                 rivals.append(_Rival(self._missed(x), None, x))
-            if lost or _is_concentrated(np.abs(steps).reshape(-1, n).sum(axis=0), m):
-                rivals.append(self._best_regions(lost))
+            if lost or _is_concentrated(np.abs(steps).reshape(-1, n).sum(axis=0), m, *_SHARP_EDGES):
+                rivals.append(self._best_regions())
             winner = min(rivals, key=lambda rival: rival.missed)
             if winner.x is None:
                 return outcome
             if winner.lam is None:
                 x = self._pixels(job.everything)
             else:
-                x = self._regions(job.everything, winner.lam, winner.x, 1e-3)
+                x = self._regions(job.everything, winner.lam, winner.x, _FINAL)
         estimate = outcome.estimate * winner.missed / outcome.missed
         return Outcome(x[None].astype(job.y.dtype), estimate)

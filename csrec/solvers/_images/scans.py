@@ -77,10 +77,11 @@ def _on_a_grid(data: Array, mask: Any, grid: tuple[int, ...] | None) -> Scan:
 
 
 def _recover(
-    F: Operator, maps: Array | None, y: Array, grid: tuple[int, ...], workers: int, progress: bool
+    F: Operator, maps: Array | None, y: Array, workers: int, progress: bool, rivals: bool = True
 ) -> Recovery:
-    A, picture = F if maps is None else Sense(maps, F), Picture.of(grid, may_be_coloured=False)
-    return recover_picture(A, y.ravel(), picture, Options(progress=progress), workers)
+    picture = Picture.of(F._engine.input_shape or (), may_be_coloured=False)
+    A, options = F if maps is None else Sense(maps, F), Options(progress=progress)
+    return recover_picture(A, y.ravel(), picture, options, workers, rivals=rivals)
 
 
 def _cartesian(mask: Array) -> Operator:
@@ -95,11 +96,11 @@ def solve(scan: Scan, maps: Array | None, workers: int, progress: bool) -> Recov
         F = NonuniformFourier(
             grid, scan.points, norm="ortho", eps=_EPS[not is_single(kspace.dtype)]
         )
-        result = _recover(F, maps, kspace, grid, workers, progress)
+        result = _recover(F, maps, kspace, workers, progress)
     elif min(grid) > 1 and len(grid) == 3 and (whole := _readouts(mask)):
         result = _by_slice(scan, max(whole, key=grid.__getitem__), maps, workers, progress)
     else:
-        result = _recover(_cartesian(mask), maps, kspace[:, mask], grid, workers, progress)
+        result = _recover(_cartesian(mask), maps, kspace[:, mask], workers, progress)
     warn_if_undetermined(result)
     return result
 
@@ -118,7 +119,8 @@ def _by_slice(scan: Scan, axis: int, maps: Array | None, workers: int, progress:
 
         def one(i: int) -> Recovery:
             views = None if maps is None else np.moveaxis(maps, axis + 1, 0)[i]
-            result = _recover(F, views, y[:, i], mask.shape, 1, False)
+            # A slice beyond the object is only noise, on which other priors would take long.
+            result = _recover(F, views, y[:, i], 1, False, rivals=False)
             advance(1)
             return result
 
