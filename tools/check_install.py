@@ -16,5 +16,5 @@ scope: dict[str, Any] = {}
 exec(
     re.findall(r"```python\n(.*?)```", (root / "README.md").read_text("utf-8"), re.DOTALL)[0], scope
 )
-assert abs(scope["recovered"] - scope["image"]).mean() < 0.06
+assert abs(scope["result"].image - scope["image"]).mean() < 0.02
 print(f"csrec {csrec.__version__} runs the README's example on Python {sys.version.split()[0]}")
