@@ -104,12 +104,11 @@ def _rows(
 
 def _growth(shape: tuple[int, ...]) -> tuple[float, float]:
     """Seconds and bytes for each pixel, from 25% of k-space."""
-    image = pictures.load("camera", 512).astype(np.float32)
-    image = (
-        scanner.volume(shape[0])
-        if len(shape) == 3
-        else np.tile(image, (4, 4))[: shape[0], : shape[1]]
-    )
+    if len(shape) == 2:
+        image = skimage.transform.resize(pictures.load("camera", 512), shape)
+    else:  # a window that drifts across a photograph
+        side, photograph = shape[0], pictures.load("camera", 2 * shape[0])
+        image = np.stack([photograph[z // 2 :, z // 3 :][:side, :side] for z in range(side)])
     mask = ensembles.variable_density_mask(shape, image.size // 4, rng=0)
     A = csrec.PartialFourier(shape, mask, norm="ortho")
     y = A @ image.astype(np.float32).ravel()

@@ -32,7 +32,7 @@ class Effort(NamedTuple):
 # The first image is solved for closely, since the prior would keep any strong flaw in it.
 FIRST, PROBE = Effort(0.005, 12), Effort(0.03, 8)
 # With several coils a product is dear, and the preconditioner good.
-_STEP, _COIL_STEP = Effort(0.2, 6), Effort(0.4, 2)
+_STEP, _COIL_STEP = Effort(0.3, 4), Effort(0.4, 2)
 
 
 class Measurements:
