@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from csrec._core import rows
-from csrec._types import Array
+from csrec._types import Array, real_view
 from csrec.solvers._base.block import mix
 from csrec.solvers._base.system import System
 from csrec.solvers._images import consistency, estimates
@@ -32,6 +32,8 @@ _MOST_THRESHOLD = 0.15
 _LAST_STEPS, _AVERAGED = 5, 3
 # Denoising averages this many passes.
 _DENOISING_PASSES = 4
+# Its error is estimated by a change of this share of the noise.
+_NUDGE = 0.2
 
 
 class Outcome(NamedTuple):
@@ -87,21 +89,21 @@ def _denoise(job: Job) -> Run:
         total += job.clean(noisy, THRESHOLD_OVER_NOISE * sigma)
         yield total / done
     x = total / _DENOISING_PASSES
-    # Stein's estimate of the error, from how x follows a small random change.
-    nudge = (
-        np.random.default_rng(0)
-        .choice([-1, 1], (1, parts * x.size))
-        .astype(x.real.dtype)
-        .view(x.dtype)
+    return Outcome(x, _steins_estimate(job, noisy, x, sigma))
+
+
+def _steins_estimate(job: Job, noisy: Array, x: Array, sigma: float) -> float:
+    """Of the relative error after denoising, from how x follows a small random change."""
+    count, size = real_view(x).size, _NUDGE * sigma
+    signs = np.random.default_rng(0).choice([-1, 1], (1, count))
+    nudge = signs.astype(x.real.dtype).view(x.dtype)
+    first, second = (
+        job.clean(noisy + size * nudge, THRESHOLD_OVER_NOISE * sigma) for _ in range(2)
     )
-    moved = (
-        sum(job.clean(noisy + 0.2 * sigma * nudge, THRESHOLD_OVER_NOISE * sigma) for _ in range(2))
-        / 2
-    )
-    followed, count = float(rows.inner(nudge, moved - x)[0]) / (0.2 * sigma), parts * x.size
+    followed = float(rows.inner(nudge, (first + second) / 2 - x)[0]) / size
     error = float(rows.norms(noisy - x)[0]) ** 2 + sigma**2 * (2 * followed - count)
     error = max(error, sigma**2 * max(followed, 1) / 2)
-    return Outcome(x, min(math.sqrt(error) / max(float(rows.norms(x)[0]), 1e-300), 1))
+    return min(math.sqrt(error) / max(float(rows.norms(x)[0]), 1e-300), 1)
 
 
 def _is_scrambled(x: Array, picture: Picture) -> bool:

@@ -1,7 +1,7 @@
 """Images that a simpler prior describes exactly: a few pixels, or a few flat regions."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class Rivals:
         assert outcome.split is not None
         self.job, self.outcome, shape = job, outcome, job.picture.shape
         self.kept, self.held = (Measurements(job.system, rows, shape) for rows in outcome.split)
-        self._options = {"nonneg": job.nonneg, "workers": job.system.threads}
+        self._options: dict[str, Any] = {"nonneg": job.nonneg, "workers": job.system.threads}
 
     def _problem(self, measured: Measurements) -> tuple[Engine, Array]:
         scale = DiagonalEngine(float(self.job.system.scale[0]), measured.engine.shape[0])
@@ -67,11 +67,9 @@ class Rivals:
     def _regions(
         self, measured: Measurements, lam: float, x0: Array, limits: tuple[float, int]
     ) -> Array:
-        picture = self.job.picture
-        options = {"shape": picture.shape, "axes": picture.axes, "x0": x0, "max_iter": limits[1]}
-        return total_variation(
-            *self._problem(measured), lam, rtol=limits[0], **options, **self._options
-        ).x
+        picture, (A, y), (rtol, steps) = self.job.picture, self._problem(measured), limits
+        options = self._options | {"shape": picture.shape, "axes": picture.axes}
+        return total_variation(A, y, lam, rtol=rtol, max_iter=steps, x0=x0, **options).x
 
     def _best_regions(self) -> _Rival:
         x, best, lam = self.outcome.x[0], _Rival(math.inf), _FIRST_LAM * self.outcome.strength
