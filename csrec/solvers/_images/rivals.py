@@ -68,7 +68,7 @@ class Rivals:
         self, measured: Measurements, lam: float, x0: Array, limits: tuple[float, int]
     ) -> Array:
         picture, (A, y), (rtol, steps) = self.job.picture, self._problem(measured), limits
-        options = self._options | {"shape": picture.shape, "axes": picture.axes}
+        options: dict[str, Any] = self._options | {"shape": picture.shape, "axes": picture.axes}
         return total_variation(A, y, lam, rtol=rtol, max_iter=steps, x0=x0, **options).x
 
     def _best_regions(self) -> _Rival:
