@@ -13,7 +13,7 @@ def kernels():
     rng = np.random.default_rng(0)
     a, index = rng.standard_normal((600, 600)), np.tile(np.arange(600), (600, 1))
     out, block, G = np.empty_like(a), np.empty((1, 600, 600)), (a @ a.T)[None]
-    plan = _prepare((256, 256), False, "estimate", np.dtype(complex), False, 1)[0][0]
+    plan = _prepare((256, 256), False, "estimate", None, np.dtype(complex), False, 1)[0][0]
     buffer = aligned_bytes(16 * Layout((256, 256), False, "estimate").size)[None]
     buffer.fill(0)
     # Chosen to allocate nothing large, since NumPy itself lets go of the GIL when it does.

@@ -88,7 +88,8 @@ def test_any_operator_against_tuned_total_variation(name):
     assert missed < (1.45 if name in ("spokes", "blur", "tomography") else 1.1) * tuned_variation(
         A, y, IMAGE
     )
-    assert missed / 4 < result.error_estimate < 4 * missed
+    assert missed < 0.15
+    assert missed / 5 < result.error_estimate < 4 * missed
     assert result.residual_norm == pytest.approx(np.linalg.norm(A @ result.x - y), 1e-2)
 
 

@@ -33,6 +33,8 @@ class Effort(NamedTuple):
 FIRST, PROBE = Effort(0.005, 12), Effort(0.03, 8)
 # With several coils a product is dear, and the preconditioner good.
 _STEP, _COIL_STEP = Effort(0.3, 4), Effort(0.4, 2)
+# A stored matrix may have a few huge eigenvalues, as one of zeros and ones has, which take steps.
+_MATRIX_STEP = Effort(0.03, 20)
 
 
 class Measurements:
@@ -52,6 +54,12 @@ class Measurements:
     def coils(self) -> float:
         """The rows for each sample."""
         return self.engine.shape[0] / (int(self.engine.samples().max()) + 1)
+
+    @property
+    def effort(self) -> Effort:
+        if self.engine.explicit:
+            return _MATRIX_STEP
+        return _COIL_STEP if self.coils > 2 else _STEP
 
     @cached_property
     def usual_gain(self) -> float:
@@ -103,7 +111,7 @@ class Projection:
         self._last: tuple[Array, Array] | None = None
 
     def __call__(self, v: Array, effort: Effort | None = None) -> Array:
-        effort = effort or (_COIL_STEP if self.measured.coils > 2 else _STEP)
+        effort = effort or self.measured.effort
         normal, rho, work = self.measured.normal, self.rho, self.measured.system.work
         inverse = self.measured.inverse(rho if normal.exact else _CAUTION * rho)
         if normal.exact:
