@@ -13,7 +13,8 @@ from csrec._types import Array, Shape
 from csrec.operators._algebra.composites import Adjoint, Product
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._algebra.pointwise import DiagonalEngine, SampleEngine
-from csrec.operators._base.engine import Basis, Engine
+from csrec.operators._base.basis import Basis
+from csrec.operators._base.engine import Engine
 from csrec.operators._base.fft import NORMS
 
 

@@ -10,7 +10,7 @@ from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
 from csrec._types import Array, Shape, real_view
 from csrec.operators._algebra.operator import Operator
-from csrec.operators._base.engine import Basis
+from csrec.operators._base.basis import Basis
 
 _Settings: TypeAlias = tuple[Array, Array, Array, bool, int]
 

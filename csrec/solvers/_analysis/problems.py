@@ -11,8 +11,9 @@ from csrec._result import Recovery
 from csrec._runtime import checks, memory
 from csrec._types import Matrix, Shape
 from csrec.operators._algebra.adjoint_check import with_true_adjoint
-from csrec.operators._algebra.composites import RealView, richer_shape
+from csrec.operators._algebra.composites import richer_shape
 from csrec.operators._algebra.operator import as_engine
+from csrec.operators._algebra.real_view import RealView
 from csrec.operators._base.engine import Engine
 from csrec.operators._transforms.gradient import GradientEngine
 from csrec.solvers._analysis.linear_step import Normal

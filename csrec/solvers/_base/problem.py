@@ -13,8 +13,9 @@ from csrec._runtime import checks, costs, memory
 from csrec._runtime.threads import count_workers, limit_blas
 from csrec._types import Array, DType, Matrix, Shape, as_real, is_single, real_view
 from csrec.operators._algebra.adjoint_check import with_true_adjoint
-from csrec.operators._algebra.composites import Composite, RealView, Rows
+from csrec.operators._algebra.composites import Composite, Rows
 from csrec.operators._algebra.operator import as_engine
+from csrec.operators._algebra.real_view import RealView
 from csrec.operators._base.engine import Engine
 from csrec.operators._base.scaling import times_power_of_two
 from csrec.operators._matrix.dense import MatrixEngine
