@@ -71,11 +71,10 @@ class Summary(NamedTuple):
     settings: Array | None = None
 
     @classmethod
-    def empty(cls, certified: bool) -> "Summary":
-        extra = np.empty(0) if certified else None
-        return cls(
-            np.empty(0), np.empty(0, np.intp), np.empty(0, np.int8), objective=extra, gap=extra
-        )
+    def empty(cls, reports: Sequence[str]) -> "Summary":
+        """For no signals, with those of the optional fields."""
+        extras = {name: np.empty(0) for name in reports}
+        return cls(np.empty(0), np.empty(0, np.intp), np.empty(0, np.int8), **extras)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Summary"]) -> "Summary":

@@ -4,13 +4,10 @@ from pyfftw.pyfftw cimport FFTW, execute_in_nogil, fftw_exe
 
 
 cdef class Plan:
-    """An in-place pyFFTW plan, for any buffer laid out and aligned like the one it was made on.
+    """A pyFFTW plan, for any buffers laid out and aligned like those that it was made on.
 
     FFTW allows several threads to run one plan on their own buffers.
     """
-
-    cdef FFTW owner
-    cdef fftw_exe exe
 
     def __init__(self, FFTW plan not None):
         self.owner = plan
@@ -19,11 +16,14 @@ cdef class Plan:
         plan._input_array = None
         plan._output_array = None
 
-    def run(self, unsigned char[:, ::1] buffers):
-        """Transform each row, given as bytes."""
+    cdef void execute(self, void* source, void* target) noexcept nogil:
         cdef fftw_exe exe = self.exe
+        exe._input_pointer, exe._output_pointer = source, target
+        execute_in_nogil(&exe)
+
+    def run(self, unsigned char[:, ::1] buffers):
+        """Transform each row in place, given as bytes."""
         cdef Py_ssize_t b
         with nogil:
             for b in range(buffers.shape[0]):
-                exe._input_pointer = exe._output_pointer = &buffers[b, 0]
-                execute_in_nogil(&exe)
+                self.execute(&buffers[b, 0], &buffers[b, 0])

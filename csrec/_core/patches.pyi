@@ -7,10 +7,10 @@ MOST_CHANNELS: int
 
 def shrink(
     image: Array,
-    sums: Array,
-    weights: Array,
+    totals: Array,
     offsets: Array,
     itself: int,
     corner: Sequence[int],
     counts: Sequence[int],
+    colour: int,
 ) -> None: ...

@@ -13,7 +13,7 @@ cdef extern from "loops/loops.h" nogil:
         float* weights
         Py_ssize_t plane, width
         const Py_ssize_t* offsets
-        int channels, count, itself
+        int channels, count, itself, colour
 
     ctypedef struct csrec_loops:
         void (*dot)(const void*, const void*, Py_ssize_t, void*) noexcept nogil
@@ -43,5 +43,7 @@ cdef extern from "loops/loops.h" nogil:
         void (*bit_tests)(double*, Py_ssize_t, const uint64_t*, const double*,
                           Py_ssize_t) noexcept nogil
         void (*patches)(const csrec_patches*, Py_ssize_t, Py_ssize_t, Py_ssize_t) noexcept nogil
+        void (*diffuse)(float*, Py_ssize_t, Py_ssize_t, Py_ssize_t, Py_ssize_t, float,
+                        float) noexcept nogil
 
 cdef const csrec_loops* tables

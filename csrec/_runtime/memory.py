@@ -6,6 +6,7 @@ import ctypes
 import functools
 import math
 import os
+import threading
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -32,9 +33,27 @@ class Cancelled(Exception):
 
 
 class Flag:
-    """Raised by one thread to tell the others that their call is over."""
+    """Raised by one thread to tell the others that their call is over.
 
-    raised = False
+    A call that one of those threads makes in its turn is over then too.
+    """
+
+    _governing = threading.local()
+
+    def __init__(self) -> None:
+        self._raised = False
+        self._outer: Flag | None = getattr(self._governing, "flag", None)
+
+    @property
+    def raised(self) -> bool:
+        return self._raised or (self._outer is not None and self._outer.raised)
+
+    def hoist(self) -> None:
+        self._raised = True
+
+    def govern_this_thread(self) -> None:
+        """For a thread that was started for this flag's call, and ends with it."""
+        self._governing.flag = self
 
 
 @functools.cache

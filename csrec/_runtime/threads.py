@@ -152,34 +152,64 @@ def interruptibly(task: Callable[[], R], checkpoint: Callable[[], None], threads
     return future.result()
 
 
+def _pool(work: Workspace) -> ThreadPoolExecutor:
+    return work.kept.get_or_build("pool", lambda: ThreadPoolExecutor(work.threads - 1, "csrec"))
+
+
 def share_out(
     task: Callable[[int, Workspace], None], count: int, work: Workspace, worthwhile: bool = True
 ) -> None:
     """Run `count` short tasks on this thread and the others that `work` may use.
 
-    Unlike `run_all`, it keeps its threads for the next time, so it suits an inner loop.
+    Unlike `run_all`, it keeps its threads for the next time, so it suits an inner loop. The tasks
+    should not call BLAS, whose threads it does not limit.
     """
-    threads = min(work.threads, count) if worthwhile else 1
-    if threads == 1:
-        for i in range(count):
-            task(i, work)
-        return
+    threads, unclaimed = min(work.threads, count) if worthwhile else 1, iter(range(count))
 
-    def take_share(first: int, own: Workspace) -> None:
-        for i in range(first, count, threads):
+    def take_share(own: Workspace) -> None:
+        for i in unclaimed:
             own.checkpoint()
             task(i, own)
 
-    pool = work.kept.get_or_build("pool", lambda: ThreadPoolExecutor(work.threads - 1, "csrec"))
+    if threads <= 1:
+        take_share(work)
+        return
     mine, *others = work.helpers(threads)
-    with limit_blas(1):
-        futures = [pool.submit(take_share, i, own) for i, own in enumerate(others, 1)]
-        try:
-            take_share(0, mine)
-        finally:
-            wait(futures)
-    for future in futures:
-        future.result()
+    futures = [_pool(work).submit(take_share, own) for own in others]
+    try:
+        take_share(mine)
+    finally:
+        errors = [future.exception() for future in futures if not future.cancel()]
+    for error in filter(None, errors):
+        raise error
+
+
+def share_range(
+    task: Callable[[range, Workspace], None], count: int, work: Workspace, worthwhile: bool = True
+) -> None:
+    """`share_out` for a task that takes any stretch of `range(count)` in one call."""
+    if work.threads == 1 or not worthwhile:
+        work.checkpoint()
+        task(range(count), work)
+        return
+    parts = min(work.threads, count)
+    share_out(
+        lambda i, own: task(range(count * i // parts, count * (i + 1) // parts), own), parts, work
+    )
+
+
+def alongside(
+    task: Callable[[Workspace], R], filler: Callable[[], object], work: Workspace, worthwhile: bool
+) -> R:
+    """The result of `task`. If another thread can run that, this one runs `filler` meanwhile."""
+    if work.threads == 1 or not worthwhile:
+        return task(work)
+    future = _pool(work).submit(task, work.helpers(work.threads + 1)[-1])
+    try:
+        filler()
+    finally:
+        future.exception()
+    return future.result()
 
 
 def run_all(
@@ -193,6 +223,7 @@ def run_all(
     queue, lock, over = enumerate(items), threading.Lock(), cancelled or Flag()
 
     def work() -> None:
+        over.govern_this_thread()
         with contextlib.suppress(Cancelled), limit_blas(1):
             while not over.raised:
                 with lock:
@@ -209,6 +240,8 @@ def run_all(
                 for future in done:
                     future.result()
         except BaseException:
-            over.raised = True
+            over.hoist()
             raise
+    if len(results) < len(items):  # an outer call is over
+        raise Cancelled
     return [results[i] for i in range(len(items))]

@@ -2,9 +2,11 @@
 
 import warnings
 
+import bart
 import numpy as np
 import pictures
 import pytest
+import scanner
 import scipy.fft
 import scipy.ndimage
 import scipy.sparse
@@ -14,8 +16,6 @@ from scipy.sparse.linalg import LinearOperator
 
 import csrec
 from csrec import ensembles
-from csrec._runtime.memory import Workspace
-from csrec.solvers._images import groups
 
 SHAPE, N = (64, 64), 64 * 64
 IMAGE, RNG = pictures.load("camera", 128)[16:80, 32:96], np.random.default_rng(0)
@@ -84,32 +84,18 @@ def test_any_operator_against_tuned_total_variation(name):
     y = noisy(A, IMAGE, 0.05 if name == "identity" else 0.005)
     result = csrec.recover_image(A, y, shape=SHAPE)
     missed = error(result.image, IMAGE)
-    # This crop is nearly flat regions, whose edges the smoothing operators leave to the prior.
-    assert missed < (1.45 if name in ("spokes", "blur", "tomography") else 1.1) * tuned_variation(
-        A, y, IMAGE
-    )
+    # This crop is nearly flat regions, whose edges a blur leaves wholly to the prior.
+    assert missed < (1.2 if name == "blur" else 1) * tuned_variation(A, y, IMAGE)
     assert missed < 0.15
     assert missed / 5 < result.error_estimate < 4 * missed
     assert result.residual_norm == pytest.approx(np.linalg.norm(A @ result.x - y), 1e-2)
 
 
-@pytest.mark.usefixtures("build")
-@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 5, 43), (1, 70, 130), (9, 20, 3)])
-def test_a_pass_with_no_threshold_changes_nothing(rng, shape):
-    channels = normal(rng, (3, *shape), np.float32)
-    for shift in (0, 0), (3, 3), (1, 2):
-        np.testing.assert_allclose(
-            groups.shrink(channels, 1e-4, shift, Workspace()), channels, atol=2e-4
-        )
-
-
-@pytest.mark.usefixtures("build")
-def test_a_wave_that_repeats_is_shrunk_as_the_formula_says():
-    """Equal patches fill each group, so one coefficient of 8 √8 times the amplitude is all."""
-    wave = np.tile(np.float32([1, -1, -1, 1]), (1, 1, 64, 24))
-    for c in 0.7, 1, 3:
-        found = groups.shrink(wave, 8 * 8**0.5 / c, (0, 2), Workspace())
-        np.testing.assert_allclose(found[..., 32:64], wave[..., 32:64] * c**4 / (1 + c**4), 1e-3)
+def test_total_variation_converges_on_zeros_and_ones():
+    A = OPERATORS["zeros and ones"]
+    result = csrec.total_variation(A, noisy(A, IMAGE, 0.005), 2, shape=SHAPE, rtol=1e-2)
+    assert result.n_iter < 60
+    assert error(result.image, IMAGE) < 0.13
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (2, 3), (5, 7), (1, 40), (6, 5, 2), (3, 4, 3)])
@@ -167,26 +153,37 @@ def test_flat_regions_are_no_worse_than_by_total_variation(name, level):
     assert error(csrec.recover_image(A, y).image, image) < 1.25 * tuned_variation(A, y, image)
 
 
+def shifted_wavelets(A, y, lam):
+    """The prior of BART's `-R W`, solved to the end."""
+    return csrec.analysis_lasso(A, y, lam, csrec.UndecimatedWavelet((128, 128), "db2").H).image
+
+
+def barts_wavelets(A, y, lam):
+    if not bart.AVAILABLE:
+        pytest.skip("BART is not installed")
+    kspace = scanner.centred(np.fft.fft2, (A.H @ y).reshape(1, 128, 128))
+    kspace[np.abs(kspace) < 1e-5] = 0
+    return bart.pics("W", lam, kspace, np.ones(kspace.shape), None).output
+
+
+@pytest.mark.parametrize("peer", [shifted_wavelets, barts_wavelets])
 @pytest.mark.parametrize("place", [(20, 100), (100, 100), (70, 20)])
-def test_a_faint_feature_that_occurs_once_is_kept(place):
-    """At least as well as by ℓ1 on shifted wavelets, which is the prior of BART's `-R W`."""
+def test_a_faint_feature_that_occurs_once_is_kept(place, peer):
     image, A = pictures.load("camera", 128), fourier((128, 128), 0.25)
     spot = np.exp(-((np.indices(image.shape).T - place).T ** 2).sum(axis=0) / 2)
-    L = csrec.UndecimatedWavelet(image.shape, "db2").H
 
     def kept(solve):
-        without, within = (solve(noisy(A, image + 0.08 * on * spot, 0.01)).image for on in (0, 1))
+        without, within = (solve(noisy(A, image + 0.08 * on * spot, 0.01)) for on in (0, 1))
         return np.vdot(spot, within - without).real / (0.08 * np.vdot(spot, spot))
 
-    y, lams = noisy(A, image, 0.01), [3e-4, 1e-3, 3e-3]
-    lam = min(lams, key=lambda lam: error(csrec.analysis_lasso(A, y, lam, L).image, image))
-    assert kept(lambda y: csrec.recover_image(A, y)) >= kept(
-        lambda y: csrec.analysis_lasso(A, y, lam, L)
-    )
+    y = noisy(A, image, 0.01)
+    lam = min([3e-4, 1e-3, 3e-3, 1e-2], key=lambda lam: error(peer(A, y, lam), image))
+    ours, theirs = kept(lambda y: csrec.recover_image(A, y).image), kept(lambda y: peer(A, y, lam))
+    assert ours >= theirs > 0.2
 
 
 def test_the_same_bits_for_any_workers():
-    image, A = pictures.load("camera", 256), fourier((256, 256))
+    image, A = pictures.load("camera", 512)[:370, :370], fourier((370, 370))
     y = noisy(A, image, 0.02).astype(np.complex64)
     np.testing.assert_array_equal(*(csrec.recover_image(A, y, workers=n).x for n in (1, 2)))
 

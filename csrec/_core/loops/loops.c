@@ -11,6 +11,13 @@
 #define VECTOR_BYTES 16
 #endif
 
+/* Before a loop in which no turn reads what another writes. */
+#ifdef __clang__
+#define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
+#else
+#define INDEPENDENT _Pragma("GCC ivdep")
+#endif
+
 #define REAL_BYTES 4
 #define PARTS 1
 #define NAME(f) f##_s
@@ -29,6 +36,7 @@
 #include "typed.h"
 
 #include "coarse.h"
+#include "diffusion.h"
 #include "patches.h"
 #include "shallow.h"
 
@@ -92,6 +100,6 @@ static void bit_tests(double *bucket, ptrdiff_t bits, const uint64_t *keys, cons
 #define ENTRY(t) \
     {dot_##t, combine_##t, hermitian_##t, modulate_##t, filter_pair_##t, scan_##t, omp_step_##t, \
      hadamard_##t, measure_##t, quantise_##t, coarse_along, coarse_across, shallow, agreement, \
-     circle, bit_tests, patches}
+     circle, bit_tests, patches, diffuse}
 
 const csrec_loops TABLE[4] = {ENTRY(s), ENTRY(d), ENTRY(c), ENTRY(z)};

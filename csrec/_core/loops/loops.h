@@ -15,7 +15,7 @@ typedef struct {
     float *sums, *weights;
     ptrdiff_t plane, width;
     const ptrdiff_t *offsets;
-    int channels, count, itself;
+    int channels, count, itself, colour;
 } csrec_patches;
 
 /* Lengths and strides count scalars, real or complex. Pointers need no alignment. */
@@ -76,6 +76,10 @@ typedef struct {
                       ptrdiff_t n);
     /* Match, shrink and add up the groups of rows by columns references, from a first pixel. */
     void (*patches)(const csrec_patches *job, ptrdiff_t first, ptrdiff_t rows, ptrdiff_t columns);
+    /* band += div(rate * g / (1 + |g|^2 / edge^2)), for the gradient g of all its channels. They
+       are `plane` apart, and the last three rows of each are scratch. */
+    void (*diffuse)(float *band, ptrdiff_t channels, ptrdiff_t plane, ptrdiff_t rows,
+                    ptrdiff_t width, float rate, float edge);
 } csrec_loops;
 
 /* Indexed by float32, float64, complex64, complex128. */

@@ -210,6 +210,8 @@ static void patches(const csrec_patches *job, ptrdiff_t first, ptrdiff_t rows, p
             for (ptrdiff_t j = 0; j <= abreast; j++)
                 measure_cell(job, job->image + start + 4 * j, below + j * job->count);
             for (ptrdiff_t j = 0; i && j < abreast; j++) {
+                if ((i + j) % 2 == job->colour)
+                    continue;
                 ptrdiff_t corners[8], reference = start + 4 * (j - job->width);
                 choose_group(job, above + j * job->count, below + j * job->count, reference, corners);
                 filter_group(job, corners);

@@ -4,14 +4,12 @@ import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-import scipy.sparse
 
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
 from csrec._types import Array, DType, Matrix, Shape
 from csrec.operators._algebra.composites import Composite, richer_shape
-from csrec.operators._algebra.foreign import is_operator
-from csrec.operators._algebra.operator import Operator, as_operator
+from csrec.operators._algebra.operator import Operator, as_operator, as_operators
 from csrec.operators._base.engine import Engine
 
 
@@ -145,7 +143,7 @@ class UnionOperator(Operator):
     """Pickles name this class, so it keeps its name and this module."""
 
     def __init__(self, operators: Iterable[Matrix]) -> None:
-        parts = [as_operator(each) for each in operators]
+        parts = as_operators(operators)
         super().__init__(Union([part._engine for part in parts]), operators=parts)
 
 
@@ -169,6 +167,4 @@ def hstack(operators: Iterable[Matrix]) -> Operator:
     >>> csrec.omp(A, np.ones(64) + np.eye(64)[7], 2).support
     array([ 0, 71])
     """
-    if is_operator(operators) or scipy.sparse.issparse(operators):
-        raise TypeError("operators must be a list of operators, got a single one")
     return UnionOperator(operators)

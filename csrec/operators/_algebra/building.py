@@ -2,14 +2,12 @@
 
 from collections.abc import Iterable
 
-import scipy.sparse
 from numpy.typing import ArrayLike
 
 from csrec._runtime import checks
 from csrec._types import Matrix, Shape
 from csrec.operators._algebra.composites import Stack
-from csrec.operators._algebra.foreign import is_operator
-from csrec.operators._algebra.operator import Operator, as_operator
+from csrec.operators._algebra.operator import Operator, as_operators
 from csrec.operators._algebra.pointwise import DiagonalEngine, SampleEngine
 from csrec.operators._matrix.dense import MatrixEngine
 
@@ -89,7 +87,7 @@ class StackedOperator(Operator):
     """Pickles name this class, so it keeps its name and this module."""
 
     def __init__(self, operators: Iterable[Matrix]) -> None:
-        parts = [as_operator(each) for each in operators]
+        parts = as_operators(operators)
         super().__init__(Stack([part._engine for part in parts]), operators=parts)
 
 
@@ -112,6 +110,4 @@ def vstack(operators: Iterable[Matrix]) -> Operator:
     >>> csrec.vstack([csrec.Subsample(2, [1]), csrec.Diagonal([2, 3])]) @ [1, 10]
     array([10.,  2., 30.])
     """
-    if is_operator(operators) or scipy.sparse.issparse(operators):
-        raise TypeError("operators must be a list of operators, got a single one")
     return StackedOperator(operators)

@@ -10,14 +10,17 @@ from csrec._core.rows import norms as row_norms
 from csrec._runtime.memory import Kept, Workspace
 from csrec._runtime.threads import limit_blas
 from csrec._sparse import Sparse
-from csrec._types import FLOAT64, Array, DType, as_real
+from csrec._types import FLOAT64, Array, DType, as_real, real_view
 from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base.engine import Engine, Gram
-from csrec.operators._base.multiplier import Multiplier
+from csrec.operators._base.multiplier import Multiplier, total
 from csrec.operators._matrix.dense import MatrixEngine
 
 # Columns are gathered about this many entries at a time.
 _CHUNK = 1 << 16
+
+# A gain within this factor of one can be applied last without overflow.
+_MODEST = 2.0**-20
 
 
 class Composite(Engine):
@@ -114,6 +117,9 @@ class Product(Composite):
         return self.right.restrict(self.left.backward(r, self._middle(r, work), work), index, work)
 
     def _normal(self, x: Array, out: Array, work: Workspace) -> None:
+        if (gain := self.left.isometry()) is not None and _MODEST < gain < 1 / _MODEST:
+            real_view(self.right.normal(x, out, work))[...] *= gain**2
+            return
         shape, dtype = (len(x), self.right.shape[0]), self.right.range(x.dtype)
         middle, back = (work.array((self, key), shape, dtype) for key in ("middle", "back"))
         self.left.normal(self.right.forward(x, middle, work), back, work)
@@ -235,10 +241,7 @@ class Stack(Composite):
             out += term.real if self.real_domain else term
 
     def _multiplier(self) -> Multiplier | None:
-        total: Multiplier | None = Multiplier(0.0)
-        for part, _ in self.parts:
-            total = total and part.multiplier and total.plus(part.multiplier)
-        return total
+        return total(part.multiplier for part, _ in self.parts)
 
     def written_out(self, dtype: DType, work: Workspace, some: slice = slice(None)) -> Array:
         if some != slice(None):

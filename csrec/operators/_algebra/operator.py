@@ -1,6 +1,7 @@
 """The public face of an engine: a SciPy LinearOperator."""
 
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -192,6 +193,12 @@ class AdjointOperator(Operator):
 
 def as_operator(A: Matrix) -> Operator:
     return A if isinstance(A, Operator) else WrappedOperator(A)
+
+
+def as_operators(operators: Iterable[Matrix]) -> list[Operator]:
+    if is_operator(operators) or scipy.sparse.issparse(operators):
+        raise TypeError("operators must be a list of operators, got a single one")
+    return [as_operator(each) for each in operators]
 
 
 def as_engine(A: Matrix) -> Engine:

@@ -5,7 +5,7 @@ import functools
 import math
 import os
 import threading
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pyfftw
@@ -54,14 +54,23 @@ def planning() -> contextlib.AbstractContextManager[object]:
     return _Planner.lock
 
 
-class Pruning(NamedTuple):
-    """Only these axes are transformed, and the signal is zero or unwanted beyond the window."""
+def plan(
+    source: Array,
+    target: Array,
+    axes: tuple[int, ...],
+    inverse: bool,
+    effort: str = "estimate",
+    threads: int = 1,
+    keep_source: bool = False,
+) -> fftw.Plan:
+    """For the unnormalised transform between any arrays laid out like these."""
+    direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
+    flags = [f"FFTW_{effort.upper()}"] + ["FFTW_DESTROY_INPUT"] * (not keep_source)
+    with _Planner.lock:
+        return fftw.Plan(pyfftw.FFTW(source, target, axes, direction, flags, threads))
 
-    axes: tuple[int, ...]
-    window: tuple[int, ...]
 
-
-def _padded(size: int) -> int:
+def padded(size: int) -> int:
     """Room for `size` entries in an odd number of cache lines, so strides do not collide."""
     return _LINE * (-(-size // _LINE) | 1) if size >= 4 * _LINE else size
 
@@ -75,13 +84,13 @@ class Layout:
     """
 
     def __init__(
-        self, shape: tuple[int, ...], real: bool, effort: str, pruning: Pruning | None = None
+        self, shape: tuple[int, ...], real: bool, effort: str, foldable: bool = True
     ) -> None:
-        self.shape, self.real, self.effort, self.pruning = shape, real, effort, pruning
+        self.shape, self.real, self.effort = shape, real, effort
         n = math.prod(shape)
         self.grid = tuple(size for size in shape if size > 1) or (1,)
         self.folded = False
-        if len(self.grid) == 1 and n >= costs.FOLD_FROM and not real and pruning is None:
+        if len(self.grid) == 1 and n >= costs.FOLD_FROM and not real and foldable:
             ideal = max(_FOLD_HEIGHT, n // _FOLD_WIDTH)
             near = np.arange(ideal // 4, min(4 * ideal, 1 << 16))
             if heights := near[n % near == 0].tolist():
@@ -92,7 +101,7 @@ class Layout:
         # Strides in complex entries. The whole is a multiple of the alignment.
         strides = [1]
         for size in self.spectrum_grid[:0:-1]:
-            strides.insert(0, _padded(strides[0] * size))
+            strides.insert(0, padded(strides[0] * size))
         self.strides = tuple(strides)
         self.size = _LINE * -(-strides[0] * self.spectrum_grid[0] // _LINE)
         self.signal_strides = (*(2 * s for s in strides[:-1]), 1) if real else self.strides
@@ -148,9 +157,9 @@ class Layout:
             plans[0].run(buffer.view(np.uint8))
             if self.folded:
                 fourier.twiddle(buffer, self.strides[0], self.grid[1], *twiddles)
-            for plan in plans[1:]:
+            for each in plans[1:]:
                 work.checkpoint()
-                plan.run(buffer.view(np.uint8))
+                each.run(buffer.view(np.uint8))
 
     def transform_sparse(self, x: Sparse, buffer: Array, work: Workspace) -> None:
         """Fill each buffer with the DFT of a sparse signal."""
@@ -171,9 +180,7 @@ class Layout:
         return 1 if _Planner.forked else max(min(work.fft_threads, useful), 1)
 
     def _plans(self, buffer: Array, inverse: bool, threads: int) -> _Prepared:
-        return _prepare(
-            self.shape, self.real, self.effort, self.pruning, buffer.dtype, inverse, threads
-        )
+        return _prepare(self.shape, self.real, self.effort, buffer.dtype, inverse, threads)
 
 
 def _team_of(threads: int) -> contextlib.AbstractContextManager[None]:
@@ -194,28 +201,18 @@ def _prepare(
     shape: tuple[int, ...],
     real: bool,
     effort: str,
-    pruning: Pruning | None,
     dtype: DType,
     inverse: bool,
     threads: int,
 ) -> _Prepared:
     """The plans of one transform in the order that they run, and the twiddles between them."""
-    layout = Layout(shape, real, effort, pruning)
+    layout = Layout(shape, real, effort)
     buffer = memory.aligned_bytes(layout.size * dtype.itemsize).view(dtype)[None]
     arrays = layout.signal(buffer)[0], layout.spectrum(buffer)[0]
     passes = [(0,), (1,)] if layout.folded else [tuple(range(len(layout.grid)))]
-    if pruning is not None:
-        passes = [pruning.axes] if pruning.window == shape else [(a,) for a in pruning.axes[::-1]]
     order = -1 if inverse else 1
-    direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
-    flags = (f"FFTW_{effort.upper()}", "FFTW_DESTROY_INPUT")
-    plans = []
-    for axes in passes[::order]:
-        # Along the axes that are not yet transformed, only the window matters.
-        some = () if pruning is None else tuple(map(slice, pruning.window[: axes[0]]))
-        source, target = (array[some] for array in arrays[::order])
-        with _Planner.lock:
-            plans.append(fftw.Plan(pyfftw.FFTW(source, target, axes, direction, flags, threads)))
+    source, target = arrays[::order]
+    plans = [plan(source, target, axes, inverse, effort, threads) for axes in passes[::order]]
     if not layout.folded:
         return plans, []
     height, width = layout.grid

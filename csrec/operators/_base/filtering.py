@@ -1,22 +1,86 @@
-"""Circular convolution with a Hermitian kernel, which is what A^H A is for a Fourier operator."""
+"""Circular convolution with a Hermitian kernel, which is what A^H A is for a Fourier operator.
 
+FFTW is about twice as fast on a few contiguous lines, out of place and in cache, as on a whole
+array in place. So a filter takes slabs and strips in turn: see csrec._core.strips.
+"""
+
+import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from csrec._core import fftw, strips
+from csrec._runtime import memory
 from csrec._runtime.memory import Kept, Workspace
-from csrec._types import Array, DType, as_complex, as_real, real_view
-from csrec.operators._base.fft import Layout, Pruning
+from csrec._runtime.threads import share_range
+from csrec._types import Array, DType, as_complex, as_real
+from csrec.operators._base import fft
 
-# On fewer entries FFTW's threads gain little, and go on spinning while others need the cores.
-_THREADS_FROM = 1 << 18
+# The bytes in a group of slabs or a strip of columns, and the fewest columns in a strip.
+_PIECE_BYTES, _LEAST_WIDTH = 1 << 15, 8
+# On fewer entries a pass takes less time than waking a thread does.
+_THREADS_FROM = 1 << 17
+
+# The arguments that the first pass and the last have in common.
+_Slabs: TypeAlias = tuple[Array, Array | None, Array, Array, Array]
+
+
+class _Passes:
+    """The plans and sizes for one grid, window and dtype. Only `axes` are transformed."""
+
+    def __init__(
+        self, grid: tuple[int, ...], window: tuple[int, ...], axes: tuple[int, ...], dtype: DType
+    ) -> None:
+        self.slab = slab = fft.Layout(grid[1:], dtype.kind != "c", "estimate", foldable=False)
+        self.dtype = dtype = as_complex(dtype)
+        self.group = min(max(_PIECE_BYTES // (slab.size * dtype.itemsize), 1), window[0])
+        self.groups, self.pitch = -(-window[0] // self.group), fft.padded(slab.size)
+        fit = _PIECE_BYTES // (grid[0] * dtype.itemsize) // _LEAST_WIDTH * _LEAST_WIDTH
+        self.width = min(max(fit, _LEAST_WIDTH), slab.size)
+        self.strips_shape = 2, self.width, fft.padded(grid[0])
+        lines = np.arange(math.prod(grid[1:])).reshape(grid[1:])[tuple(map(slice, window[1:]))]
+        self.starts = np.ascontiguousarray(slab.signal_places(lines[..., 0].ravel()))
+
+        source, target = (_blank((self.group, self.pitch), dtype) for _ in range(2))
+        within = tuple(axis for axis in axes if axis)
+        self.within = _there_and_back(slab.signal(source), slab.spectrum(target), within)
+        source, target = _blank(self.strips_shape, dtype)[..., : grid[0]]
+        self.across = _there_and_back(source, target, (1,) * (0 in axes))
+
+
+def _blank(shape: tuple[int, ...], dtype: DType) -> Array:
+    return memory.aligned_bytes(math.prod(shape) * dtype.itemsize).view(dtype).reshape(shape)
+
+
+class _Plans(NamedTuple):
+    forward: fftw.Plan | None = None
+    backward: fftw.Plan | None = None
+
+
+def _there_and_back(signal: Array, spectrum: Array, axes: tuple[int, ...]) -> _Plans:
+    if not axes:
+        return _Plans()
+    return _Plans(
+        fft.plan(signal, spectrum, axes, False, keep_source=True),
+        fft.plan(spectrum, signal, axes, True),
+    )
+
+
+_passes = functools.lru_cache(maxsize=64)(_Passes)
 
 
 class _Prepared(NamedTuple):
-    layout: Layout
-    # For a real view of the layout's spectrum.
+    passes: _Passes
+    # A row of bytes for each column of the spectra.
     gains: Array
+
+
+class Weights(NamedTuple):
+    """Flat factors on a signal, and their conjugates on what a filter makes of it."""
+
+    before: Array
+    after: Array
 
 
 class Filter:
@@ -27,47 +91,71 @@ class Filter:
     """
 
     def __init__(self, gains: Array, window: tuple[int, ...] | None = None) -> None:
-        self.window = tuple(size for size in window or gains.shape if size > 1) or (1,)
-        self.gains = gains.reshape([size for size in gains.shape if size > 1] or 1)
+        long = [axis for axis, size in enumerate(gains.shape) if size > 1]
+        ones = (1,) * (2 - len(long))
+        self.window = (*ones, *((window or gains.shape)[axis] for axis in long))
+        self.gains = gains.reshape((*ones, *(gains.shape[axis] for axis in long)))
         self._prepared = Kept()
 
     def _prepare(self, dtype: DType) -> _Prepared:
-        gains, grid, real = self.gains, self.gains.shape, dtype.kind != "c"
-        axes, slack = tuple(range(len(grid))), 1e-14 * np.abs(gains).max()
-        if not real and self.window == grid and len(grid) > 1:
-            varies = (np.abs(gains - gains.take([0], axis)).max() > slack for axis in axes)
-            axes = tuple(np.flatnonzero(list(varies)).tolist()) or axes[-1:]
-        whole = self.window == grid and len(axes) == len(grid)
-        layout = Layout(
-            grid, real, "estimate", None if whole or real else Pruning(axes, self.window)
+        gains, grid, slack = self.gains, self.gains.shape, 1e-14 * np.abs(self.gains).max()
+        axes = tuple(
+            axis
+            for axis in range(len(grid))
+            if self.window[axis] < grid[axis]
+            or (dtype.kind != "c" and axis == len(grid) - 1)
+            or np.abs(gains - gains.take([0], axis)).max() > slack
         )
-        gains = layout.as_spectrum(gains) / math.prod(grid[axis] for axis in axes)
-        return _Prepared(layout, gains.astype(as_real(dtype)).repeat(2, axis=-1))
+        passes = _passes(grid, self.window, axes, dtype)
+        stored = np.zeros((grid[0], passes.slab.size), as_real(dtype))
+        places = passes.slab.spectrum(stored)
+        places[...] = gains[..., : places.shape[-1]] / math.prod(grid[axis] for axis in axes)
+        return _Prepared(passes, np.ascontiguousarray(stored.T).view(np.uint8))
 
     def apply(self, x: Array, out: Array, work: Workspace) -> Array:
         """Filter each row. `out` may be x. A real x needs the gains of a real map."""
-        for row, result in zip(x, out, strict=True):  # one at a time, so that it stays in cache
-            filtered = self.of_product(row, None, work)
-            result.reshape(filtered.shape)[...] = filtered
+        for row, result in zip(x, out, strict=True):
+            self.apply_to_one(row, result, work)
         return out
 
-    def of_product(self, x: Array, weights: Array | None, work: Workspace) -> Array:
-        """Filter one flat signal times some weights. The result is a view of scratch, with axes."""
-        layout, gains = self._prepared.get_or_build(x.dtype, lambda: self._prepare(x.dtype))
-        work = work if layout.size >= _THREADS_FROM else work.helpers(1)[0]
-        buffer = layout.buffer(1, as_complex(x.dtype), work)
-        signal = layout.signal(buffer)[0]
-        if self.window != self.gains.shape:
-            buffer.view(np.uint8).fill(0)
-            signal = signal[tuple(map(slice, self.window))]
-        if weights is None:
-            signal[...] = x.reshape(signal.shape)
-        else:
-            np.multiply(x.reshape(signal.shape), weights.reshape(signal.shape), out=signal)
-        layout.transform(buffer, False, work)
-        real_view(layout.spectrum(buffer))[...] *= gains
-        layout.transform(buffer, True, work)
-        return np.asarray(signal)
+    def apply_to_one(
+        self,
+        x: Array,
+        out: Array,
+        work: Workspace,
+        weights: Weights | None = None,
+        add: bool = False,
+    ) -> None:
+        """Set a flat `out`, or add to it."""
+        passes, gains = self._prepared.get_or_build(x.dtype, lambda: self._prepare(x.dtype))
+        rows, group, large = self.window[0], passes.group, self.gains.size >= _THREADS_FROM
+        spectra = work.array("fft", (passes.groups * group, passes.pitch), passes.dtype)
+        before, after = weights or (None, None)
+
+        def slabs(signal: Array, factors: Array | None, groups: range, own: Workspace) -> _Slabs:
+            some = slice(groups.start * group, groups.stop * group)
+            return (
+                signal.reshape(rows, -1)[some],
+                None if factors is None else factors.reshape(rows, -1)[some],
+                passes.starts,
+                own.array("strips", (group, passes.pitch), passes.dtype).view(x.dtype),
+                spectra[some].view(x.dtype),
+            )
+
+        def transform(groups: range, own: Workspace) -> None:
+            strips.transform_slabs(passes.within.forward, *slabs(x, before, groups, own))
+
+        def across(some: range, own: Workspace) -> None:
+            scratch = own.array("strips", passes.strips_shape, passes.dtype)
+            first, last = some.start * passes.width, min(some.stop * passes.width, len(gains))
+            strips.filter_across(*passes.across, spectra[:rows], gains, scratch, first, last)
+
+        def restore(groups: range, own: Workspace) -> None:
+            strips.restore_slabs(passes.within.backward, *slabs(out, after, groups, own), add)
+
+        share_range(transform, passes.groups, work, large)
+        share_range(across, -(-len(gains) // passes.width), work, large)
+        share_range(restore, passes.groups, work, large)
 
 
 def symmetrised(gains: Array) -> Array:

@@ -1,5 +1,6 @@
 """Matrices that are diagonal, either as they stand or after a Fourier transform."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -51,6 +52,14 @@ class Multiplier:
         gains = self._prepared.get_or_build(x.dtype, lambda: _for_parts(self.gains, x.dtype))
         np.multiply(real_view(x), gains, out=real_view(out))
         return out
+
+
+def total(multipliers: Iterable[Multiplier | None]) -> Multiplier | None:
+    """The sum, if each is a multiplier and so is that."""
+    found: Multiplier | None = Multiplier(0.0)
+    for each in multipliers:
+        found = found and each and found.plus(each)
+    return found
 
 
 def _for_parts(gains: Array, dtype: DType) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import scipy.fft
@@ -14,6 +15,7 @@ from csrec.operators._algebra.composites import Composite, richer_shape, some_ro
 from csrec.operators._algebra.operator import Operator, as_operator
 from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base.engine import Engine
+from csrec.operators._base.filtering import Weights
 from csrec.operators._base.multiplier import Multiplier
 
 # Coils are summed in at most this many groups, which threads share out. The groups do not depend
@@ -23,6 +25,9 @@ _GROUPS = 8
 _SMALL = 1 << 18
 # Below this many pixels a coil takes less time than waking a thread does.
 _THREADS_FROM = 1 << 14
+
+# (coil, total, add, work): sets the total to that coil's part, or adds the part to it.
+_Term: TypeAlias = Callable[[int, Array, bool, Workspace], None]
 
 
 class SenseEngine(Composite):
@@ -37,7 +42,9 @@ class SenseEngine(Composite):
         self._groups = np.array_split(np.arange(self.coils), min(self.coils, most))
 
     def _share_out(self, task: Callable[[int, Workspace], None], work: Workspace) -> None:
-        share_out(task, len(self._groups), work, self.shape[1] >= _THREADS_FROM)
+        # A stored matrix has the threads of BLAS, and so may another library's operator.
+        free = not (self.inner.stored_entries or self.inner.has_foreign)
+        share_out(task, len(self._groups), work, free and self.shape[1] >= _THREADS_FROM)
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
         maps, views = self.maps.factors(x.dtype)[0].reshape(self.coils, -1), self._by_coil(out)
@@ -53,45 +60,46 @@ class SenseEngine(Composite):
     def _by_coil(self, measured: Array) -> Array:
         return measured.reshape(len(measured), self.coils, -1).swapaxes(0, 1)
 
-    def _combine(
-        self, image_of: Callable[[int, Workspace], Array], out: Array, work: Workspace
-    ) -> None:
-        """out = the sum over coils of each one's image times its conjugate map."""
-        conjugates = self.maps.factors(out.dtype)[1].reshape(self.coils, -1)
+    def _sum_over_coils(self, term: _Term, out: Array, work: Workspace) -> None:
         sums = work.array((self, "sums"), (len(self._groups), *out.shape), out.dtype)
 
         def add_up(group: int, work: Workspace) -> None:
             for i, coil in enumerate(self._groups[group]):
-                image = image_of(coil, work)
-                total, weights = sums[group].reshape(image.shape), conjugates[coil]
-                if i == 0:
-                    np.multiply(image, weights.reshape(image.shape[1:]), out=total)
-                else:
-                    total += np.multiply(image, weights.reshape(image.shape[1:]), out=image)
+                term(coil, sums[group] if group else out, i > 0, work)
 
         self._share_out(add_up, work)
-        np.add(sums[0], sums[1] if len(sums) > 1 else 0, out=out)
-        for total in sums[2:]:
+        for total in sums[1:]:
             out += total
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
-        def image_of(coil: int, work: Workspace) -> Array:
-            image = work.array((self, "seen"), out.shape, out.dtype)
-            return self.inner.backward(np.ascontiguousarray(self._by_coil(r)[coil]), image, work)
+        conjugates = self.maps.factors(out.dtype)[1].reshape(self.coils, -1)
 
-        self._combine(image_of, out, work)
+        def term(coil: int, total: Array, add: bool, work: Workspace) -> None:
+            image = work.array((self, "seen"), out.shape, out.dtype) if add else total
+            self.inner.backward(np.ascontiguousarray(self._by_coil(r)[coil]), image, work)
+            image *= conjugates[coil]
+            if add:
+                total += image
+
+        self._sum_over_coils(term, out, work)
 
     def _normal(self, x: Array, out: Array, work: Workspace) -> None:
         if (fused := self.inner.normal_filter()) is None:
             super()._normal(x, out, work)
             return
-        maps = self.maps.factors(x.dtype)[0].reshape(self.coils, -1)
-        for row, result in zip(x, out, strict=True):
+        maps, conjugates = self._matrices.get_or_build(
+            ("maps", x.dtype),
+            lambda: [
+                np.ascontiguousarray(each, x.dtype).reshape(self.coils, -1)
+                for each in self.maps.factors(x.dtype)
+            ],
+        )
 
-            def image_of(coil: int, work: Workspace, row: Array = row) -> Array:
-                return fused.of_product(row, maps[coil], work)[None]
+        def term(coil: int, totals: Array, add: bool, work: Workspace) -> None:
+            for row, total in zip(x, totals, strict=True):
+                fused.apply_to_one(row, total, work, Weights(maps[coil], conjugates[coil]), add)
 
-            self._combine(image_of, result[None], work)
+        self._sum_over_coils(term, out, work)
 
     def nearest_multiplier(self) -> Multiplier | None:
         """The maps blur the sampling pattern by their power spectrum."""

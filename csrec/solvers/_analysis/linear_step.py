@@ -6,28 +6,28 @@ It is x = K⁻¹ (A^H y + Σ rho L^H s), for K = A^H A + Σ rho L^H L.
 import abc
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.linalg
 
 from csrec._core import rows
 from csrec._runtime.memory import Workspace
 from csrec._types import Array, DType, as_real
 from csrec.operators._base.engine import Engine
-from csrec.operators._base.multiplier import Multiplier
+from csrec.operators._base.multiplier import Multiplier, total
+from csrec.solvers._analysis.conjugate import ConjugateGradients, Effort, Map, shifted
 from csrec.solvers._analysis.terms import Term
 from csrec.solvers._base.block import mix
 from csrec.solvers._base.system import System
 
-_Map: TypeAlias = Callable[[Array], Array]
-
 # K is factorised up to this many unknowns, or the second number if A is a stored matrix.
 _SMALL, _SMALL_STORED = 400, 1100
-# Conjugate gradients end once they have cut the residual by this factor, or after so many steps.
-_ENOUGH, _MOST_STEPS = 0.3, 6
+_EFFORT = Effort(0.3, 6)
+# A stored matrix may have a few huge eigenvalues, as one of zeros and ones has. The first x shows
+# nothing else until they have had a step each.
+_FIRST_EFFORT = Effort(0, 5)
 # The first x inverts A^H A, whose mean eigenvalue is one, or its nearest multiplier, plus these.
 _SLIGHT_SHIFT, _SAFE_SHIFT = 0.05, 0.5
 # An engine's own A^H A is used while the system's scale, which it leaves out, is within this.
@@ -104,19 +104,16 @@ def first_estimate(system: System, data: Normal, y: Array, b: Array) -> Array:
     """Something like the minimum-norm x, for one signal with b = A^H y."""
     if data.exact:
         return data.exact.inverse(_SLIGHT_SHIFT).apply(b, np.empty_like(b), system.work)
+    if system.engine.explicit:
+        solver = ConjugateGradients(lambda x: data.apply(x, system.work), b, shifted(_SAFE_SHIFT))
+        solver.solve(x := np.zeros_like(b), np.zeros_like(b), np.copy, _FIRST_EFFORT, system.work)
+        return x
     if (weights := system.engine.row_weights()) is not None:
         x = system.backward(y * weights.astype(as_real(y.dtype)), np.empty_like(b))
     else:
         x = data.near.inverse(_SAFE_SHIFT).apply(b, np.empty_like(b), system.work)
     curvature = float(rows.inner(x, data.apply(x, system.work))[0])
     return mix((float(rows.inner(x, b)[0]) / curvature if curvature > 0 else 0, x), out=x)
-
-
-def _total(multipliers: Sequence[Multiplier | None], factors: Sequence[float]) -> Multiplier | None:
-    total: Multiplier | None = Multiplier(0.0)
-    for each, factor in zip(multipliers, factors, strict=True):
-        total = total and each and total.plus(each.times(factor))
-    return total
 
 
 class Normals(NamedTuple):
@@ -131,7 +128,7 @@ class Normals(NamedTuple):
     @classmethod
     def of(cls, system: System, data: Normal, transforms: Sequence[Engine]) -> "Normals":
         each = [data, *(Normal(L, 1.0, data.grid, data.dtype) for L in transforms)]
-        closed = _total([one.exact for one in each], [1] * len(each)) is not None
+        closed = total(one.exact for one in each) is not None
         small = system.shape[1] <= (_SMALL_STORED if system.engine.explicit else _SMALL)
         if closed or not small or not all(one.engine.is_matrix for one in each):
             return cls(each, closed, None)
@@ -158,13 +155,14 @@ class LinearStep(abc.ABC):
 
     def _inverse_of(self, multipliers: Sequence[Multiplier | None]) -> Multiplier:
         """What nothing sees is left at zero."""
-        total = _total(multipliers, self._factors)
-        assert total is not None
+        pairs = zip(multipliers, self._factors, strict=True)
+        K = total(each and each.times(factor) for each, factor in pairs)
+        assert K is not None
         first = multipliers[0].gains if multipliers[0] else np.zeros(())
         if (seen := first > 1e-14 * first.max()).all():
-            return total.inverse(0)
-        seen = seen | (total.gains > first)
-        return Multiplier(seen / np.where(seen, total.gains, 1), total.grid)
+            return K.inverse(0)
+        seen = seen | (K.gains > first)
+        return Multiplier(seen / np.where(seen, K.gains, 1), K.grid)
 
     def _pull(self, out: Array) -> Array:
         """out += Σ rho L^H s"""
@@ -215,20 +213,27 @@ class Iterative(LinearStep):
 
     # Over-relaxation magnifies its errors, and a larger rho conditions K better.
     pace, firmness = 1.5, 2.5
-    # A^H (y - Ax), kept up to date.
-    _gradient: Array | None = None
-    # The last change in x, and A^H A times it: a direction that costs no product.
-    _last: tuple[Array, Array] | None = None
+
+    def __init__(self, normals: Normals, terms: Sequence[Term], b: Array, system: System) -> None:
+        super().__init__(normals, terms, b, system)
+
+        def penalty(x: Array, out: Array, factor: float) -> None:
+            for term in terms:
+                term.add_normal(x, out, factor * term.rho, system.work)
+
+        self._solver = ConjugateGradients(
+            lambda x: normals.each[0].apply(x, system.work), b, penalty
+        )
 
     def gradient(self, x: Array) -> Array:
-        self._gradient = super().gradient(x)
-        return self._gradient.copy()
+        self._solver.gradient = super().gradient(x)
+        return self._solver.gradient.copy()
 
     def refresh(self) -> None:
         each, unseen = self.normals.each, self.normals.unseen
         if unseen is None:
             inverse = self._inverse_of([one.near for one in each])
-            self._inverse: _Map = lambda r: inverse.apply(r, np.empty_like(r), self.system.work)
+            self._inverse: Map = lambda r: inverse.apply(r, np.empty_like(r), self.system.work)
             return
         K = sum(factor * one.matrix for factor, one in zip(self._factors, each, strict=True))
         size, dtype = float(np.abs(K).max()) or 1.0, self.b.dtype
@@ -242,44 +247,6 @@ class Iterative(LinearStep):
         return self._inverse(r)
 
     def solve(self, x: Array) -> None:
-        work = self.system.work
-        if self._gradient is None:
-            self.gradient(x)
-        assert self._gradient is not None
-        residual = self._pull(self._gradient.copy())
-        for term in self.terms:
-            term.add_normal(x, residual, -term.rho, work)
-        start, before = x.copy(), self._gradient.copy()
-        if self._last is not None:
-            self._move(x, residual, *self._last)
-        direction = self.precondition(residual)
-        energy = float(rows.inner(residual, direction)[0])
-        enough = _ENOUGH**2 / self.effort * energy
-        for left in reversed(range(_MOST_STEPS * self.effort)):
-            work.checkpoint()
-            moved = self._move(x, residual, direction, self.normals.each[0].apply(direction, work))
-            if not (moved and left and energy > 0):
-                break
-            turned = self.precondition(residual)
-            last, energy = energy, float(rows.inner(residual, turned)[0])
-            if energy <= enough:
-                break
-            direction = mix((1, turned), (energy / last, direction), out=turned)
-        self._last = (
-            np.subtract(x, start, out=start),
-            np.subtract(before, self._gradient, out=before),
-        )
-
-    def _move(self, x: Array, residual: Array, direction: Array, measured: Array) -> bool:
-        """Go to the best point along a direction, given A^H A times it. False if there is none."""
-        assert self._gradient is not None
-        image = measured.copy()
-        for term in self.terms:
-            term.add_normal(direction, image, term.rho, self.system.work)
-        if not (curvature := float(rows.inner(direction, image)[0])) > 0:
-            return False
-        length = float(rows.inner(direction, residual)[0]) / curvature
-        mix((1, x), (length, direction), out=x)
-        mix((1, self._gradient), (-length, measured), out=self._gradient)
-        mix((1, residual), (-length, image), out=residual)
-        return True
+        effort = Effort(_EFFORT.enough / math.sqrt(self.effort), _EFFORT.steps * self.effort)
+        pull = self._pull(np.zeros_like(x))
+        self._solver.solve(x, pull, self.precondition, effort, self.system.work)

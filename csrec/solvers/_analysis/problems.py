@@ -21,7 +21,7 @@ from csrec.solvers._analysis.lines import Lines
 from csrec.solvers._analysis.splitting import Splitting
 from csrec.solvers._analysis.terms import Penalised
 from csrec.solvers._base import docstrings
-from csrec.solvers._base.driver import drive
+from csrec.solvers._base.driver import CERTIFICATE, drive
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, image_shape
 from csrec.solvers._convex.state import default_gap
@@ -45,7 +45,7 @@ def minimise(problem: Problem, options: Options, asked: Sequence[Penalised]) -> 
         one_axis = sum(first.L.grid[axis] > 1 for axis in first.L.axes) <= 1
         if one_axis and (gain := data.multiple_of_identity):
             start = functools.partial(Lines, problem, options, first.L, first.lam, gain, rtol)
-    return drive(problem, options, start, passes=300, state=state, certified=True)
+    return drive(problem, options, start, passes=300, state=state, reports=CERTIFICATE)
 
 
 @docstrings.image_solver(rtol=_RTOL)

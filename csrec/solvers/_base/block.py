@@ -7,6 +7,8 @@ import numpy as np
 
 from csrec._core import proximal, rows
 from csrec._result import RUNNING
+from csrec._runtime.memory import Workspace
+from csrec._runtime.threads import share_range
 from csrec._sparse import Sparse
 from csrec._types import Array, as_real, real_view
 from csrec.solvers._base.options import Options
@@ -14,6 +16,9 @@ from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal, Rowwise
 from csrec.solvers._base.screening import Screening
 from csrec.solvers._base.system import Residual, System
+
+# Threads share a row of this many bytes, in runs of so many entries.
+_SHARED_BYTES, _LINE = 1 << 20, 64
 
 
 class Certificate(NamedTuple):
@@ -110,6 +115,18 @@ class Block(Rowwise, abc.ABC):
         if 0 < left < len(running):
             return self[running], self[~running]
         return (self, None) if left else (None, self)
+
+
+def mix_shared(*terms: tuple[float, Array], work: Workspace, out: Array | None = None) -> Array:
+    """`mix` for one long row, on the threads that `work` may use."""
+    total = np.empty_like(terms[0][1]) if out is None else out
+
+    def part(lines: range, _: Workspace) -> None:
+        some = np.s_[:, _LINE * lines.start : _LINE * lines.stop]
+        mix(*((factor, row[some]) for factor, row in terms), out=total[some])
+
+    share_range(part, -(-total.size // _LINE), work, total.nbytes >= _SHARED_BYTES)
+    return total
 
 
 def mix(*terms: tuple[Array | float, Array], out: Array | None = None) -> Array:

@@ -24,6 +24,8 @@ R = TypeVar("R")
 _MOST_BLOCK_BYTES = 1 << 27
 # A batch is cut at least this finely where it can be, whatever the number of workers.
 _SPREAD = 16
+# What a convex solver reports.
+CERTIFICATE = ("objective", "gap")
 
 
 class Part(NamedTuple):
@@ -80,12 +82,13 @@ def drive(
     *,
     passes: float,
     state: int = 0,
-    certified: bool = False,
+    reports: Sequence[str] = (),
 ) -> Recovery:
     """Run the algorithm that `start` begins on every signal of the problem.
 
     `passes` is a rough count of products with A for each signal, and `state` the scalars that a
-    signal holds beyond a few rows of length m and n. A `certified` solver reports a duality gap.
+    signal holds beyond a few rows of length m and n. `reports` names the optional fields of
+    `Summary` that the solver fills.
     """
     system, blocks = problem.system, _cut(problem, state)
     total, unit = (problem.count, "signal") if problem.batch else (None, "it")
@@ -111,7 +114,7 @@ def drive(
     system.release()
     if not runs:
         nothing = _entries.store(Sparse.zeros(0, problem.dtype), problem.n)
-        return Recovery(nothing, Summary.empty(certified), problem.batch, problem.image_shape)
+        return Recovery(nothing, Summary.empty(reports), problem.batch, problem.image_shape)
     result = assemble(problem, [part for run in runs for part in run.finished])
     warn_if_late(result)
     return result

@@ -8,7 +8,7 @@ from csrec._runtime import checks
 from csrec._types import Array, Matrix
 from csrec.solvers._base import docstrings
 from csrec.solvers._base.block import Block
-from csrec.solvers._base.driver import drive
+from csrec.solvers._base.driver import CERTIFICATE, drive
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
@@ -109,7 +109,7 @@ def solve_basis_pursuit(
             return Noiseless(problem, options, penalty, sigma, signals)
         return method_for(problem)(problem, options, penalty, _MeetSigma(radius), signals)
 
-    return drive(problem, options, start, passes=100, state=12 * problem.n, certified=True)
+    return drive(problem, options, start, passes=100, state=12 * problem.n, reports=CERTIFICATE)
 
 
 @docstrings.convex_solver

@@ -11,7 +11,7 @@ from csrec._runtime import checks
 from csrec._runtime.threads import interruptibly
 from csrec._types import Array, Matrix
 from csrec.solvers._base import docstrings
-from csrec.solvers._base.driver import drive
+from csrec.solvers._base.driver import CERTIFICATE, drive
 from csrec.solvers._base.least_squares import LeastSquares
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, Signals
@@ -163,4 +163,4 @@ def dantzig(
     problem = Problem.checked(A, y, x0=x0, workers=workers, convex=True)
     options = Options(rtol, max_iter=max_iter, callback=callback, progress=progress)
     start = functools.partial(_Selector, problem, options, lam)
-    return drive(problem, options, start, passes=0, state=12 * problem.n, certified=True)
+    return drive(problem, options, start, passes=0, state=12 * problem.n, reports=CERTIFICATE)

@@ -9,7 +9,7 @@ from csrec._result import Recovery
 from csrec._runtime import checks
 from csrec._types import Array, Matrix
 from csrec.solvers._base import docstrings
-from csrec.solvers._base.driver import drive
+from csrec.solvers._base.driver import CERTIFICATE, drive
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.system import Residual
@@ -65,7 +65,7 @@ def solve_lasso(problem: Problem, options: Options, penalty: Penalty, lam: float
                 signals = replace(signals, start=np.maximum(x, 0) if problem.nonneg else x)
         return method(problem, options, penalty, goal, signals)
 
-    return drive(problem, options, start, passes=100, state=8 * problem.n, certified=True)
+    return drive(problem, options, start, passes=100, state=8 * problem.n, reports=CERTIFICATE)
 
 
 @docstrings.convex_solver

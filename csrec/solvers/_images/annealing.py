@@ -1,23 +1,25 @@
 """Plug-and-play ADMM with a falling threshold, which stops when held-out samples stop gaining."""
 
+import functools
 import math
 from collections.abc import Generator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from csrec._core import rows
-from csrec._types import Array, real_view
-from csrec.solvers._base.block import mix
+from csrec._runtime.threads import alongside
+from csrec._types import Array
+from csrec.solvers._base.block import mix_shared
 from csrec.solvers._base.system import System
 from csrec.solvers._images import consistency, estimates
 from csrec.solvers._images.consistency import Measurements, Projection, Split
-from csrec.solvers._images.prior import THRESHOLD_OVER_NOISE, Picture, Prior
+from csrec.solvers._images.groups import Style
+from csrec.solvers._images.prior import Picture, Prior
 
 # The weight of the prior's image in the linear step, over a usual eigenvalue of A^H A.
 _RHO = 0.2
 # The share of the dual variable that a step keeps.
-_MEMORY = 0.85
+_MEMORY = 0.9
 # The first threshold over the first image's peak, and its fall in a step: where A^H y is a
 # picture, and where it is not.
 _SHARP, _SCRAMBLED = (0.5, 0.87), (2.5, 0.95)
@@ -25,29 +27,26 @@ _SHARP, _SCRAMBLED = (0.5, 0.87), (2.5, 0.95)
 _LIKE_NOISE = 0.6
 # The search ends once the threshold has fallen by the first factor with the held-out error above
 # its least by the second, or by the third with no gain of that share, or at this share of the peak.
-_WORSENING, _MARGIN, _FLAT, _LEAST_THRESHOLD = 1.4, 0.01, 2.5, 1e-5
+_WORSENING, _MARGIN, _FLAT, LEAST_THRESHOLD = 1.4, 0.01, 2.5, 1e-5
 # It does not end above this share of the peak, where the error can stall before it falls.
 _MOST_THRESHOLD = 0.15
 # Then come this many steps on all the measurements, of which the last few are averaged.
 _LAST_STEPS, _AVERAGED = 5, 3
-# Denoising averages this many passes.
-_DENOISING_PASSES = 4
-# Its error is estimated by a change of this share of the noise.
-_NUDGE = 0.2
+_SEARCHING, _FINISHING = Style(quick=True, diffusion_steps=3), Style(quick=False, diffusion_steps=3)
+# An image of flat regions gains 2 to 4 dB from much more diffusion at the end.
+_FLATTENING = Style(quick=True, diffusion_steps=24)
+# From this many pixels the held-out rows are worth checking on a thread of their own.
+_OVERLAP_FROM = 1 << 15
 
 
 class Outcome(NamedTuple):
     x: Array
     estimate: float
-    # The rows that were held out, and the norm of what the search missed of them.
-    split: Split | None = None
-    missed: float = 0.0
-    # The threshold times rho, which is like the lam of a convex penalty.
-    strength: float = 0.0
 
 
+T = TypeVar("T")
 # Yields the current image after each step.
-Run: TypeAlias = Generator[Array, None, Outcome]
+Run: TypeAlias = Generator[Array, None, T]
 
 
 class Job(NamedTuple):
@@ -61,49 +60,11 @@ class Job(NamedTuple):
     noise: float | None
     nonneg: bool
 
-    def clean(self, x: Array, threshold: float) -> Array:
-        return self.allowed(self.prior(x, threshold, self.system.work))
+    def clean(self, x: Array, threshold: float, style: Style) -> Array:
+        return self.allowed(self.prior(x, threshold, style, self.system.work))
 
     def allowed(self, x: Array) -> Array:
         return np.maximum(x, 0, out=x) if self.nonneg else x
-
-
-def run(job: Job) -> Run:
-    if job.everything.normal.multiple_of_identity:
-        return _denoise(job)
-    return _anneal(job)
-
-
-def _denoise(job: Job) -> Run:
-    gain, parts = job.everything.normal.multiple_of_identity, 1 + (job.y.dtype.kind == "c")
-    noisy = job.system.backward(job.y, np.empty((1, job.system.shape[1]), job.y.dtype)) / gain
-    if job.noise is None:
-        sigma = estimates.noise_level(noisy, job.picture)
-    else:
-        sigma = math.sqrt(job.noise / gain / parts)
-    if sigma <= _LEAST_THRESHOLD * np.abs(noisy).max():
-        yield job.allowed(noisy)
-        return Outcome(noisy, 0.0)
-    total = np.zeros_like(noisy)
-    for done in range(1, _DENOISING_PASSES + 1):
-        total += job.clean(noisy, THRESHOLD_OVER_NOISE * sigma)
-        yield total / done
-    x = total / _DENOISING_PASSES
-    return Outcome(x, _steins_estimate(job, noisy, x, sigma))
-
-
-def _steins_estimate(job: Job, noisy: Array, x: Array, sigma: float) -> float:
-    """Of the relative error after denoising, from how x follows a small random change."""
-    count, size = real_view(x).size, _NUDGE * sigma
-    signs = np.random.default_rng(0).choice([-1, 1], (1, count))
-    nudge = signs.astype(x.real.dtype).view(x.dtype)
-    first, second = (
-        job.clean(noisy + size * nudge, THRESHOLD_OVER_NOISE * sigma) for _ in range(2)
-    )
-    followed = float(rows.inner(nudge, (first + second) / 2 - x)[0]) / size
-    error = float(rows.norms(noisy - x)[0]) ** 2 + sigma**2 * (2 * followed - count)
-    error = max(error, sigma**2 * max(followed, 1) / 2)
-    return min(math.sqrt(error) / max(float(rows.norms(x)[0]), 1e-300), 1)
 
 
 def _is_scrambled(x: Array, picture: Picture) -> bool:
@@ -113,54 +74,106 @@ def _is_scrambled(x: Array, picture: Picture) -> bool:
     return steps > _LIKE_NOISE * 2 * len(axes) * float(np.sum(np.abs(image) ** 2))
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
+    """What the prior made of a `noisy` image. The dual u is a share of their difference."""
+
     x: Array
-    u: Array
+    noisy: Array
     threshold: float
 
+    def project(self, projection: Projection) -> Array:
+        """The linear step's z, from x - u."""
+        return projection((1 + _MEMORY, self.x), (-_MEMORY, self.noisy))
 
-class _Gain(NamedTuple):
+    def after(self, z: Array, job: Job, threshold: float, style: Style) -> "State":
+        """The next, from z + u."""
+        noisy = mix_shared((1, z), (_MEMORY, self.noisy), (-_MEMORY, self.x), work=job.system.work)
+        return State(job.clean(noisy, threshold, style), noisy, threshold)
+
+
+class Found(NamedTuple):
+    """The best state of a search, and the norm of what it missed of the held-out rows."""
+
+    state: State
     missed: float
-    threshold: float
+    split: Split | None
+    rho: float
+    estimate: float
+    flattened: bool = False
+
+    @property
+    def strength(self) -> float:
+        """Like the lam of a convex penalty."""
+        return self.rho * self.state.threshold
 
 
-def _step(job: Job, projection: Projection, state: _State, threshold: float) -> _State:
-    z = projection(state.x - state.u)
-    noisy = z + state.u
-    x = job.clean(noisy, threshold)
-    return _State(x, mix((_MEMORY, noisy), (-_MEMORY, x), out=noisy), threshold)
+class _Record:
+    """How the held-out error has gone."""
+
+    def __init__(self, first: State, peak: float) -> None:
+        self.best, self.least, self._peak = first, math.inf, peak
+        # The error and the threshold at the last clear gain.
+        self._to_beat, self._gained_at = math.inf, 0.0
+
+    def goes_on_after(self, state: State, missed: float) -> bool:
+        if missed < self.least:
+            self.best, self.least = state, missed
+        if missed < self._to_beat:
+            self._to_beat, self._gained_at = (1 - _MARGIN) * missed, state.threshold
+        useful = max(self.best.threshold / _WORSENING, self._gained_at / _FLAT)
+        end = min(max(useful, LEAST_THRESHOLD * self._peak), _MOST_THRESHOLD * self._peak)
+        return state.threshold >= end
 
 
-def _anneal(job: Job) -> Run:
+def search(job: Job) -> Run[Found]:
+    """Lower the threshold for as long as that predicts the held-out rows better."""
     system, y = job.system, job.y
-    split = consistency.split(system, y)
-    kept = job.everything if split is None else Measurements(system, split.kept, job.picture.shape)
-    held = kept if split is None else Measurements(system, split.held, job.picture.shape)
+    split = consistency.split(system, y, job.picture.shape)
+    kept, held = split or (job.everything, job.everything)
     rho = _RHO * job.everything.usual_gain
     projection = Projection(kept, y, rho)
-    first = projection(np.zeros_like(projection.b), consistency.FIRST)
-    if not (peak := float(np.abs(first).max())):
-        return Outcome(first, 1.0)
-    start, fall = _SCRAMBLED if _is_scrambled(first, job.picture) else _SHARP
-    state = best = _State(first, np.zeros_like(first), start * peak / fall)
-    least, gained, targets = math.inf, _Gain(math.inf, 0.0), held.of(y)
-    while state.threshold > _LEAST_THRESHOLD * peak:
-        state = _step(job, projection, state, fall * state.threshold)
-        missed = float(held.system.residual(targets, state.x).norm[0])
-        if missed < least:
-            best, least = state, missed
-        if missed < (1 - _MARGIN) * gained.missed:
-            gained = _Gain(missed, state.threshold)
+    z = projection((0, projection.b), effort=consistency.FIRST).copy()
+    if not (peak := float(np.abs(z).max())):
+        return Found(State(z, z, 1), 0, None, rho, 1)
+    start, fall = _SCRAMBLED if _is_scrambled(z, job.picture) else _SHARP
+    state = State(z, z, start * peak / fall)
+    record, z, engine = _Record(state, peak), state.project(projection), system.engine
+    # A stored matrix has the threads of BLAS, and another library's operator may not be shared.
+    overlap = z.size >= _OVERLAP_FROM and not (engine.stored_entries or engine.has_foreign)
+    while True:
+        state = state.after(z, job, fall * state.threshold, _SEARCHING)
+        project = functools.cache(functools.partial(state.project, projection))
+        judge = functools.partial(held.missed, y, state.x)
+        missed = alongside(judge, project, system.work, overlap)
         yield state.x
-        over = max(best.threshold / _WORSENING, gained.threshold / _FLAT) > state.threshold
-        if over and state.threshold < _MOST_THRESHOLD * peak:
+        if not record.goes_on_after(state, missed):
             break
+        z = project()
     estimate = 1.0
     if split is not None:
-        estimate = estimates.relative_error(job.picture, best.x, y, held, projection, job.noise)
-    state, total, projection = best, np.zeros_like(first), Projection(job.everything, y, rho)
-    for left in reversed(range(_LAST_STEPS)):
-        state = _step(job, projection, state, best.threshold)
-        total += state.x * (left < _AVERAGED)
+        estimate = estimates.relative_error(job.picture, record.best.x, y, split, rho, job.noise)
+    return Found(record.best, record.least, split, rho, estimate)
+
+
+def flatten(job: Job, found: Found) -> Run[Found]:
+    """For an image of flat regions: what the last steps would make of the kept rows."""
+    assert found.split is not None
+    state, projection = found.state, Projection(found.split.kept, job.y, found.rho)
+    for _ in range(_AVERAGED):
+        state = state.after(state.project(projection), job, state.threshold, _FLATTENING)
         yield state.x
-    return Outcome(job.allowed(total / _AVERAGED), estimate, split, least, rho * best.threshold)
+    missed = found.split.held.missed(job.y, state.x, job.system.work)
+    return found._replace(state=state, missed=min(missed, found.missed), flattened=True)
+
+
+def finish(job: Job, found: Found) -> Run[Outcome]:
+    """Take the last steps, on all the measurements."""
+    state, total = found.state, np.zeros_like(found.state.x)
+    projection = Projection(job.everything, job.y, found.rho)
+    style = _FLATTENING if found.flattened else _FINISHING
+    for left in reversed(range(_AVERAGED if found.flattened else _LAST_STEPS)):
+        state = state.after(state.project(projection), job, state.threshold, style)
+        if left < _AVERAGED:
+            total += state.x
+        yield state.x
+    return Outcome(total / _AVERAGED, found.estimate)

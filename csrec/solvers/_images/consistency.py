@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from csrec._core import rows
+from csrec._runtime.memory import Workspace
 from csrec._types import Array
 from csrec.operators._algebra.composites import some_rows
 from csrec.operators._base.engine import Engine
 from csrec.operators._base.multiplier import Multiplier
+from csrec.solvers._analysis.conjugate import ConjugateGradients, Effort, shifted
 from csrec.solvers._analysis.linear_step import Normal
-from csrec.solvers._base.block import mix
+from csrec.solvers._base.block import mix, mix_shared
 from csrec.solvers._base.system import System
 
 # This share of the samples is held out, but at least the second number and at most the third.
@@ -22,18 +24,11 @@ _PROTECTED = 0.1
 _CAUTION = 3
 
 
-class Effort(NamedTuple):
-    """Conjugate gradients end once they have cut the residual by a factor, or after some steps."""
-
-    enough: float
-    steps: int
-
-
 # The first image is solved for closely, since the prior would keep any strong flaw in it.
 FIRST, PROBE = Effort(0.005, 12), Effort(0.03, 8)
 # With several coils a product is dear, and the preconditioner good.
 _STEP, _COIL_STEP = Effort(0.3, 4), Effort(0.4, 2)
-# A stored matrix may have a few huge eigenvalues, as one of zeros and ones has, which take steps.
+# A stored matrix may have a few huge eigenvalues, which its preconditioner does not know.
 _MATRIX_STEP = Effort(0.03, 20)
 
 
@@ -75,6 +70,11 @@ class Measurements:
     def of(self, y: Array) -> Array:
         return y if self.rows is None else np.ascontiguousarray(y[:, self.rows])
 
+    def missed(self, y: Array, x: Array, work: Workspace) -> float:
+        """The norm of y - Ax on these rows."""
+        image = self.engine.forward(x, np.empty((1, self.engine.shape[0]), y.dtype), work)
+        return float(rows.norms(mix((1, self.of(y)), (-self.normal.scale, image), out=image))[0])
+
     def inverse(self, shift: float) -> Multiplier:
         """(A^H A + shift)⁻¹, or something like it if the normal equations are no multiplier."""
         if shift not in self._inverses:
@@ -83,11 +83,11 @@ class Measurements:
 
 
 class Split(NamedTuple):
-    kept: Array
-    held: Array
+    kept: Measurements
+    held: Measurements
 
 
-def split(system: System, y: Array) -> Split | None:
+def split(system: System, y: Array, shape: tuple[int, ...]) -> Split | None:
     """For one signal. None if there are too few measurements."""
     labels = system.engine.samples()
     count = int(labels.max()) + 1
@@ -98,7 +98,8 @@ def split(system: System, y: Array) -> Split | None:
         return None
     held = np.zeros(count, bool)
     held[np.random.default_rng(0).choice(ordinary, size, replace=False)] = True
-    return Split(np.flatnonzero(~held[labels]), np.flatnonzero(held[labels]))
+    parts = np.flatnonzero(~held[labels]), np.flatnonzero(held[labels])
+    return Split(*(Measurements(system, some, shape) for some in parts))
 
 
 class Projection:
@@ -107,38 +108,23 @@ class Projection:
     def __init__(self, measured: Measurements, y: Array, rho: float) -> None:
         self.measured, self.rho, system = measured, rho, measured.system
         self.b = system.backward(measured.of(y), np.empty((1, system.shape[1]), y.dtype))
-        # The last z, and A^H (y - Az).
-        self._last: tuple[Array, Array] | None = None
+        self._z: Array | None = None
+        self._solver = ConjugateGradients(
+            lambda x: measured.normal.apply(x, system.work), self.b, shifted(rho)
+        )
 
-    def __call__(self, v: Array, effort: Effort | None = None) -> Array:
-        effort = effort or self.measured.effort
-        normal, rho, work = self.measured.normal, self.rho, self.measured.system.work
-        inverse = self.measured.inverse(rho if normal.exact else _CAUTION * rho)
-        if normal.exact:
-            z = mix((1, self.b), (rho, v))
+    def __call__(self, *v: tuple[float, Array], effort: Effort | None = None) -> Array:
+        """v is a sum of rows times factors. The result is valid until the next call."""
+        exact, rho, work = self.measured.normal.exact, self.rho, self.measured.system.work
+        inverse = self.measured.inverse(rho if exact else _CAUTION * rho)
+        terms = [(rho * factor, row) for factor, row in v]
+        if exact:
+            z = mix_shared((1, self.b), *terms, work=work)
             return inverse.apply(z, z, work)
-        z, gradient = self._last or (v, self.b - normal.apply(v, work))
-        z, residual = z.copy(), mix((1, gradient), (rho, v), (-rho, z))
-        direction = inverse.apply(residual, np.empty_like(v), work)
-        energy = float(rows.inner(residual, direction)[0])
-        enough = effort.enough**2 * energy
-        for left in reversed(range(effort.steps)):
-            measured = normal.apply(direction, work)
-            curvature = float(
-                (rows.inner(direction, measured) + rho * rows.inner(direction, direction))[0]
-            )
-            if not (energy > 0 and curvature > 0):
-                break
-            length = energy / curvature
-            mix((1, z), (length, direction), out=z)
-            mix((1, gradient), (-length, measured), out=gradient)
-            if not left:
-                break
-            mix((1, residual), (-length, measured), (-length * rho, direction), out=residual)
-            turned = inverse.apply(residual, np.empty_like(v), work)
-            last, energy = energy, float(rows.inner(residual, turned)[0])
-            if energy <= enough:
-                break
-            direction = mix((1, turned), (energy / last, direction), out=turned)
-        self._last = z, gradient
-        return z
+
+        def precondition(r: Array) -> Array:
+            return inverse.apply(r, np.empty_like(r), work)
+
+        self._z = mix(*v) if self._z is None else self._z
+        self._solver.solve(self._z, mix(*terms), precondition, effort or self.measured.effort, work)
+        return self._z

@@ -1,13 +1,16 @@
 """How much noise a picture has, and how wrong a recovered one is."""
 
 import functools
+import math
 
 import numpy as np
 import scipy.fft
 
 from csrec._core import rows
-from csrec._types import Array, real_view
-from csrec.solvers._images.consistency import PROBE, Measurements, Projection
+from csrec._runtime.memory import Workspace
+from csrec._runtime.threads import share_out
+from csrec._types import Array, DType, as_real, real_view
+from csrec.solvers._images.consistency import PROBE, Projection, Split
 from csrec.solvers._images.prior import Picture
 
 # The median size of a normal variable, over its standard deviation.
@@ -16,6 +19,8 @@ _MEDIAN = 0.6745
 _SHELLS, _PER_SHELL = 8, 40
 # The prior lets through about this share of the noise, times rho.
 _NOISE_KEPT = 0.03
+# Below this many pixels a transform takes less time than waking a thread does.
+_THREADS_FROM = 1 << 14
 
 
 def noise_level(x: Array, picture: Picture) -> float:
@@ -42,12 +47,33 @@ def _shells(picture: Picture, count: int) -> Array:
     return np.asarray(np.minimum(2 * count * radius, count - 1), np.uint8).ravel()
 
 
+def _powers(signals: list[Array], picture: Picture, count: int, work: Workspace) -> Array:
+    """The energy of each signal in each shell."""
+    labels, powers = _shells(picture, count), np.empty((len(signals), count))
+
+    def one(i: int, _: Workspace) -> None:
+        spectrum = scipy.fft.fftn(
+            signals[i].reshape(picture.shape), axes=picture.axes, norm="ortho"
+        )
+        powers[i] = np.bincount(labels, np.abs(spectrum).ravel() ** 2, count)
+
+    share_out(one, len(signals), work, labels.size >= _THREADS_FROM)
+    return powers
+
+
+def signs(length: int, dtype: DType, rng: np.random.Generator) -> Array:
+    """A row in which each real part is 1 or -1."""
+    parts = length * (1 + (dtype.kind == "c"))
+    bits = np.unpackbits(np.frombuffer(rng.bytes(-(-parts // 8)), np.uint8), count=parts)
+    return (2 * bits.view(np.int8) - 1).astype(as_real(dtype)).view(dtype)[None]
+
+
 def relative_error(
     picture: Picture,
     x: Array,
     y: Array,
-    held: Measurements,
-    projection: Projection,
+    split: Split,
+    rho: float,
     noise: float | None,
 ) -> float:
     """Of an x that was fitted without the held-out samples. `noise` is the energy in one.
@@ -56,35 +82,30 @@ def relative_error(
     error is taken to be white within each shell of frequencies, and a white probe shows how much of
     a shell the held-out samples see, and how much the others leave open.
     """
-    kept, count = projection.measured, int(np.clip(held.engine.shape[0] // _PER_SHELL, 1, _SHELLS))
+    kept, held = split
+    count = int(np.clip(held.engine.shape[0] // _PER_SHELL, 1, _SHELLS))
     labels, rng = _shells(picture, count), np.random.default_rng(0)
 
-    def power(signal: Array) -> Array:
-        spectrum = scipy.fft.fftn(signal.reshape(picture.shape), axes=picture.axes, norm="ortho")
-        return np.bincount(labels, np.abs(spectrum).ravel() ** 2, count)
-
     def seen(r: Array) -> Array:
-        return power(held.system.backward(r, np.empty_like(x)))
+        return held.system.backward(r, np.empty_like(x))
 
     def white(length: int) -> Array:
-        parts = rng.standard_normal((1, length * (1 + (x.dtype.kind == "c"))), np.float32)
-        values = parts.astype(x.real.dtype).view(x.dtype)
-        return np.asarray(values / np.sqrt(np.mean(np.abs(values) ** 2)))
+        return signs(length, x.dtype, rng) / math.sqrt(1 + (x.dtype.kind == "c"))
 
     missed, probe = held.system.residual(held.of(y), x), white(x.shape[1])
     if noise is None:  # what the fit leaves is a little less than the noise
         left = kept.system.residual(kept.of(y), x)
         noise = float(left.norm[0]) ** 2 / left.rows.size
     # An error lies mostly where the fit leaves x open.
-    probe = Projection(kept, np.zeros_like(y), projection.rho)(probe, PROBE)
-    room = power(probe)
+    probe = Projection(kept, np.zeros_like(y), rho)((1, probe), effort=PROBE)
     image = held.system.forward(probe, np.empty_like(missed.rows))
-    observed, response = seen(missed.rows), seen(image)
-    signal = np.maximum(observed - noise * seen(white(missed.rows.size)), 0.15 * observed)
+    signals = [probe, seen(missed.rows), seen(image), seen(white(missed.rows.size))]
+    room, observed, response, hiss = _powers(signals, picture, count, held.system.work)
+    signal = np.maximum(observed - noise * hiss, 0.15 * observed)
     known = response > 1e-3 * response.max() * np.bincount(labels, minlength=count) / len(labels)
     density = np.where(known, signal / np.where(known, response, 1), np.inf)
     # An error does not grow with frequency, and a shell that nothing saw is like the one before.
     density = np.minimum.accumulate(density)
     error = float(np.where(np.isfinite(density), density, 0) @ room)
-    error += noise * kept.engine.shape[0] * _NOISE_KEPT / max(projection.rho, 1e-30)
+    error += noise * kept.engine.shape[0] * _NOISE_KEPT / max(rho, 1e-30)
     return min(float(np.sqrt(error) / max(rows.norms(x)[0], 1e-300)), 1.0)

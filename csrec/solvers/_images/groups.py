@@ -1,13 +1,14 @@
-"""One pass of shrinkage in groups of similar patches, over real channels of a plane or a volume."""
+"""One pass of the prior over a plane or a volume: shrinkage in groups of similar patches, and then
+a little diffusion, which reaches the means of the patches and sharpens plain edges."""
 
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import patches
+from csrec._core import patches, planes
 from csrec._runtime.memory import Workspace
-from csrec._runtime.threads import share_out
+from csrec._runtime.threads import share_out, share_range
 from csrec._types import FLOAT32, Array
 
 _SIDE, _STRIDE = 8, 4
@@ -15,14 +16,33 @@ _SIDE, _STRIDE = 8, 4
 _THREADS_FROM = 1 << 12
 # Bands are cut so that there are about this many, or fewer if they would be too thin.
 _BANDS = 32
+# Diffusion works on this many rows at a time.
+_DIFFUSED_ROWS = 32
+# Its rate, which halves across a difference of this many thresholds.
+_RATE, _EDGE = 0.2, 0.5
+
+
+class Style(NamedTuple):
+    """How thorough a pass is, and how much it diffuses."""
+
+    # Whether it takes half of the references, as on a chessboard, and looks less far for matches.
+    quick: bool
+    diffusion_steps: int
+
+
+class Pass(NamedTuple):
+    threshold: float
+    # From 0 to 3 along each axis, it moves the grid of references.
+    shift: tuple[int, int]
+    style: Style
 
 
 class Search(NamedTuple):
     """Where to look for similar patches: (slice, row, column) of the first of eight in a row."""
 
     starts: Array
-    # How far they go along each axis, and the number of the candidate that is the reference.
-    reach: list[int]
+    # The room that they need around a picture, and the number of the one that is the reference.
+    margins: list[int]
     itself: int
 
     @classmethod
@@ -35,53 +55,62 @@ class Search(NamedTuple):
         z, y, x = (table := np.array(starts[: len(starts) // 4 * 4], np.intp)).T
         run = int(np.flatnonzero((z == 0) & (y == 0) & (x <= 0) & (x > -8))[0])
         reach = [int(np.abs(along).max()) for along in (z, y, np.r_[x, x + 7])]
-        return cls(table, reach, 8 * run - int(x[run]))
+        return cls(table, [reach[0], *(r + _SIDE for r in reach[1:])], 8 * run - int(x[run]))
 
 
-PLANE, VOLUME = Search.of(0, 8, 2), Search.of(2, 3, 1)
+_PLANE, _NEARBY, _VOLUME = Search.of(0, 8, 2), Search.of(0, 4, 2), Search.of(2, 3, 1)
 
 
-def _mirrored(channels: Array, scale: float, margins: list[int], work: Workspace) -> Array:
-    """Times the scale, with room around it."""
-    sizes = channels.shape[1:]
-    shape = (
-        len(channels),
-        *(size + 2 * margin for size, margin in zip(sizes, margins, strict=True)),
-    )
-    padded = work.array("mirrored", shape, FLOAT32)
-    inner = [slice(margin, margin + size) for size, margin in zip(sizes, margins, strict=True)]
-    np.multiply(channels, np.float32(scale), out=padded[:, inner[0], inner[1], inner[2]])
-    for axis in 2, 1, 0:
-        size, margin = sizes[axis], margins[axis]
-        view = np.moveaxis(padded[(slice(None), *inner[:axis])], axis + 1, 0)
-        outer = np.r_[:margin, size + margin : size + 2 * margin]
-        folded = (outer - margin) % (2 * size)
-        view[outer] = view[margin + np.minimum(folded, 2 * size - 1 - folded)]
-    return padded
+def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) -> None:
+    """For single-precision (colour, slice, row, column), with any strides.
 
-
-def shrink(channels: Array, threshold: float, shift: tuple[int, int], work: Workspace) -> Array:
-    """For single-precision (channel, slice, row, column). Patches are matched in the first channel.
-
-    `shift`, from 0 to 3 along each axis, moves the grid of references.
+    Patches are matched in the real part of the first colour, once the phase is taken out. If that
+    is one number, an imaginary part that stays below the threshold is dropped.
     """
-    sizes = channels.shape[1:]
-    search = PLANE if sizes[0] == 1 else VOLUME
-    reach = search.reach
-    margins = [reach[0], reach[1] + 2 * _SIDE, reach[2] + 2 * _SIDE]
-    image = _mirrored(channels, 1 / threshold, margins, work)
-    totals = work.array("totals", (len(image) + 1, *image.shape[1:]), FLOAT32)
-    totals.fill(0)
-    offsets = search.starts @ (np.array(image.strides[1:]) // image.itemsize)
+    colours, *sizes = picture.shape
+    search = _VOLUME if sizes[0] > 1 else _NEARBY if how.style.quick else _PLANE
+    large, steps = picture[0].size >= _THREADS_FROM, how.style.diffusion_steps
+    shape = [size + 2 * margin for size, margin in zip(sizes, search.margins, strict=True)]
+    count = colours * (1 + (picture.dtype.kind == "c"))
+    padded = work.array("planes", (count, *shape), FLOAT32)
+    totals = work.array("totals", (count + 1, *shape), FLOAT32)
+    phases, imaginary = np.broadcast_to(phase, sizes), []
+
+    def spread(rows: range, _: Workspace) -> None:
+        scale = 1 / how.threshold
+        imaginary.append(planes.spread(picture, phases, scale, padded, totals, rows[0], rows.stop))
+
+    share_range(spread, shape[0] * shape[1], work, large)
+    count = colours if phase.size == 1 and max(imaginary) < 1 else count
+    _shrink(padded[:count], totals[: count + 1], search, how, work, large)
+    bands = list(itertools.product(range(sizes[0]), range(0, sizes[1], _DIFFUSED_ROWS)))
+
+    def gather(some: range, own: Workspace) -> None:
+        room = _DIFFUSED_ROWS + 2 * steps + 3
+        band = own.array("band", (count, room, sizes[2]), FLOAT32)
+        for z, first in bands[some.start : some.stop]:
+            rows = first, min(first + _DIFFUSED_ROWS, sizes[1])
+            planes.gather(
+                out, phases, how.threshold, padded, totals, z, *rows, band, steps, _RATE, _EDGE
+            )
+
+    share_range(gather, len(bands), work, large)
+
+
+def _shrink(
+    padded: Array, totals: Array, search: Search, how: Pass, work: Workspace, large: bool
+) -> None:
+    margins, shift = search.margins, how.shift
+    sizes = [size - 2 * margin for size, margin in zip(padded.shape[1:], margins, strict=True)]
+    offsets = search.starts @ (np.array(padded.strides[1:]) // padded.itemsize)
     corner = [margins[0], margins[1] - shift[0] - 2, margins[2] - shift[1] - 2]
     counts = [
         sizes[0],
         *((size + by + 1) // _STRIDE + 1 for size, by in zip(sizes[1:], shift, strict=True)),
     ]
-
     # Every other band can be done at once, and the bands do not depend on the number of threads.
     axis, step = (1, _STRIDE) if sizes[0] == 1 else (0, 1)
-    least = -(-(2 * reach[axis] + (_SIDE - step) * axis) // step)
+    least = -(-(2 * margins[axis] - (_SIDE + step) * axis) // step)
     bands = min(max(counts[axis] // least, 1), _BANDS)
     bands -= bands % 4 if bands > 4 else 0
     edges = [counts[axis] * i // bands for i in range(bands + 1)]
@@ -91,10 +120,8 @@ def shrink(channels: Array, threshold: float, shift: tuple[int, int], work: Work
             first, last = edges[2 * i + parity : 2 * i + parity + 2]
             start, some = list(corner), list(counts)
             start[axis], some[axis] = corner[axis] + step * first, last - first
-            patches.shrink(image, totals[1:], totals[0], offsets, search.itself, start, some)
+            colour = first % 2 if how.style.quick else -1
+            patches.shrink(padded, totals, offsets, search.itself, start, some, colour)
 
-        work.checkpoint()
         if count := (bands + 1 - parity) // 2:
-            share_out(one_band, count, work, channels[0].size >= _THREADS_FROM)
-    inner = totals[(slice(None), *(slice(m, m + s) for s, m in zip(sizes, margins, strict=True)))]
-    return np.asarray(inner[1:] * (np.float32(threshold) / inner[0]))
+            share_out(one_band, count, work, large)

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.fft
 
+from csrec._core import rows
 from csrec._runtime import checks
 from csrec._runtime.memory import Workspace
 from csrec._types import Array, as_single
@@ -20,7 +21,7 @@ THRESHOLD_OVER_NOISE = 2.3
 # A complex image has one phase if its mean square has this share of its mean energy.
 _ONE_PHASE = 0.97
 # Otherwise its phase is that of the image blurred over this many pixels, found anew this often.
-_PHASE_BLUR, _PHASE_EVERY = 3.0, 4
+_PHASE_BLUR, _PHASE_EVERY = 3.0, 8
 # Consecutive shifts of the grid of patches, which are far apart.
 _SHIFTS = [divmod(int(digit, 16), 4) for digit in "0a285f7d1b394e6c"]
 
@@ -52,7 +53,7 @@ class Picture(NamedTuple):
 
 class Prior(abc.ABC):
     @abc.abstractmethod
-    def __call__(self, x: Array, threshold: float, work: Workspace) -> Array:
+    def __call__(self, x: Array, threshold: float, style: groups.Style, work: Workspace) -> Array:
         """A cleaner x, as a new row."""
 
 
@@ -61,7 +62,7 @@ class Patches(Prior):
 
     def __init__(self, picture: Picture) -> None:
         self.picture, self._passes = picture, 0
-        self._phase: Array | complex = 1
+        self._phase: Array = np.ones((1, 1, 1), np.float32)
         # Brightness first, and then differences of colour.
         self._mixing = scipy.fft.dct(
             np.eye(picture.colours, dtype=np.float32), norm="ortho", axis=0
@@ -74,48 +75,34 @@ class Patches(Prior):
             else [0]
         )
 
-    def __call__(self, x: Array, threshold: float, work: Workspace) -> Array:
+    def __call__(self, x: Array, threshold: float, style: groups.Style, work: Workspace) -> Array:
         shape = (*(1,) * (3 - len(self.picture.grid)), *self.picture.grid, self.picture.colours)
-        channels = np.moveaxis(x.reshape(shape).astype(as_single(x.dtype), copy=False), -1, 0)
-        if len(channels) > 1:
-            channels = np.tensordot(self._mixing, channels, 1)
-        if x.dtype.kind == "c":
-            clean = self._complex(channels, threshold, work)
-        else:
-            clean = self._real(channels, threshold, work)
-        if len(channels) > 1:
-            clean = np.tensordot(clean, self._mixing, (0, 0))
+        noisy = x.reshape(shape).astype(as_single(x.dtype), copy=False)
+        noisy = noisy @ self._mixing.T if self.picture.colours > 1 else noisy
+        # Without its smooth phase, nearly all of a complex image is in its real part.
+        if x.dtype.kind == "c" and self._passes % _PHASE_EVERY == 0:
+            self._phase = _smooth_phase(noisy[..., 0])
+        axis = self._across[self._passes % len(self._across)]
+        order, clean = (axis, *(a for a in range(3) if a != axis)), np.empty_like(noisy)
+        how = groups.Pass(threshold, _SHIFTS[self._passes % len(_SHIFTS)], style)
+        source, target = (each.transpose(3, *order) for each in (noisy, clean))
+        groups.clean(source, self._phase.transpose(order), target, how, work)
+        clean = clean @ self._mixing if self.picture.colours > 1 else clean
         self._passes += 1
-        return np.ascontiguousarray(clean, x.dtype).reshape(x.shape)
-
-    def _real(self, channels: Array, threshold: float, work: Workspace) -> Array:
-        axis = 1 + self._across[self._passes % len(self._across)]
-        shift = _SHIFTS[self._passes % len(_SHIFTS)]
-        return np.moveaxis(
-            groups.shrink(np.moveaxis(channels, axis, 1), threshold, shift, work), 1, axis
-        )
-
-    def _complex(self, channels: Array, threshold: float, work: Workspace) -> Array:
-        """Without its smooth phase, nearly all of an image is in its real part."""
-        if self._passes % _PHASE_EVERY == 0:
-            self._phase = _smooth_phase(channels[0])
-        turned, count = channels * np.conj(self._phase), len(channels)
-        if np.ndim(self._phase) == 0 and np.abs(turned.imag).max() < threshold:
-            return np.asarray(self._real(turned.real, threshold, work) * self._phase)
-        clean = self._real(np.concatenate([turned.real, turned.imag]), threshold, work)
-        turned.real, turned.imag = clean[:count], clean[count:]
-        return np.asarray(np.multiply(turned, self._phase, out=turned))
+        return clean.astype(x.dtype, copy=False).reshape(x.shape)
 
 
 def _smooth_phase(image: Array) -> Array:
     """Of unit size: one number, or one for each pixel."""
     from scipy.ndimage import uniform_filter
 
-    square = complex(np.sum(image * image))
-    if abs(square) >= _ONE_PHASE * np.vdot(image, image).real:
-        return np.asarray(np.exp(0.5j * np.angle(square)), image.dtype)
+    image = np.ascontiguousarray(image)
+    # Not by BLAS, whose threads would go on spinning.
+    square = complex(np.einsum("ijk,ijk", image, image))
+    if abs(square) >= _ONE_PHASE * rows.norms(image.reshape(1, -1))[0] ** 2:
+        return np.full((1, 1, 1), np.exp(0.5j * np.angle(square)), image.dtype)
     width = [2 * int(_PHASE_BLUR) + 1 if size > 1 else 1 for size in image.shape]
-    parts = np.ascontiguousarray(image).view(np.float32).reshape(*image.shape, 2)
+    parts = image.view(np.float32).reshape(*image.shape, 2)
     blurred = uniform_filter(uniform_filter(parts, [*width, 1]), [*width, 1]).view(image.dtype)[
         ..., 0
     ]
@@ -129,7 +116,7 @@ class Supplied(Prior):
     def __init__(self, denoiser: Denoiser, shape: tuple[int, ...], unit: float) -> None:
         self._denoiser, self._shape, self._unit = denoiser, shape, unit
 
-    def __call__(self, x: Array, threshold: float, work: Workspace) -> Array:
+    def __call__(self, x: Array, threshold: float, style: groups.Style, work: Workspace) -> Array:
         parts = 1 + (x.dtype.kind == "c")
         sigma = self._unit * threshold / THRESHOLD_OVER_NOISE * math.sqrt(parts)
         returned = self._denoiser(x.reshape(self._shape) * self._unit, sigma)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,8 +19,9 @@ from csrec.solvers._base.problem import Problem, Signals, image_shape
 from csrec.solvers._base.rowwise import PerSignal
 from csrec.solvers._images import annealing
 from csrec.solvers._images.consistency import Measurements
+from csrec.solvers._images.denoising import denoise
 from csrec.solvers._images.prior import Denoiser, Patches, Picture, Prior, Supplied
-from csrec.solvers._images.rivals import Rivals
+from csrec.solvers._images.rivals import Rivals, appearance
 
 # No schedule is this long.
 _MAX_ITER = 1000
@@ -32,6 +32,7 @@ _STATE = 24
 
 
 class _Pictures(Block):
+    # Each signal's image is a row of its own, which its run leaves alone once it is given.
     x: PerSignal[Array]
     estimate: PerSignal[Array]
     runs: PerSignal[Array]
@@ -48,7 +49,7 @@ class _Pictures(Block):
     ) -> None:
         super().__init__(problem, options, signals, _MAX_ITER)
         system, self.runs = self.system, np.empty(len(self), object)
-        self.x, self.estimate = np.zeros((len(self), problem.n), self.y.dtype), np.ones(len(self))
+        self.x, self.estimate = np.empty(len(self), object), np.ones(len(self))
         y, system.work.fft_threads = self.y, 1
         if (weights := system.engine.row_weights()) is not None:
             # Crowded samples would make the linear step stiff, and would decide the strength alone.
@@ -68,7 +69,8 @@ class _Pictures(Block):
             job = annealing.Job(
                 system, everything, picture, prior, y[j : j + 1], energy, problem.nonneg
             )
-            self.runs[j] = _run(job, rivals and denoiser is None)
+            self.x[j] = np.zeros((1, problem.n), self.y.dtype)
+            self.runs[j] = _run(job, rivals)
         self.code[self.y_norm == 0], self.estimate[self.y_norm == 0] = STATIONARY, 0
 
     def step(self) -> None:
@@ -80,15 +82,24 @@ class _Pictures(Block):
                 self.x[j] = found
 
     def iterate(self) -> Array:
-        return self.x.copy()
+        return np.vstack(list(self.x))
 
     def error_estimate(self) -> Array:
         return self.estimate.copy()
 
 
 def _run(job: annealing.Job, with_rivals: bool) -> Iterator[Array | annealing.Outcome]:
-    outcome = yield from annealing.run(job)
-    yield Rivals(job, outcome).best() if with_rivals and outcome.split else outcome
+    """The image after each step, and last the outcome."""
+    if job.everything.normal.multiple_of_identity:
+        yield (yield from denoise(job))
+        return
+    found = yield from annealing.search(job)
+    better = None
+    if found.split and isinstance(job.prior, Patches):
+        look = appearance(job, found)
+        found = (yield from annealing.flatten(job, found)) if look.flat else found
+        better = Rivals(job, found).winner(look) if with_rivals else None
+    yield better or (yield from annealing.finish(job, found))
 
 
 @docstrings.image_solver()
@@ -159,12 +170,7 @@ def recover_picture(
     problem = Problem.checked(A, y, nonneg=nonneg, workers=workers, image_shape=picture.shape)
     memory.require(_STATE * problem.n * problem.dtype.itemsize, f"an image of {picture.shape}")
     start = functools.partial(_Pictures, problem, options, picture, noise, denoiser, rivals)
-    result = drive(problem, options, start, passes=200, state=_STATE * problem.n)
-    return (
-        result
-        if problem.count
-        else replace(result, _summary=result._summary._replace(error=np.empty(0)))
-    )
+    return drive(problem, options, start, passes=200, state=_STATE * problem.n, reports=("error",))
 
 
 def warn_if_undetermined(result: Recovery) -> None:
