@@ -21,21 +21,33 @@ import csrec
 from csrec import ensembles
 from csrec._types import Array
 from csrec.solvers._analysis.conjugate import Effort
-from csrec.solvers._images import annealing, consistency, groups, prior
-from csrec.solvers._images.groups import Search, Style
+from csrec.solvers._images import annealing, consistency, prior
+from csrec.solvers._images.groups import Style
 
-_SHAPE, _PICTURES = (132, 132), ("coffee", "coins", "chelsea")
+_SHAPE = (132, 132)
+# Each picture, the side to which it is averaged, and the corner of the part that is used. Some are
+# mostly texture, and some long lines.
+_PICTURES = (
+    ("coffee", 132, 0),
+    ("coins", 132, 0),
+    ("rocket", 400, 250),
+    ("text", 170, 20),
+    ("coffee", 400, 200),
+)
 _ALTERNATIVES: dict[tuple[ModuleType, str], list[Any]] = {
     (annealing, "_RHO"): [0.12, 0.35],
     (annealing, "_MEMORY"): [0.8, 0.95],
     (annealing, "_SHARP"): [(0.25, 0.87), (0.5, 0.82), (0.5, 0.91)],
     (annealing, "_SCRAMBLED"): [(1.5, 0.95), (2.5, 0.93)],
-    (annealing, "_SEARCHING"): [Style(False, 3), Style(True, 2), Style(True, 0)],
+    (annealing, "_SEARCHING"): [
+        Style(False, 3),
+        Style(True, 0),
+        Style(True, 3, 0.25),
+        Style(True, 3, 0.5),
+    ],
     (annealing, "_FINISHING"): [Style(True, 3), Style(False, 1)],
     (annealing, "_LAST_STEPS"): [4, 8],
     (prior, "_PHASE_EVERY"): [4, 16],
-    (groups, "_EDGE"): [0.35, 0.7],
-    (groups, "_NEARBY"): [Search.of(0, 8, 2), Search.of(0, 4, 1)],
     (consistency, "_STEP"): [Effort(0.4, 2), Effort(0.15, 8)],
     (consistency, "_COIL_STEP"): [Effort(0.4, 1), Effort(0.3, 4)],
 }
@@ -82,7 +94,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="such as _RHO; all by default")
     names, kinds = parser.parse_args().names, list(_kinds())
-    images = [pictures.load(name, _SHAPE[0]) for name in _PICTURES]
+    images = [pictures.load(name, side)[at:, at:][:132, :132] for name, side, at in _PICTURES]
 
     def measure() -> tuple[Array, float]:
         start = time.perf_counter()
@@ -96,10 +108,9 @@ def main() -> None:
         for value in values if name in names or not names else ():
             with mock.patch.object(module, name, value):
                 snrs, seconds = measure()
-            shown = f"{len(value.starts)} runs" if isinstance(value, Search) else value
             changes = " ".join(f"{change:+.2f}" for change in snrs - usual)
             summary = f"{np.mean(snrs - usual):+.2f} dB in {seconds / usual_time:.2f} of the time"
-            print(changes, "|", summary, "|", name, "=", shown, flush=True)
+            print(changes, "|", summary, "|", name, "=", value, flush=True)
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def test_a_wave_that_repeats_is_shrunk_as_the_formula_says():
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1), (2, 2), (75, 41)])
 def test_diffusion_is_perona_and_maliks(rng, shape):
     picture = normal(rng, (2, 1, *shape), np.float32)
-    v, edge = cleaned(picture, 1.5).astype(float), 1.5 * groups._EDGE
+    v, edge = cleaned(picture, 1.5).astype(float), 1.5 * groups.Style(False, 5).edge
     for _ in range(5):
         g = [np.diff(v, axis=axis, append=v.take([-1], axis)) for axis in (2, 3)]
         ease = groups._RATE / (1 + (g[0] ** 2 + g[1] ** 2).sum(axis=0) / edge**2)

@@ -34,7 +34,7 @@ _MOST_THRESHOLD = 0.15
 _LAST_STEPS, _AVERAGED = 5, 3
 _SEARCHING, _FINISHING = Style(quick=True, diffusion_steps=3), Style(quick=False, diffusion_steps=3)
 # An image of flat regions gains 2 to 4 dB from much more diffusion at the end.
-_FLATTENING = Style(quick=True, diffusion_steps=24)
+_FLATTENING = Style(quick=True, diffusion_steps=24, edge=0.5)
 # From this many pixels the held-out rows are worth checking on a thread of their own.
 _OVERLAP_FROM = 1 << 15
 

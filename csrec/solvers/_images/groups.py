@@ -18,16 +18,18 @@ _THREADS_FROM = 1 << 12
 _BANDS = 32
 # Diffusion works on this many rows at a time.
 _DIFFUSED_ROWS = 32
-# Its rate, which halves across a difference of this many thresholds.
-_RATE, _EDGE = 0.2, 0.5
+# The share of a gentle difference that flows in one of its steps.
+_RATE = 0.2
 
 
 class Style(NamedTuple):
     """How thorough a pass is, and how much it diffuses."""
 
-    # Whether it takes half of the references, as on a chessboard, and looks less far for matches.
+    # Whether it takes half of the references, as on a chessboard.
     quick: bool
     diffusion_steps: int
+    # Diffusion is halved across a difference of this many thresholds.
+    edge: float = 0.35
 
 
 class Pass(NamedTuple):
@@ -58,7 +60,7 @@ class Search(NamedTuple):
         return cls(table, [reach[0], *(r + _SIDE for r in reach[1:])], 8 * run - int(x[run]))
 
 
-_PLANE, _NEARBY, _VOLUME = Search.of(0, 8, 2), Search.of(0, 4, 2), Search.of(2, 3, 1)
+_PLANE, _VOLUME = Search.of(0, 8, 2), Search.of(2, 3, 1)
 
 
 def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) -> None:
@@ -68,7 +70,7 @@ def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) 
     is one number, an imaginary part that stays below the threshold is dropped.
     """
     colours, *sizes = picture.shape
-    search = _VOLUME if sizes[0] > 1 else _NEARBY if how.style.quick else _PLANE
+    search = _VOLUME if sizes[0] > 1 else _PLANE
     large, steps = picture[0].size >= _THREADS_FROM, how.style.diffusion_steps
     shape = [size + 2 * margin for size, margin in zip(sizes, search.margins, strict=True)]
     count = colours * (1 + (picture.dtype.kind == "c"))
@@ -91,7 +93,17 @@ def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) 
         for z, first in bands[some.start : some.stop]:
             rows = first, min(first + _DIFFUSED_ROWS, sizes[1])
             planes.gather(
-                out, phases, how.threshold, padded, totals, z, *rows, band, steps, _RATE, _EDGE
+                out,
+                phases,
+                how.threshold,
+                padded,
+                totals,
+                z,
+                *rows,
+                band,
+                steps,
+                _RATE,
+                how.style.edge,
             )
 
     share_range(gather, len(bands), work, large)

@@ -13,10 +13,11 @@ from csrec.solvers._auto.recover import recover
 from csrec.solvers._images.annealing import Found, Job, Outcome
 from csrec.solvers._images.consistency import Measurements
 
-# Few pixels are worth a try if this share of the energy lies in so many for each measurement.
-_BRIGHT_PIXELS = 0.6, 0.1
-# The same for flat regions, and the energy of the gradient.
-_SHARP_EDGES = 0.97, 0.33
+# Few pixels are worth a try if all but the largest, of which there are the first number for each
+# measurement, come to no more than the second times the error.
+_BRIGHT_PIXELS, _WITHIN_ERROR = 0.5, 1.5
+# Flat regions are if all but the steepest come to this share of the gradient's norm.
+_STEEP_PIXELS, _NEARLY_FLAT = 0.33, 0.17
 # Both are from this estimate of the relative error.
 _LOST = 0.4
 # Flat regions are not tried if few pixels miss only this share of what the patches do.
@@ -36,10 +37,10 @@ class _Rival(NamedTuple):
     x: Array | None = None
 
 
-def _is_concentrated(sizes: Array, m: int, share: float, for_each: float) -> bool:
-    few = max(int(for_each * min(m, sizes.size / 2)), 1)
-    ordered = np.partition(sizes**2, -few)
-    return bool(ordered[-few:].sum() >= share * ordered.sum())
+def _remainder(sizes: Array, few: float) -> float:
+    """The share of the norm that lies outside the largest few."""
+    ordered = np.partition(sizes**2, last := -max(int(few), 1))
+    return math.sqrt(ordered[:last].sum() / (ordered.sum() or 1))
 
 
 class Appearance(NamedTuple):
@@ -53,10 +54,10 @@ def appearance(job: Job, found: Found) -> Appearance:
     x, (m, n) = found.state.x, job.system.shape
     gradient = GradientEngine(job.picture.shape, job.picture.axes, False)
     steps = gradient.forward(x, np.empty((1, gradient.shape[0]), x.dtype), job.system.work)
-    return Appearance(
-        _is_concentrated(np.abs(x[0]), m, *_BRIGHT_PIXELS),
-        _is_concentrated(np.abs(steps).reshape(-1, n).sum(axis=0), m, *_SHARP_EDGES),
-    )
+    slopes = np.abs(steps).reshape(-1, n).sum(axis=0)
+    dim = _remainder(np.abs(x[0]), _BRIGHT_PIXELS * min(m, n / 2))
+    gentle = _remainder(slopes, _STEEP_PIXELS * min(m, n / 4))
+    return Appearance(dim <= _WITHIN_ERROR * found.estimate, gentle <= _NEARLY_FLAT)
 
 
 class Rivals:
@@ -95,7 +96,12 @@ class Rivals:
             x = self._regions(self.kept, lam, x, _TRIAL)
             missed, before = self._missed(x), best.missed
             best, lam = (_Rival(missed, lam, x) if missed < before else best), lam * _LAM_STEP
-            if missed > (_CLEARLY if missed < self.found.missed else _CATCHING_UP) * before:
+            # Two priors that miss alike are both down to the noise.
+            alike = _CLEARLY * missed < self.found.missed < missed / _CLEARLY
+            if (
+                alike
+                or missed > (_CLEARLY if missed < self.found.missed else _CATCHING_UP) * before
+            ):
                 break
         return best
 
