@@ -48,6 +48,7 @@ _ALTERNATIVES: dict[tuple[ModuleType, str], list[Any]] = {
     (annealing, "_FINISHING"): [Style(True, 3), Style(False, 1)],
     (annealing, "_LAST_STEPS"): [4, 8],
     (prior, "_PHASE_EVERY"): [4, 16],
+    (consistency, "_OVERFITTING"): [0, 0.7],
     (consistency, "_STEP"): [Effort(0.4, 2), Effort(0.15, 8)],
     (consistency, "_COIL_STEP"): [Effort(0.4, 1), Effort(0.3, 4)],
 }

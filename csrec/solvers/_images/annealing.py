@@ -25,7 +25,7 @@ _MEMORY = 0.9
 _SHARP, _SCRAMBLED = (0.5, 0.87), (2.5, 0.95)
 # A^H y is no picture if its differences have this share of the energy of white noise's.
 _LIKE_NOISE = 0.6
-# The search ends once the threshold has fallen by the first factor with the held-out error above
+# The search ends once the threshold has fallen by the first factor with the risk above
 # its least by the second, or by the third with no gain of that share, or at this share of the peak.
 _WORSENING, _MARGIN, _FLAT, LEAST_THRESHOLD = 1.4, 0.01, 2.5, 1e-5
 # It does not end above this share of the peak, where the error can stall before it falls.
@@ -92,10 +92,10 @@ class State(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The best state of a search, and the norm of what it missed of the held-out rows."""
+    """The best state of a search, and its risk."""
 
     state: State
-    missed: float
+    risk: float
     split: Split | None
     rho: float
     estimate: float
@@ -108,18 +108,18 @@ class Found(NamedTuple):
 
 
 class _Record:
-    """How the held-out error has gone."""
+    """How the risk has gone."""
 
     def __init__(self, first: State, peak: float) -> None:
         self.best, self.least, self._peak = first, math.inf, peak
         # The error and the threshold at the last clear gain.
         self._to_beat, self._gained_at = math.inf, 0.0
 
-    def goes_on_after(self, state: State, missed: float) -> bool:
-        if missed < self.least:
-            self.best, self.least = state, missed
-        if missed < self._to_beat:
-            self._to_beat, self._gained_at = (1 - _MARGIN) * missed, state.threshold
+    def goes_on_after(self, state: State, risk: float) -> bool:
+        if risk < self.least:
+            self.best, self.least = state, risk
+        if risk < self._to_beat:
+            self._to_beat, self._gained_at = (1 - _MARGIN) * risk, state.threshold
         useful = max(self.best.threshold / _WORSENING, self._gained_at / _FLAT)
         end = min(max(useful, LEAST_THRESHOLD * self._peak), _MOST_THRESHOLD * self._peak)
         return state.threshold >= end
@@ -129,7 +129,7 @@ def search(job: Job) -> Run[Found]:
     """Lower the threshold for as long as that predicts the held-out rows better."""
     system, y = job.system, job.y
     split = consistency.split(system, y, job.picture.shape)
-    kept, held = split or (job.everything, job.everything)
+    kept = split.kept if split else job.everything
     rho = _RHO * job.everything.usual_gain
     projection = Projection(kept, y, rho)
     z = projection((0, projection.b), effort=consistency.FIRST).copy()
@@ -143,10 +143,10 @@ def search(job: Job) -> Run[Found]:
     while True:
         state = state.after(z, job, fall * state.threshold, _SEARCHING)
         project = functools.cache(functools.partial(state.project, projection))
-        judge = functools.partial(held.missed, y, state.x)
-        missed = alongside(judge, project, system.work, overlap)
+        judge = functools.partial(split.risk if split else kept.misfit, y, state.x)
+        risk = alongside(judge, project, system.work, overlap)
         yield state.x
-        if not record.goes_on_after(state, missed):
+        if not record.goes_on_after(state, risk):
             break
         z = project()
     estimate = 1.0
@@ -162,8 +162,8 @@ def flatten(job: Job, found: Found) -> Run[Found]:
     for _ in range(_AVERAGED):
         state = state.after(state.project(projection), job, state.threshold, _FLATTENING)
         yield state.x
-    missed = found.split.held.missed(job.y, state.x, job.system.work)
-    return found._replace(state=state, missed=min(missed, found.missed), flattened=True)
+    risk = found.split.risk(job.y, state.x, job.system.work)
+    return found._replace(state=state, risk=min(risk, found.risk), flattened=True)
 
 
 def finish(job: Job, found: Found) -> Run[Outcome]:

@@ -1,5 +1,6 @@
 """Holding an image to its measurements, and holding some of those out."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ from csrec.solvers._base.system import System
 _HELD, _FEWEST_HELD, _MOST_HELD = 0.05, 40, 20_000
 # The strongest of them, up to this share, never are, since all depends on them.
 _PROTECTED = 0.1
+# The weight of fitted noise in the risk of an image.
+_OVERFITTING = 0.35
 # A preconditioner that is only roughly right has this many times the shift.
 _CAUTION = 3
 
@@ -70,10 +73,13 @@ class Measurements:
     def of(self, y: Array) -> Array:
         return y if self.rows is None else np.ascontiguousarray(y[:, self.rows])
 
-    def missed(self, y: Array, x: Array, work: Workspace) -> float:
-        """The norm of y - Ax on these rows."""
+    def residual(self, y: Array, x: Array, work: Workspace) -> Array:
+        """y - Ax on these rows."""
         image = self.engine.forward(x, np.empty((1, self.engine.shape[0]), y.dtype), work)
-        return float(rows.norms(mix((1, self.of(y)), (-self.normal.scale, image), out=image))[0])
+        return mix((1, self.of(y)), (-self.normal.scale, image), out=image)
+
+    def misfit(self, y: Array, x: Array, work: Workspace) -> float:
+        return float(rows.norms(self.residual(y, x, work))[0])
 
     def inverse(self, shift: float) -> Multiplier:
         """(A^H A + shift)⁻¹, or something like it if the normal equations are no multiplier."""
@@ -85,6 +91,19 @@ class Measurements:
 class Split(NamedTuple):
     kept: Measurements
     held: Measurements
+    # The held-out rows and as many like them that are kept, and a mask of the former.
+    watched: Measurements
+    is_held: Array
+
+    def risk(self, y: Array, x: Array, work: Workspace) -> float:
+        """A norm that rises and falls with the error of an x that was fitted to the kept rows.
+
+        What x misses of the held-out rows shows its error where nothing was measured. The noise
+        that it has taken from the kept rows shows in how much less it misses of those.
+        """
+        squares = np.abs(self.watched.residual(y, x, work)[0]).astype(float) ** 2
+        held, kept = (math.sqrt(squares[some].mean()) for some in (self.is_held, ~self.is_held))
+        return math.hypot(held, _OVERFITTING * max(held - kept, 0))
 
 
 def split(system: System, y: Array, shape: tuple[int, ...]) -> Split | None:
@@ -96,10 +115,12 @@ def split(system: System, y: Array, shape: tuple[int, ...]) -> Split | None:
     size = min(max(int(_HELD * count), _FEWEST_HELD), _MOST_HELD, len(ordinary) // 4)
     if size < 2:
         return None
-    held = np.zeros(count, bool)
-    held[np.random.default_rng(0).choice(ordinary, size, replace=False)] = True
-    parts = np.flatnonzero(~held[labels]), np.flatnonzero(held[labels])
-    return Split(*(Measurements(system, some, shape) for some in parts))
+    chosen = np.random.default_rng(0).choice(ordinary, 2 * size, replace=False)
+    held, watched = np.zeros((2, count), bool)
+    held[chosen[:size]] = watched[chosen] = True
+    held, watched = held[labels], watched[labels]
+    parts = (Measurements(system, np.flatnonzero(some), shape) for some in (~held, held, watched))
+    return Split(next(parts), next(parts), next(parts), held[watched])
 
 
 class Projection:

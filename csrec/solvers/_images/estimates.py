@@ -82,7 +82,7 @@ def relative_error(
     error is taken to be white within each shell of frequencies, and a white probe shows how much of
     a shell the held-out samples see, and how much the others leave open.
     """
-    kept, held = split
+    kept, held = split.kept, split.held
     count = int(np.clip(held.engine.shape[0] // _PER_SHELL, 1, _SHELLS))
     labels, rng = _shells(picture, count), np.random.default_rng(0)
 

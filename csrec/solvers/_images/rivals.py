@@ -20,11 +20,11 @@ _BRIGHT_PIXELS, _WITHIN_ERROR = 0.5, 1.5
 _STEEP_PIXELS, _NEARLY_FLAT = 0.33, 0.17
 # Both are from this estimate of the relative error.
 _LOST = 0.4
-# Flat regions are not tried if few pixels miss only this share of what the patches do.
+# Flat regions are not tried if few pixels have only this share of the risk of the patches.
 _DECISIVE = 0.1
 # lam starts at this multiple of the patches' strength, and falls by this factor so many times.
 _FIRST_LAM, _LAM_STEP, _MOST_LAMS = 1.0, 0.35, 12
-# It goes on while each step leaves this share of the held-out error, or the second while it is
+# It goes on while each step leaves this share of the risk, or the second while it is
 # behind the patches.
 _CLEARLY, _CATCHING_UP = 0.97, 0.8
 # Total variation's tolerance and most steps, in a trial and at the end.
@@ -32,7 +32,7 @@ _TRIAL, _FINAL = (1e-2, 60), (3e-3, 300)
 
 
 class _Rival(NamedTuple):
-    missed: float
+    risk: float
     lam: float | None = None
     x: Array | None = None
 
@@ -65,7 +65,7 @@ class Rivals:
 
     def __init__(self, job: Job, found: Found) -> None:
         assert found.split is not None
-        self.job, self.found, (self.kept, self.held) = job, found, found.split
+        self.job, self.found, self.split, self.kept = job, found, found.split, found.split.kept
         self._options: dict[str, Any] = {"nonneg": job.nonneg, "workers": job.system.threads}
         # Other solvers get the engine without the system's scale, so their x is ours times it.
         self._scale = job.everything.normal.scale
@@ -73,8 +73,8 @@ class Rivals:
     def _ours(self, x: Array) -> Array:
         return (x[None] / self._scale).astype(self.job.y.dtype, copy=False)
 
-    def _missed(self, x: Array) -> float:
-        return self.held.missed(self.job.y, self._ours(x), self.job.system.work)
+    def _risk(self, x: Array) -> float:
+        return self.split.risk(self.job.y, self._ours(x), self.job.system.work)
 
     def _pixels(self, measured: Measurements) -> Array:
         noise = self.job.noise and math.sqrt(self.job.noise * measured.engine.shape[0])
@@ -94,14 +94,11 @@ class Rivals:
         lam = _FIRST_LAM * self.found.strength / self._scale
         for _ in range(_MOST_LAMS):
             x = self._regions(self.kept, lam, x, _TRIAL)
-            missed, before = self._missed(x), best.missed
-            best, lam = (_Rival(missed, lam, x) if missed < before else best), lam * _LAM_STEP
-            # Two priors that miss alike are both down to the noise.
-            alike = _CLEARLY * missed < self.found.missed < missed / _CLEARLY
-            if (
-                alike
-                or missed > (_CLEARLY if missed < self.found.missed else _CATCHING_UP) * before
-            ):
+            risk, before = self._risk(x), best.risk
+            best, lam = (_Rival(risk, lam, x) if risk < before else best), lam * _LAM_STEP
+            if _CLEARLY * risk < self.found.risk < risk / _CLEARLY:
+                break  # both priors are down to the noise
+            if risk > (_CLEARLY if risk < self.found.risk else _CATCHING_UP) * before:
                 break
         return best
 
@@ -109,19 +106,19 @@ class Rivals:
         """None if the patches are best."""
         job, found = self.job, self.found
         lost = found.estimate >= _LOST
-        rivals = [_Rival(found.missed)]
+        rivals = [_Rival(found.risk)]
         with trying():
             if lost or look.sparse:
                 x = self._pixels(self.kept)
-                rivals.append(_Rival(self._missed(x), None, x))
-            if (lost or look.flat) and rivals[-1].missed > _DECISIVE * found.missed:
+                rivals.append(_Rival(self._risk(x), None, x))
+            if (lost or look.flat) and rivals[-1].risk > _DECISIVE * found.risk:
                 rivals.append(self._best_regions())
-            winner = min(rivals, key=lambda rival: rival.missed)
+            winner = min(rivals, key=lambda rival: rival.risk)
             if winner.x is None:
                 return None
             if winner.lam is None:
                 x = self._pixels(job.everything)
             else:
                 x = self._regions(job.everything, winner.lam, winner.x, _FINAL)
-        estimate = found.estimate * winner.missed / found.missed
+        estimate = found.estimate * winner.risk / found.risk
         return Outcome(self._ours(x), estimate)
