@@ -21,8 +21,9 @@ import csrec
 from csrec import ensembles
 from csrec._types import Array
 from csrec.solvers._analysis.conjugate import Effort
-from csrec.solvers._images import annealing, consistency, prior
+from csrec.solvers._images import annealing, consistency, prior, residuals, start
 from csrec.solvers._images.groups import Style
+from csrec.solvers._images.start import Schedule
 
 _SHAPE = (132, 132)
 # Each picture, the side to which it is averaged, and the corner of the part that is used. Some are
@@ -37,8 +38,10 @@ _PICTURES = (
 _ALTERNATIVES: dict[tuple[ModuleType, str], list[Any]] = {
     (annealing, "_RHO"): [0.12, 0.35],
     (annealing, "_MEMORY"): [0.8, 0.95],
-    (annealing, "_SHARP"): [(0.25, 0.87), (0.5, 0.82), (0.5, 0.91)],
-    (annealing, "_SCRAMBLED"): [(1.5, 0.95), (2.5, 0.93)],
+    (start, "_FROM_DATA"): [Schedule(0.25, 0.87), Schedule(0.5, 0.82), Schedule(0.5, 0.91)],
+    (start, "_FROM_VARIATION"): [Schedule(0.4, 0.93), Schedule(2, 0.93), Schedule(0.8, 0.96)],
+    (start, "_LAM"): [0.02, 0.3],
+    (residuals, "_OVER_QUIET"): [1.3, 3, 1e9],
     (annealing, "_SEARCHING"): [
         Style(False, 3),
         Style(True, 0),
@@ -98,9 +101,9 @@ def main() -> None:
     images = [pictures.load(name, side)[at:, at:][:132, :132] for name, side, at in _PICTURES]
 
     def measure() -> tuple[Array, float]:
-        start = time.perf_counter()
+        began = time.perf_counter()
         snrs = [[_snr(kind, image) for image in images] for kind in kinds]
-        return np.mean(snrs, axis=1), time.perf_counter() - start
+        return np.mean(snrs, axis=1), time.perf_counter() - began
 
     measure()  # plans are made once
     usual, usual_time = measure()

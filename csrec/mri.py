@@ -128,6 +128,7 @@ def reconstruct(
     coils, grid = len(scan.kspace), scan.grid
     if maps is not None:
         maps = checks.finite_array("maps", maps)
+        maps = maps[None] if coils == 1 and maps.shape == grid else maps
         if maps.shape != (coils, *grid):
             hint = "; coils come first" if maps.shape == (*grid, coils) else ""
             raise ValueError(f"maps must have shape {(coils, *grid)}, got {maps.shape}{hint}")

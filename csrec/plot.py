@@ -30,6 +30,12 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def _snr(found: Array, truth: Array) -> float:
+    error = np.linalg.norm(found - truth)
+    with np.errstate(divide="ignore"):
+        return float(20 * np.log10(np.linalg.norm(truth) / error)) if error else np.inf
+
+
 def recovery(
     result: Recovery | ArrayLike, truth: ArrayLike | None = None, *, ax: Axes | None = None
 ) -> Axes:
@@ -72,9 +78,7 @@ def recovery(
             ax.vlines(at, 0, shown[at], color=color, linewidth=0.8)
             ax.plot(at, shown[at], marker, color=color, markerfacecolor="none", label=label)
     if truth is not None:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = np.linalg.norm(signals["truth"]) / np.linalg.norm(x - signals["truth"])
-            ax.set_title(f"SNR {20 * np.log10(ratio):.1f} dB")
+        ax.set_title(f"SNR {_snr(x, signals['truth']):.1f} dB")
     ax.set(xlabel="position", ylabel="magnitude" if magnitudes else "value", xlim=(-1, len(x)))
     ax.legend()
     return ax
@@ -217,9 +221,7 @@ def images(
     axes = plt.subplots(rows, len(panels), figsize=size, layout="constrained", squeeze=False)[1]
     for column, (title, image) in zip(axes.T, panels, strict=True):
         if reference is not None and image is not reference:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                snr = 20 * np.log10(np.linalg.norm(reference) / np.linalg.norm(image - reference))
-            title = f"{title}: {snr:.1f} dB".removeprefix(": ")
+            title = f"{title}: {_snr(image, reference):.1f} dB".removeprefix(": ")
             draw(column[1], _ERROR_GAIN * np.abs(image - reference), f"Error × {_ERROR_GAIN}")
         draw(column[0], image - low, title)
         for ax in column:

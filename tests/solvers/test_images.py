@@ -92,6 +92,56 @@ def test_any_operator_against_tuned_total_variation(name):
     assert result.residual_norm == pytest.approx(np.linalg.norm(A @ result.x - y), 1e-2)
 
 
+HOLE, BELL = np.hypot(*(GRID - 0.2)) > 0.2, np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1])
+COARSE_FEATURES_OPEN = {
+    "a hole": csrec.Subsample(SHAPE, HOLE),
+    "a blur that loses the rim": csrec.Convolution(SHAPE, BELL, mode="valid"),
+    "even k-space": csrec.PartialFourier(SHAPE, np.r_[0, 1 + RNG.choice(N - 1, 1400, False)]),
+    "tiles of zeros and ones": csrec.Blockwise(RNG.random((64, 256)).round(), SHAPE, 16),
+}
+
+
+@pytest.mark.parametrize("name", COARSE_FEATURES_OPEN)
+def test_coarse_features_that_were_not_measured(name):
+    A = COARSE_FEATURES_OPEN[name]
+    y = noisy(A, IMAGE, 0.005)
+    assert error(csrec.recover_image(A, y).image, IMAGE) < 1.25 * tuned_variation(A, y, IMAGE)
+
+
+def test_a_circular_blur_with_noise():
+    A = csrec.Convolution(SHAPE, BELL, mode="circular")
+    y = noisy(A, IMAGE, 0.03)
+    assert error(csrec.recover_image(A, y).image, IMAGE) < 1.2 * tuned_variation(A, y, IMAGE)
+
+
+def test_clean_pixels_are_kept():
+    A = csrec.Subsample(SHAPE, np.arange(1, N))
+    y = A @ IMAGE.ravel()
+    assert error(csrec.recover_image(A, y).image, IMAGE) < 0.015
+    assert csrec.recover_image(A, y, noise=0).residual_norm < 1e-4 * np.linalg.norm(y)
+    assert np.isfinite(csrec.recover_image(A, y, noise=1e200).x).all()
+
+
+@pytest.mark.parametrize("name", ["points", "spokes", "blur"])
+def test_the_estimate_is_not_fooled_by_samples_that_repeat_each_other(name):
+    result = csrec.recover_image(OPERATORS[name], OPERATORS[name] @ IMAGE.ravel())
+    assert 0.3 < result.error_estimate / error(result.image, IMAGE) < 3
+
+
+@pytest.mark.parametrize("form", [np.real, np.complex128, lambda x: np.pad(x, 20)])
+def test_denoising_is_not_misled_by_zeros(rng, form):
+    truth, given = form(IMAGE), form(IMAGE + 0.1 * normal(rng, SHAPE))
+    result = csrec.recover_image(csrec.Diagonal(np.ones(truth.shape)), given.ravel())
+    assert error(result.image, truth) < 0.65 * error(given, truth)
+    assert 0.5 < result.error_estimate / error(result.image, truth) < 2
+
+
+def test_nothing_appears_where_no_coil_sees():
+    inside = np.hypot(*GRID) < 0.4
+    A = csrec.mri.Sense(MAPS * inside, LINES)
+    assert error(csrec.recover_image(A, noisy(A, IMAGE, 0.005)).image, IMAGE * inside) < 0.1
+
+
 def test_total_variation_converges_on_zeros_and_ones():
     A = OPERATORS["zeros and ones"]
     result = csrec.total_variation(A, noisy(A, IMAGE, 0.005), 2, shape=SHAPE, rtol=1e-2)

@@ -36,6 +36,7 @@ class Composite(Engine):
     def __init__(self, shape: tuple[int, int], *parts: Engine) -> None:
         self.shape = shape
         self.cost = sum(part.cost for part in parts)
+        self.coils = max(part.coils for part in parts)
         self.stored_entries = sum(part.stored_entries for part in parts)
         self.is_complex = any(part.is_complex for part in parts)
         self.real_domain = any(part.real_domain for part in parts)

@@ -40,6 +40,9 @@ class RealView(Composite):
     def samples(self) -> Array:
         return self.inner.samples().repeat(2)
 
+    def visible(self) -> Array | None:
+        return self.inner.visible()
+
     def of_rows(self, some: Array) -> Engine:
         return RealView(some_rows(self.inner, some[::2] // 2))
 

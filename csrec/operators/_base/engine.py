@@ -89,6 +89,8 @@ class Engine(abc.ABC):
     explicit = False
     # The entries of the dense matrices that it is made of.
     stored_entries = 0
+    # The receivers that measure each sample.
+    coils = 1
 
     # What a subclass gives.
 
@@ -165,8 +167,13 @@ class Engine(abc.ABC):
         return None
 
     def samples(self) -> Array:
-        """A label for each row, equal for the coils and the real parts of one sample."""
+        """A label for each row, equal for rows that may say nearly the same about an image: the
+        coils and real parts of one sample, its close neighbours, and their mirror images."""
         return np.arange(self.shape[0])
+
+    def visible(self) -> Array | None:
+        """A mask of x, if it is known to be zero outside that."""
+        return None
 
     def of_rows(self, some: Array) -> "Engine | None":
         """An engine of this kind for whole `samples`, whose rows are given in ascending order."""

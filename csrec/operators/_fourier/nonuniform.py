@@ -28,6 +28,8 @@ _TO_GRID, _TO_POINTS = 1, 2
 # the furthest pixel by about this many units of rounding for each pixel across.
 _FINEST, _COARSEST, _PHASE_ERROR = 1e-15, 0.1, 2
 _DENSITY_STEPS = 4
+# Points in one cell of k-space, this many cycles wide, tell much about each other.
+_CELL = 3
 # Other libraries' units, the range of the largest coordinate that betrays each, and the conversion.
 _OTHER_UNITS = ("[-0.5, 0.5)", 0, 0.501, ""), ("radians", 2.8, 3.15, " / (2 * np.pi)")
 
@@ -161,6 +163,14 @@ class NonuniformEngine(Engine):
     def row_weights(self) -> Array:
         weights = self.density_weights / np.square(self.gain)
         return np.asarray(weights / weights.mean())
+
+    def samples(self) -> Array:
+        cells = np.rint(self.angles.T * self.grid / (2 * np.pi * _CELL)).astype(np.intp)
+        sizes = [size // _CELL + 3 for size in self.grid]
+        own, mirrored = (
+            np.ravel_multi_index((sign * cells).T, sizes, mode="wrap") for sign in (1, -1)
+        )
+        return np.asarray(np.minimum(own, mirrored))
 
     def of_rows(self, some: Array, gains: Array | float = 1.0) -> Engine:
         points = self.angles.T[some] * self.grid / (2 * np.pi)

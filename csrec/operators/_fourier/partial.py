@@ -37,11 +37,12 @@ class FourierEngine(Engine):
         self._weights = {COMPLEX128: weight, COMPLEX64: weight.astype(COMPLEX64)}
         self._place = self._stored = self.layout.frequency_places(frequency)
         if real:  # the other half of the spectrum is the conjugate of the half that is stored
-            opposite = [-c for c in np.unravel_index(frequency, shape)]
-            self._mirror = self.layout.frequency_places(
-                np.ravel_multi_index(opposite, shape, mode="wrap")
-            )
+            self._mirror = self.layout.frequency_places(self._opposites())
             self._place = np.where(self._stored >= 0, self._stored, ~self._mirror)
+
+    def _opposites(self) -> Array:
+        negated = [-c for c in np.unravel_index(self.frequency, self.layout.shape)]
+        return np.asarray(np.ravel_multi_index(negated, self.layout.shape, mode="wrap"))
 
     def _back_project(self, r: Array, work: Workspace) -> Array:
         buffer, weight = self.layout.buffer(len(r), r.dtype, work), self._weights[r.dtype]
@@ -97,6 +98,9 @@ class FourierEngine(Engine):
 
     def acquisitions(self) -> Array | None:
         return lines(self.layout.shape, self.frequency)
+
+    def samples(self) -> Array:
+        return np.asarray(np.minimum(self.frequency, self._opposites()))
 
     def of_rows(self, some: Array) -> Engine:
         shape, effort = self.layout.shape, self.layout.effort

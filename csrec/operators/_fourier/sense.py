@@ -34,8 +34,8 @@ class SenseEngine(Composite):
     """np.vstack([inner @ np.diag(map) for map in maps])"""
 
     def __init__(self, maps: DiagonalEngine, inner: Engine) -> None:
+        super().__init__((len(maps.given) * inner.shape[0], inner.shape[1]), maps, inner)
         self.maps, self.inner, self.coils = maps, inner, len(maps.given)
-        super().__init__((self.coils * inner.shape[0], inner.shape[1]), maps, inner)
         self.cost = maps.cost + self.coils * inner.cost
         self.input_shape = richer_shape(maps.given.shape[1:], inner.input_shape)
         most = _GROUPS // 2 if self.shape[1] < _SMALL else _GROUPS
@@ -135,6 +135,10 @@ class SenseEngine(Composite):
 
     def samples(self) -> Array:
         return np.tile(self.inner.samples(), self.coils)
+
+    def visible(self) -> Array:
+        """Maps are cropped to the object."""
+        return np.asarray(self.maps.weights.reshape(self.coils, -1).any(axis=0))
 
     def of_rows(self, some: Array) -> Engine:
         return SenseEngine(self.maps, some_rows(self.inner, some[: len(some) // self.coils]))

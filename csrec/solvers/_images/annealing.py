@@ -2,29 +2,23 @@
 
 import functools
 import math
-from collections.abc import Generator
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from csrec._runtime.threads import alongside
 from csrec._types import Array
 from csrec.solvers._base.block import mix_shared
-from csrec.solvers._base.system import System
-from csrec.solvers._images import consistency, estimates
-from csrec.solvers._images.consistency import Measurements, Projection, Split
+from csrec.solvers._images import consistency, estimates, residuals
+from csrec.solvers._images.consistency import Projection, Split
 from csrec.solvers._images.groups import Style
-from csrec.solvers._images.prior import Picture, Prior
+from csrec.solvers._images.job import Job, Outcome, Run
+from csrec.solvers._images.start import start
 
 # The weight of the prior's image in the linear step, over a usual eigenvalue of A^H A.
 _RHO = 0.2
 # The share of the dual variable that a step keeps.
 _MEMORY = 0.9
-# The first threshold over the first image's peak, and its fall in a step: where A^H y is a
-# picture, and where it is not.
-_SHARP, _SCRAMBLED = (0.5, 0.87), (2.5, 0.95)
-# A^H y is no picture if its differences have this share of the energy of white noise's.
-_LIKE_NOISE = 0.6
 # The search ends once the threshold has fallen by the first factor with the risk above
 # its least by the second, or by the third with no gain of that share, or at this share of the peak.
 _WORSENING, _MARGIN, _FLAT, LEAST_THRESHOLD = 1.4, 0.01, 2.5, 1e-5
@@ -35,43 +29,11 @@ _LAST_STEPS, _AVERAGED = 5, 3
 _SEARCHING, _FINISHING = Style(quick=True, diffusion_steps=3), Style(quick=False, diffusion_steps=3)
 # An image of flat regions gains 2 to 4 dB from much more diffusion at the end.
 _FLATTENING = Style(quick=True, diffusion_steps=24, edge=0.5)
+# Given the noise, the threshold goes on falling by a factor, for at most some steps, until the
+# residual is within a slack of the noise, or is a small share of y.
+_TIGHTER, _MOST_TIGHTENINGS, _SLACK, _CLOSE = 0.7, 40, 1.1, 1e-5
 # From this many pixels the held-out rows are worth checking on a thread of their own.
 _OVERLAP_FROM = 1 << 15
-
-
-class Outcome(NamedTuple):
-    x: Array
-    estimate: float
-
-
-T = TypeVar("T")
-# Yields the current image after each step.
-Run: TypeAlias = Generator[Array, None, T]
-
-
-class Job(NamedTuple):
-    """One signal. `noise` is the energy of that in one measurement, if known."""
-
-    system: System
-    everything: Measurements
-    picture: Picture
-    prior: Prior
-    y: Array
-    noise: float | None
-    nonneg: bool
-
-    def clean(self, x: Array, threshold: float, style: Style) -> Array:
-        return self.allowed(self.prior(x, threshold, style, self.system.work))
-
-    def allowed(self, x: Array) -> Array:
-        return np.maximum(x, 0, out=x) if self.nonneg else x
-
-
-def _is_scrambled(x: Array, picture: Picture) -> bool:
-    image = x.reshape(picture.shape) - x.mean()
-    axes = [axis for axis in picture.axes if picture.shape[axis] > 1]
-    steps = sum(float(np.sum(np.abs(np.diff(image, axis=axis)) ** 2)) for axis in axes)
-    return steps > _LIKE_NOISE * 2 * len(axes) * float(np.sum(np.abs(image) ** 2))
 
 
 class State(NamedTuple):
@@ -132,11 +94,10 @@ def search(job: Job) -> Run[Found]:
     kept = split.kept if split else job.everything
     rho = _RHO * job.everything.usual_gain
     projection = Projection(kept, y, rho)
-    z = projection((0, projection.b), effort=consistency.FIRST).copy()
+    z, (first, fall) = start(job, projection)
     if not (peak := float(np.abs(z).max())):
         return Found(State(z, z, 1), 0, None, rho, 1)
-    start, fall = _SCRAMBLED if _is_scrambled(z, job.picture) else _SHARP
-    state = State(z, z, start * peak / fall)
+    state = State(z, z, first * peak / fall)
     record, z, engine = _Record(state, peak), state.project(projection), system.engine
     # A stored matrix has the threads of BLAS, and another library's operator may not be shared.
     overlap = z.size >= _OVERLAP_FROM and not (engine.stored_entries or engine.has_foreign)
@@ -149,9 +110,7 @@ def search(job: Job) -> Run[Found]:
         if not record.goes_on_after(state, risk):
             break
         z = project()
-    estimate = 1.0
-    if split is not None:
-        estimate = estimates.relative_error(job.picture, record.best.x, y, split, rho, job.noise)
+    estimate = estimates.relative_error(job, record.best.x, split, rho) if split else 1.0
     return Found(record.best, record.least, split, rho, estimate)
 
 
@@ -176,4 +135,14 @@ def finish(job: Job, found: Found) -> Run[Outcome]:
         if left < _AVERAGED:
             total += state.x
         yield state.x
-    return Outcome(total / _AVERAGED, found.estimate)
+    x = total / _AVERAGED
+    if job.noise is None:
+        return Outcome(job.allowed(residuals.restored(job, x, projection)), found.estimate)
+    # The caller knows the noise, so no more than that is left unexplained.
+    allowed = max(_SLACK * math.sqrt(job.noise * job.y.size), _CLOSE * np.linalg.norm(job.y))
+    for _ in range(_MOST_TIGHTENINGS):
+        if job.everything.misfit(job.y, x, job.system.work) <= allowed:
+            break
+        state = state.after(state.project(projection), job, _TIGHTER * state.threshold, style)
+        yield (x := state.x)
+    return Outcome(x, found.estimate)

@@ -48,27 +48,21 @@ class Measurements:
     def system(self) -> System:
         return self._whole.with_engine(self.engine)
 
-    @cached_property
-    def coils(self) -> float:
-        """The rows for each sample."""
-        return self.engine.shape[0] / (int(self.engine.samples().max()) + 1)
-
     @property
     def effort(self) -> Effort:
-        if self.engine.explicit:
+        if self.engine.explicit or self.engine.stored_entries:
             return _MATRIX_STEP
-        return _COIL_STEP if self.coils > 2 else _STEP
+        return _COIL_STEP if self.engine.coils > 2 else _STEP
 
     @cached_property
     def usual_gain(self) -> float:
         """An eigenvalue of A^H A among those that carry the signal. Their mean over all is one."""
         if self.normal.exact:
             gains = self.normal.exact.gains
-            return (
-                float(np.quantile(gains[gains > 1e-12 * gains.max()], 0.75)) if gains.any() else 1
-            )
+            seen = gains[gains > 1e-12 * gains.max()]
+            return max(float(np.quantile(seen, 0.75)) if seen.size else 1, 1)
         # Coils spread a sample over several eigenvalues of falling size.
-        return float(max(self.engine.shape[1] / self.engine.shape[0] * self.coils**0.5, 1))
+        return float(max(self.engine.shape[1] / self.engine.shape[0] * self.engine.coils**0.5, 1))
 
     def of(self, y: Array) -> Array:
         return y if self.rows is None else np.ascontiguousarray(y[:, self.rows])
@@ -109,10 +103,11 @@ class Split(NamedTuple):
 def split(system: System, y: Array, shape: tuple[int, ...]) -> Split | None:
     """For one signal. None if there are too few measurements."""
     labels = system.engine.samples()
-    count = int(labels.max()) + 1
-    energy = np.bincount(labels, np.abs(y[0]).astype(float) ** 2, count)
-    ordinary = np.flatnonzero(energy <= np.quantile(energy, 1 - _PROTECTED))
-    size = min(max(int(_HELD * count), _FEWEST_HELD), _MOST_HELD, len(ordinary) // 4)
+    members = np.bincount(labels)
+    count, used = len(members), np.flatnonzero(members)
+    energy = np.bincount(labels, np.abs(y[0]).astype(float) ** 2)[used] / members[used]
+    ordinary = used[energy <= np.quantile(energy, 1 - _PROTECTED)]
+    size = min(max(int(_HELD * len(used)), _FEWEST_HELD), _MOST_HELD, len(ordinary) // 4)
     if size < 2:
         return None
     chosen = np.random.default_rng(0).choice(ordinary, 2 * size, replace=False)
@@ -129,9 +124,14 @@ class Projection:
     def __init__(self, measured: Measurements, y: Array, rho: float) -> None:
         self.measured, self.rho, system = measured, rho, measured.system
         self.b = system.backward(measured.of(y), np.empty((1, system.shape[1]), y.dtype))
+        self.forget()
+
+    def forget(self) -> None:
+        """Start from the next v, which is unlike the last."""
+        normal, work = self.measured.normal, self.measured.system.work
         self._z: Array | None = None
         self._solver = ConjugateGradients(
-            lambda x: measured.normal.apply(x, system.work), self.b, shifted(rho)
+            lambda x: normal.apply(x, work), self.b, shifted(self.rho)
         )
 
     def __call__(self, *v: tuple[float, Array], effort: Effort | None = None) -> Array:

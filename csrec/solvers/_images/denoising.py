@@ -7,8 +7,9 @@ import numpy as np
 from csrec._core import rows
 from csrec._types import Array, real_view
 from csrec.solvers._images import estimates
-from csrec.solvers._images.annealing import LEAST_THRESHOLD, Job, Outcome, Run
+from csrec.solvers._images.annealing import LEAST_THRESHOLD
 from csrec.solvers._images.groups import Style
+from csrec.solvers._images.job import Job, Outcome, Run
 from csrec.solvers._images.prior import THRESHOLD_OVER_NOISE
 
 # The answer is the mean of this many passes.
@@ -38,8 +39,10 @@ def denoise(job: Job) -> Run[Outcome]:
 
 def _steins_estimate(job: Job, noisy: Array, x: Array, sigma: float) -> float:
     """Of the relative error after denoising, from how x follows a small random change."""
-    count, size = real_view(x).size, _NUDGE * sigma
+    noised = estimates.nonzero(real_view(noisy))
+    count, size = int(np.count_nonzero(noised)), _NUDGE * sigma
     nudge = estimates.signs(x.size, x.dtype, np.random.default_rng(0))
+    real_view(nudge)[...] *= noised
     first, second = (
         job.clean(noisy + size * nudge, THRESHOLD_OVER_NOISE * sigma, _STYLE) for _ in range(2)
     )

@@ -5,36 +5,54 @@ import math
 
 import numpy as np
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
 
 from csrec._core import rows
 from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import share_out
 from csrec._types import Array, DType, as_real, real_view
 from csrec.solvers._images.consistency import PROBE, Projection, Split
+from csrec.solvers._images.job import Job
 from csrec.solvers._images.prior import Picture
 
 # The median size of a normal variable, over its standard deviation.
 _MEDIAN = 0.6745
+# Beside the largest value, this is rounding error in single precision.
+_ROUNDING = 1e-6
 # Frequencies are pooled in at most this many shells, with at least so many held-out samples each.
 _SHELLS, _PER_SHELL = 8, 40
+# A shell speaks for later ones if it is open by this share of the mean.
+_TELLING = 0.7
+# A shell is blind if the fit leaves this share of it open. The image's spectrum falls there by the
+# power, and the prior misses the last share of it.
+_BLIND, _FALL, _UNINFERRED = 0.92, 3, 0.5
 # The prior lets through about this share of the noise, times rho.
 _NOISE_KEPT = 0.03
 # Below this many pixels a transform takes less time than waking a thread does.
 _THREADS_FROM = 1 << 14
 
 
+def nonzero(values: Array) -> Array:
+    """A mask of what is more than rounding error."""
+    sizes = np.abs(values)
+    return np.asarray(sizes > _ROUNDING * sizes.max())
+
+
 def noise_level(x: Array, picture: Picture) -> float:
-    """In each real part, from the median of fourth differences, which few edges reach."""
-    rough, gain = x.reshape(picture.shape), 1.0
+    """In each real part, from the median of fourth differences, which few edges reach.
+
+    What is zero has no noise, such as a masked background or the imaginary part of a real image.
+    """
+    rough = real_view(x).reshape(*picture.shape, -1)
+    noised, gain = nonzero(rough), 1.0
     for axis in picture.axes:
         order = min(picture.shape[axis] - 1, 4)
         rough = np.diff(rough, order, axis)
-        gain *= (1, 2, 6, 20, 70)[order] ** 0.5
-    return (
-        float(np.median(np.abs(real_view(np.ascontiguousarray(rough)))))
-        / (_MEDIAN * gain)
-        * (gain > 1)
-    )
+        noised = np.asarray(sliding_window_view(noised, order + 1, axis).all(axis=-1))
+        gain *= math.comb(2 * order, order) ** 0.5
+    if gain == 1 or not noised.any():
+        return 0.0
+    return float(np.median(np.abs(rough[noised]))) / (_MEDIAN * gain)
 
 
 @functools.lru_cache(maxsize=2)
@@ -68,21 +86,14 @@ def signs(length: int, dtype: DType, rng: np.random.Generator) -> Array:
     return (2 * bits.view(np.int8) - 1).astype(as_real(dtype)).view(dtype)[None]
 
 
-def relative_error(
-    picture: Picture,
-    x: Array,
-    y: Array,
-    split: Split,
-    rho: float,
-    noise: float | None,
-) -> float:
-    """Of an x that was fitted without the held-out samples. `noise` is the energy in one.
+def relative_error(job: Job, x: Array, split: Split, rho: float) -> float:
+    """Of an x that was fitted without the held-out samples.
 
     What those miss is an uneven sample of the error, since sampling favours low frequencies. So the
     error is taken to be white within each shell of frequencies, and a white probe shows how much of
     a shell the held-out samples see, and how much the others leave open.
     """
-    kept, held = split.kept, split.held
+    kept, held, picture, y, noise = split.kept, split.held, job.picture, job.y, job.noise
     count = int(np.clip(held.engine.shape[0] // _PER_SHELL, 1, _SHELLS))
     labels, rng = _shells(picture, count), np.random.default_rng(0)
 
@@ -99,13 +110,21 @@ def relative_error(
     # An error lies mostly where the fit leaves x open.
     probe = Projection(kept, np.zeros_like(y), rho)((1, probe), effort=PROBE)
     image = held.system.forward(probe, np.empty_like(missed.rows))
-    signals = [probe, seen(missed.rows), seen(image), seen(white(missed.rows.size))]
-    room, observed, response, hiss = _powers(signals, picture, count, held.system.work)
+    signals = [probe, seen(missed.rows), seen(image), seen(white(missed.rows.size)), x]
+    room, observed, response, hiss, content = _powers(signals, picture, count, held.system.work)
     signal = np.maximum(observed - noise * hiss, 0.15 * observed)
-    known = response > 1e-3 * response.max() * np.bincount(labels, minlength=count) / len(labels)
+    sizes = np.maximum(np.bincount(labels, minlength=count), 1)
+    known = response > 1e-3 * response.max() * sizes / len(labels)
     density = np.where(known, signal / np.where(known, response, 1), np.inf)
     # An error does not grow with frequency, and a shell that nothing saw is like the one before.
-    density = np.minimum.accumulate(density)
+    # One that is mostly measured says nothing about the others.
+    telling = room > _TELLING * room.sum() / len(labels) * sizes
+    density = np.minimum(density, np.minimum.accumulate(np.where(telling, density, np.inf)))
+    # Where next to nothing is measured, the error is like the image there, whose spectrum falls.
+    if (blind := room > _BLIND * sizes).any() and not blind[0]:
+        last = int(np.argmax(blind)) - 1
+        falling = ((last + 0.5) / (np.arange(count) + 0.5)) ** _FALL
+        density[blind] = _UNINFERRED * content[last] / sizes[last] * falling[blind]
     error = float(np.where(np.isfinite(density), density, 0) @ room)
     error += noise * kept.engine.shape[0] * _NOISE_KEPT / max(rho, 1e-30)
     return min(float(np.sqrt(error) / max(rows.norms(x)[0], 1e-300)), 1.0)

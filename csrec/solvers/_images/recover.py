@@ -20,8 +20,9 @@ from csrec.solvers._base.rowwise import PerSignal
 from csrec.solvers._images import annealing
 from csrec.solvers._images.consistency import Measurements
 from csrec.solvers._images.denoising import denoise
+from csrec.solvers._images.job import Job, Outcome
 from csrec.solvers._images.prior import Denoiser, Patches, Picture, Prior, Supplied
-from csrec.solvers._images.rivals import Rivals, appearance
+from csrec.solvers._images.rivals import appearance, winner
 
 # No schedule is this long.
 _MAX_ITER = 1000
@@ -64,11 +65,11 @@ class _Pictures(Block):
                 unit = float(np.ldexp(system.scale[0], exponent - system.exponent[0]))
                 prior = Supplied(denoiser, picture.shape, unit)
             energy = (
-                None if noise is None else float(self.in_units(noise)[j]) ** 2 / system.shape[0]
+                None
+                if noise is None
+                else min(float(self.in_units(noise)[j]), self.y_norm[j]) ** 2 / system.shape[0]
             )
-            job = annealing.Job(
-                system, everything, picture, prior, y[j : j + 1], energy, problem.nonneg
-            )
+            job = Job(system, everything, picture, prior, y[j : j + 1], energy, problem.nonneg)
             self.x[j] = np.zeros((1, problem.n), self.y.dtype)
             self.runs[j] = _run(job, rivals)
         self.code[self.y_norm == 0], self.estimate[self.y_norm == 0] = STATIONARY, 0
@@ -76,7 +77,7 @@ class _Pictures(Block):
     def step(self) -> None:
         for j, run in enumerate(self.runs):
             found = next(run)
-            if isinstance(found, annealing.Outcome):
+            if isinstance(found, Outcome):
                 self.x[j], self.estimate[j], self.code[j] = found.x, found.estimate, STATIONARY
             else:
                 self.x[j] = found
@@ -88,7 +89,7 @@ class _Pictures(Block):
         return self.estimate.copy()
 
 
-def _run(job: annealing.Job, with_rivals: bool) -> Iterator[Array | annealing.Outcome]:
+def _run(job: Job, with_rivals: bool) -> Iterator[Array | Outcome]:
     """The image after each step, and last the outcome."""
     if job.everything.normal.multiple_of_identity:
         yield (yield from denoise(job))
@@ -98,8 +99,10 @@ def _run(job: annealing.Job, with_rivals: bool) -> Iterator[Array | annealing.Ou
     if found.split and isinstance(job.prior, Patches):
         look = appearance(job, found)
         found = (yield from annealing.flatten(job, found)) if look.flat else found
-        better = Rivals(job, found).winner(look) if with_rivals else None
-    yield better or (yield from annealing.finish(job, found))
+        better = winner(job, found, look) if with_rivals else None
+    x, estimate = better or (yield from annealing.finish(job, found))
+    visible = job.system.engine.visible()
+    yield Outcome(x if visible is None else x * visible, estimate)
 
 
 @docstrings.image_solver()

@@ -1,17 +1,18 @@
 """Images that a simpler prior describes exactly: a few pixels, or a few flat regions."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from csrec._runtime.progress import trying
 from csrec._types import Array
 from csrec.operators._transforms.gradient import GradientEngine
-from csrec.solvers._analysis.problems import total_variation
 from csrec.solvers._auto.recover import recover
-from csrec.solvers._images.annealing import Found, Job, Outcome
-from csrec.solvers._images.consistency import Measurements
+from csrec.solvers._convex.lasso import lasso
+from csrec.solvers._images.annealing import Found
+from csrec.solvers._images.job import Job, Outcome
 
 # Few pixels are worth a try if all but the largest, of which there are the first number for each
 # measurement, come to no more than the second times the error.
@@ -27,14 +28,15 @@ _FIRST_LAM, _LAM_STEP, _MOST_LAMS = 1.0, 0.35, 12
 # It goes on while each step leaves this share of the risk, or the second while it is
 # behind the patches.
 _CLEARLY, _CATCHING_UP = 0.97, 0.8
-# Total variation's tolerance and most steps, in a trial and at the end.
-_TRIAL, _FINAL = (1e-2, 60), (3e-3, 300)
+# The lasso's starts at this share of the least that gives zero.
+_FIRST_SHARE = 0.1
+_TRIAL, _FINAL = {"rtol": 1e-2, "max_iter": 60}, {"rtol": 3e-3, "max_iter": 300}
 
 
 class _Rival(NamedTuple):
     risk: float
-    lam: float | None = None
-    x: Array | None = None
+    lam: float
+    x: Array
 
 
 def _remainder(sizes: Array, few: float) -> float:
@@ -60,65 +62,38 @@ def appearance(job: Job, found: Found) -> Appearance:
     return Appearance(dim <= _WITHIN_ERROR * found.estimate, gentle <= _NEARLY_FLAT)
 
 
-class Rivals:
-    """Each is fitted to the rows that the patches were, and judged on those that were held out."""
+def _descend(job: Job, found: Found, solve: Callable[..., Array], lam: float) -> _Rival:
+    """The best of some trials on the kept rows, with lam falling."""
+    assert found.split is not None
+    best = _Rival(math.inf, lam, x := found.state.x)
+    for _ in range(_MOST_LAMS):
+        x = solve(found.split.kept, lam=lam, x0=x, **_TRIAL)
+        risk, before = found.split.risk(job.y, x, job.system.work), best.risk
+        best, lam = (_Rival(risk, lam, x) if risk < before else best), lam * _LAM_STEP
+        if found.estimate < _LOST and _CLEARLY * risk < found.risk < risk / _CLEARLY:
+            break  # both priors are down to the noise
+        if risk > (_CLEARLY if risk < found.risk else _CATCHING_UP) * before:
+            break
+    return best
 
-    def __init__(self, job: Job, found: Found) -> None:
-        assert found.split is not None
-        self.job, self.found, self.split, self.kept = job, found, found.split, found.split.kept
-        self._options: dict[str, Any] = {"nonneg": job.nonneg, "workers": job.system.threads}
-        # Other solvers get the engine without the system's scale, so their x is ours times it.
-        self._scale = job.everything.normal.scale
 
-    def _ours(self, x: Array) -> Array:
-        return (x[None] / self._scale).astype(self.job.y.dtype, copy=False)
+def winner(job: Job, found: Found, look: Appearance) -> Outcome | None:
+    """The image of a simpler prior, if it has less risk than the patches.
 
-    def _risk(self, x: Array) -> float:
-        return self.split.risk(self.job.y, self._ours(x), self.job.system.work)
-
-    def _pixels(self, measured: Measurements) -> Array:
-        noise = self.job.noise and math.sqrt(self.job.noise * measured.engine.shape[0])
-        return recover(measured.engine, measured.of(self.job.y)[0], noise=noise, **self._options).x
-
-    def _regions(
-        self, measured: Measurements, lam: float, x0: Array, limits: tuple[float, int]
-    ) -> Array:
-        picture, y, (rtol, steps) = self.job.picture, measured.of(self.job.y)[0], limits
-        options: dict[str, Any] = self._options | {"shape": picture.shape, "axes": picture.axes}
-        return total_variation(
-            measured.engine, y, lam, rtol=rtol, max_iter=steps, x0=x0, **options
-        ).x
-
-    def _best_regions(self) -> _Rival:
-        x, best = self.found.state.x[0] * self._scale, _Rival(math.inf)
-        lam = _FIRST_LAM * self.found.strength / self._scale
-        for _ in range(_MOST_LAMS):
-            x = self._regions(self.kept, lam, x, _TRIAL)
-            risk, before = self._risk(x), best.risk
-            best, lam = (_Rival(risk, lam, x) if risk < before else best), lam * _LAM_STEP
-            if _CLEARLY * risk < self.found.risk < risk / _CLEARLY:
-                break  # both priors are down to the noise
-            if risk > (_CLEARLY if risk < self.found.risk else _CATCHING_UP) * before:
-                break
-        return best
-
-    def winner(self, look: Appearance) -> Outcome | None:
-        """None if the patches are best."""
-        job, found = self.job, self.found
-        lost = found.estimate >= _LOST
-        rivals = [_Rival(found.risk)]
-        with trying():
-            if lost or look.sparse:
-                x = self._pixels(self.kept)
-                rivals.append(_Rival(self._risk(x), None, x))
-            if (lost or look.flat) and rivals[-1].risk > _DECISIVE * found.risk:
-                rivals.append(self._best_regions())
-            winner = min(rivals, key=lambda rival: rival.risk)
-            if winner.x is None:
-                return None
-            if winner.lam is None:
-                x = self._pixels(job.everything)
-            else:
-                x = self._regions(job.everything, winner.lam, winner.x, _FINAL)
-        estimate = found.estimate * winner.risk / found.risk
-        return Outcome(self._ours(x), estimate)
+    `recover` can take very long on a photograph, so the lasso stands in for it in the trials.
+    """
+    lost, nothing = found.estimate >= _LOST, _Rival(math.inf, 0, found.state.x)
+    pixels = regions = nothing
+    if lost or look.sparse:
+        largest = float(np.abs(job.system.backward(job.y, np.empty_like(nothing.x))).max())
+        pixels = _descend(job, found, functools.partial(job.by, lasso), _FIRST_SHARE * largest)
+    if (lost or look.flat) and pixels.risk > _DECISIVE * found.risk:
+        regions = _descend(job, found, job.by_variation, _FIRST_LAM * found.strength)
+    if pixels.risk < _CLEARLY * min(regions.risk, found.risk):
+        noise = job.noise and math.sqrt(job.noise * job.y.size)
+        x, risk = job.by(recover, job.everything, noise=noise), pixels.risk
+    elif (risk := regions.risk) < found.risk:
+        x = job.by_variation(job.everything, lam=regions.lam, x0=regions.x, **_FINAL)
+    else:
+        return None
+    return Outcome(x, found.estimate * risk / found.risk)
