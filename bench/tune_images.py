@@ -39,7 +39,7 @@ _ALTERNATIVES: dict[tuple[ModuleType, str], list[Any]] = {
     (annealing, "_RHO"): [0.12, 0.35],
     (annealing, "_MEMORY"): [0.8, 0.95],
     (start, "_FROM_DATA"): [Schedule(0.25, 0.87), Schedule(0.5, 0.82), Schedule(0.5, 0.91)],
-    (start, "_FROM_VARIATION"): [Schedule(0.4, 0.93), Schedule(2, 0.93), Schedule(0.8, 0.96)],
+    (start, "_FROM_VARIATION"): [Schedule(0.5, 0.95), Schedule(2, 0.95), Schedule(1, 0.92)],
     (start, "_LAM"): [0.02, 0.3],
     (residuals, "_OVER_QUIET"): [1.3, 3, 1e9],
     (annealing, "_SEARCHING"): [

@@ -17,10 +17,13 @@ _SAMPLE = 1 << 13
 def restored(job: Job, x: Array, projection: Projection) -> Array:
     """x, moved towards the data wherever it misses more of them than in its quiet parts.
 
-    Noise is as strong there as anywhere, and lost texture is not.
+    Noise is as strong there as anywhere, and lost texture is not. That shows only if A measures
+    pixels one by one: any other spreads what was lost.
     """
     from scipy.ndimage import uniform_filter
 
+    if (exact := job.everything.normal.exact) is None or exact.grid is not None:
+        return x
     missed = projection((1, x)) - x
     sizes = np.abs(missed).reshape(job.picture.shape)
     width = [_WIDTH if axis in job.picture.axes else size for axis, size in enumerate(sizes.shape)]

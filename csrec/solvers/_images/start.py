@@ -28,7 +28,7 @@ class Schedule(NamedTuple):
     fall: float
 
 
-_FROM_DATA, _FROM_VARIATION = Schedule(0.5, 0.87), Schedule(0.8, 0.93)
+_FROM_DATA, _FROM_VARIATION = Schedule(0.5, 0.87), Schedule(1, 0.95)
 
 
 class Start(NamedTuple):
