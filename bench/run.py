@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 SUITES = (
     *("cosamp", "greedy", "convex", "small", "single", "sketches"),
-    *("recover", "truth", "imaging", "pictures", "growth"),
+    *("recover", "truth", "imaging", "pictures", "spectra", "growth"),
 )
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 HEADER = ["| Problem | Measured | Figure | Floor | Aim |", "|---|---|---|---|---|"]

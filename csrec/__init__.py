@@ -44,6 +44,8 @@ from csrec.solvers._greedy.subspace_pursuit import subspace_pursuit
 from csrec.solvers._greedy.thresh_ii import thresh_ii
 from csrec.solvers._greedy.two_stage import two_stage
 from csrec.solvers._images.recover import recover_image
+from csrec.solvers._spectra.recover import Spectrum, recover_spectrum
+from csrec.solvers._spectra.tones import Tones, find_tones
 from csrec.solvers._vamp.solver import vamp
 
 __version__ = "0.1.0"
@@ -66,8 +68,10 @@ __all__ = [
     "RandomConvolution",
     "RandomDemodulator",
     "Recovery",
+    "Spectrum",
     "Status",
     "Subsample",
+    "Tones",
     "UndecimatedWavelet",
     "Wavelet",
     "analysis_lasso",
@@ -76,6 +80,7 @@ __all__ = [
     "dantzig",
     "dthresh",
     "ensembles",
+    "find_tones",
     "hstack",
     "htp",
     "iht",
@@ -86,6 +91,7 @@ __all__ = [
     "rank_aware_omp",
     "recover",
     "recover_image",
+    "recover_spectrum",
     "romp",
     "stomp",
     "subspace_pursuit",

@@ -1,4 +1,4 @@
-"""Pictures of recoveries and of phase transitions. Needs matplotlib: the "plot" extra.
+"""Pictures of recoveries, spectra and phase transitions. Needs matplotlib: the "plot" extra.
 
 Each function returns the axes that it drew on.
 """
@@ -13,17 +13,21 @@ from csrec import diagnostics
 from csrec._result import Recovery
 from csrec._runtime import checks, extras
 from csrec._types import Array
+from csrec.solvers._spectra.recover import Spectrum
+from csrec.solvers._spectra.tones import Tones
 
 with extras.needing("plot"):
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "images", "phase_diagram", "recovery"]
+__all__ = ["convergence", "images", "phase_diagram", "recovery", "spectrum"]
 
 # Beyond this many nonzero entries, markers would run together.
 _MOST_MARKERS = 500
 # The error of a picture is shown this many times as bright.
 _ERROR_GAIN = 5
+# Contours start this far above a spectrum's median, which is clear of its noise.
+_OVER_MEDIAN = 6
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -227,3 +231,47 @@ def images(
         for ax in column:
             ax.set_axis_off()
     return np.asarray(axes)
+
+
+def spectrum(result: Spectrum | Tones, *, ax: Axes | None = None) -> Axes:
+    """Draw tones as stems with their standard errors, or the magnitude of a recovered spectrum.
+
+    A spectrum's frequencies are in cycles a sample. It is a line in 1-D and contours in 2-D. In 3-D
+    they show its highest value along the first axis.
+
+    Parameters
+    ----------
+    result : Spectrum or Tones
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np, csrec
+    >>> csrec.plot.spectrum(csrec.find_tones(range(9), np.cos(range(9)))).get_xlabel()
+    'frequency'
+    """
+    if not isinstance(result, Spectrum | Tones):
+        raise TypeError(f"result must be a Spectrum or Tones, got {type(result).__name__}")
+    ax = _axes(ax)
+    ax.set(xlabel="frequency", ylabel="magnitude")
+    if isinstance(result, Tones):
+        squares = np.abs(result.amplitudes) ** 2
+        heights = np.sqrt(squares.mean(axis=1) if squares.ndim == 2 else squares)
+        ax.errorbar(result.frequencies, heights, xerr=result.standard_errors, fmt="o")
+        ax.vlines(result.frequencies, 0, heights)
+        return ax
+    sizes = np.atleast_1d(np.fft.fftshift(np.abs(result.spectrum)).squeeze())
+    sizes = sizes.max(axis=0) if sizes.ndim == 3 else sizes
+    frequencies = [np.fft.fftshift(np.fft.fftfreq(size)) for size in sizes.shape[::-1]]
+    if sizes.ndim == 1:
+        ax.plot(*frequencies, sizes, linewidth=0.8)
+        return ax
+    highest = float(sizes.max()) or 1
+    lowest = min(max(_OVER_MEDIAN * float(np.median(sizes)), highest / 100), highest / 2)
+    ax.contour(*frequencies, sizes, np.geomspace(lowest, highest, 9), colors="C0", linewidths=0.6)
+    ax.set_ylabel("frequency")
+    return ax

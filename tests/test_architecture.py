@@ -20,7 +20,7 @@ LAYERS = [
     "sketches",
     *(
         f"solvers._{name}"
-        for name in ("base", "greedy", "convex", "vamp", "auto", "analysis", "images")
+        for name in ("base", "greedy", "convex", "vamp", "auto", "analysis", "images", "spectra")
     ),
     "_old_pickles",
     "_trajectories",

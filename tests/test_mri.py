@@ -84,8 +84,8 @@ def test_the_whole_job_beats_zero_filling_on_any_workers(monkeypatch):
 def test_whole_lines_skip_the_transform_along_them():
     F = csrec.PartialFourier((8, 12), ensembles.line_mask((8, 12), 3, rng=0))
     passes = F._engine.normal_filter()._prepare(np.dtype(complex)).passes
-    assert passes.across.forward
-    assert not passes.within.forward
+    assert passes.across[0]
+    assert not passes.within[0]
 
 
 def test_bad_kspace():

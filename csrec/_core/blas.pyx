@@ -53,29 +53,34 @@ def add_outer(const double[:, ::1] a, const double[:, ::1] b, double[:, ::1] out
                        <double*>&a[0, 0], &rows, &one, &out[0, 0], &cols)
 
 
+cdef void herk(const scalar* atoms, scalar* out, int n, int depth) noexcept nogil:
+    # The lower triangle of out = atoms @ atoms.conj().T
+    cdef float one_s = 1, zero_s = 0
+    cdef double one = 1, zero = 0
+    cdef scalar* a = <scalar*>atoms
+    if n == 0:
+        return
+    if scalar is float:
+        blas.ssyrk("U", "T", &n, &depth, &one_s, a, &depth, &zero_s, out, &n)
+    elif scalar is double:
+        blas.dsyrk("U", "T", &n, &depth, &one, a, &depth, &zero, out, &n)
+    elif scalar is floatcomplex:
+        blas.cherk("U", "C", &n, &depth, &one_s, a, &depth, &zero_s, out, &n)
+    else:
+        blas.zherk("U", "C", &n, &depth, &one, a, &depth, &zero, out, &n)
+
+
 def gram(const scalar[:, :, ::1] atoms, scalar[:, :, ::1] out):
     """The lower triangle of out[b] = atoms[b].conj() @ atoms[b].T."""
     cdef int n = checked(atoms.shape[1]), depth = checked(atoms.shape[2])
-    cdef float one_s = 1, zero_s = 0
-    cdef double one = 1, zero = 0
     cdef Py_ssize_t b, i, j
-    cdef scalar* a
-    cdef scalar* g
     with nogil:
         for b in range(atoms.shape[0] if n else 0):
-            a, g = <scalar*>&atoms[b, 0, 0], &out[b, 0, 0]
-            if scalar is float:
-                blas.ssyrk("U", "T", &n, &depth, &one_s, a, &depth, &zero_s, g, &n)
-            elif scalar is double:
-                blas.dsyrk("U", "T", &n, &depth, &one, a, &depth, &zero, g, &n)
-            else:
-                if scalar is floatcomplex:
-                    blas.cherk("U", "C", &n, &depth, &one_s, a, &depth, &zero_s, g, &n)
-                else:
-                    blas.zherk("U", "C", &n, &depth, &one, a, &depth, &zero, g, &n)
+            herk(&atoms[b, 0, 0], &out[b, 0, 0], n, depth)
+            if scalar is not float and scalar is not double:
                 for i in range(n):
                     for j in range(i):
-                        g[i * n + j].imag = -g[i * n + j].imag
+                        out[b, i, j].imag = -out[b, i, j].imag
 
 
 cdef int potrf(scalar* a, int n, int stride) noexcept nogil:

@@ -54,7 +54,9 @@ foreach name : [
   'omp',
   'patches',
   'periodic',
+  'periodogram',
   'planes',
+  'posterior',
   'proximal',
   'rows',
   'select',
@@ -65,6 +67,7 @@ foreach name : [
   'strips',
   'support',
   'survey',
+  'tones',
   'wavelet',
 ]
   py.extension_module(

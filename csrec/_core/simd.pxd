@@ -1,4 +1,4 @@
-from libc.stdint cimport int16_t, uint8_t, uint64_t
+from libc.stdint cimport int16_t, int32_t, uint8_t, uint64_t
 
 
 cdef extern from "loops/loops.h" nogil:
@@ -6,6 +6,7 @@ cdef extern from "loops/loops.h" nogil:
         CSREC_STRIP_BYTES
         CSREC_MOST_OFFSETS
         CSREC_MOST_CHANNELS
+        CSREC_ABREAST_BYTES
 
     ctypedef struct csrec_patches:
         const float* image
@@ -14,6 +15,16 @@ cdef extern from "loops/loops.h" nogil:
         Py_ssize_t plane, width
         const Py_ssize_t* offsets
         int channels, count, itself, colour
+
+    ctypedef struct csrec_covariances:
+        void* by_lag
+        void* y
+        const void* gains
+        const void* noise
+        const int32_t* pairs
+        const Py_ssize_t* lags
+        Py_ssize_t samples, bins, distinct
+        void* scratch
 
     ctypedef struct csrec_loops:
         void (*dot)(const void*, const void*, Py_ssize_t, void*) noexcept nogil
@@ -45,5 +56,6 @@ cdef extern from "loops/loops.h" nogil:
         void (*patches)(const csrec_patches*, Py_ssize_t, Py_ssize_t, Py_ssize_t) noexcept nogil
         void (*diffuse)(float*, Py_ssize_t, Py_ssize_t, Py_ssize_t, Py_ssize_t, float,
                         float) noexcept nogil
+        void (*invert)(const csrec_covariances*) noexcept nogil
 
 cdef const csrec_loops* tables

@@ -43,9 +43,11 @@ def as_array(name: str, value: Any) -> Array:
     return array
 
 
-def bad_entry(name: str, position: Sequence[int], found: object) -> ValueError:
+def bad_entry(name: str, position: Sequence[int], found: object, advice: str = "") -> ValueError:
     where = f"{name}[{', '.join(map(str, position))}]" if position else name
     message = f"{name} must be finite, but {where} is {found}"
+    if advice:
+        return ValueError(message + advice)
     if name == "y" and len(position) == 2:
         message += f" (signal {position[1]})"
     if name in ("A", "y"):
@@ -53,7 +55,7 @@ def bad_entry(name: str, position: Sequence[int], found: object) -> ValueError:
     return ValueError(message)
 
 
-def check_finite(name: str, array: Array) -> None:
+def check_finite(name: str, array: Array, advice: str = "") -> None:
     if array.dtype.kind not in "fc" or array.size == 0:
         return
     if array.size <= _SEARCH_CHUNK and np.count_nonzero(np.isfinite(array)) == array.size:
@@ -67,7 +69,7 @@ def check_finite(name: str, array: Array) -> None:
         if not finite.all():
             position = np.argwhere(~finite)[0].tolist()
             position[0] += start
-            raise bad_entry(name, position[:: -1 if flipped else 1], array[tuple(position)])
+            raise bad_entry(name, position[:: -1 if flipped else 1], array[tuple(position)], advice)
 
 
 def finite_array(name: str, value: Any) -> Array:
@@ -119,6 +121,23 @@ def grid(shape: Shape, name: str = "shape") -> tuple[int, ...]:
     if math.prod(checked) >= 2**62:
         raise ValueError(f"{name} must have fewer than 2**62 entries, got {checked}")
     return checked
+
+
+def mask(value: Any, shape: tuple[int, ...]) -> Array:
+    """Booleans, or zeros and ones, broadcast to that shape."""
+    array = as_array("mask", value)
+    sizes = zip(array.shape[::-1], shape[::-1], strict=False)
+    fits = array.ndim <= len(shape) and all(size in (1, full) for size, full in sizes)
+    binary = array.dtype == bool or bool(np.isin(array, (0, 1)).all())
+    if fits and binary:
+        return np.broadcast_to(array.astype(bool), shape)
+    hint = "" if binary else "; for a list of indices, set mask[indices] = True"
+    if binary and array.ndim < len(shape) and array.shape == shape[: array.ndim]:
+        hint = f"; for the first axes, try mask[...{', None' * (len(shape) - array.ndim)}]"
+    raise ValueError(
+        f"mask must be boolean and fit shape {shape}, "
+        f"got {array.dtype} of shape {array.shape}{hint}"
+    )
 
 
 class Indices(np.ndarray[Any, Any]):

@@ -6,6 +6,7 @@ that function, so it keeps its name and this module.
 """
 
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any, ClassVar, Self
 
 VERSION = 1
@@ -70,3 +71,13 @@ class Rebuilt:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         return twin
+
+
+class Record(Rebuilt):
+    """A dataclass whose pickle is its fields."""
+
+    def _pickled_arguments(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+    def _added(self, state: Any) -> None:
+        """All else is a cache."""

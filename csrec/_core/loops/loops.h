@@ -8,6 +8,7 @@
 #define CSREC_STRIP_BYTES 256
 #define CSREC_MOST_OFFSETS 64
 #define CSREC_MOST_CHANNELS 8
+#define CSREC_ABREAST_BYTES 32
 
 /* An image and its sums as `channels` planes, and where to look for patches: see patches.pyx. */
 typedef struct {
@@ -17,6 +18,18 @@ typedef struct {
     const ptrdiff_t *offsets;
     int channels, count, itself, colour;
 } csrec_patches;
+
+/* As many columns as there are reals in CSREC_ABREAST_BYTES, each a row of the first four arrays.
+   Samples i and j are lags[pairs[i * samples + j]] apart, of `distinct` lags below `bins`. The
+   scratch is aligned, and holds 2 (samples + 1)^2 + distinct complex numbers for each column. */
+typedef struct {
+    void *by_lag, *y;
+    const void *gains, *noise;
+    const int32_t *pairs;
+    const ptrdiff_t *lags;
+    ptrdiff_t samples, bins, distinct;
+    void *scratch;
+} csrec_covariances;
 
 /* Lengths and strides count scalars, real or complex. Pointers need no alignment. */
 typedef struct {
@@ -80,6 +93,10 @@ typedef struct {
        are `plane` apart, and the last three rows of each are scratch. */
     void (*diffuse)(float *band, ptrdiff_t channels, ptrdiff_t plane, ptrdiff_t rows,
                     ptrdiff_t width, float rate, float edge);
+    /* For complex types, with C[i, j] = gains[i] gains[j] by_lag[lag of i and j] + noise [i == j]:
+       y becomes inv(C) y. by_lag becomes the sums at each lag of gains[i] gains[j] inv(C)[i, j],
+       in which the entries below the diagonal count twice, and those above it not at all. */
+    void (*invert)(const csrec_covariances *job);
 } csrec_loops;
 
 /* Indexed by float32, float64, complex64, complex128. */

@@ -6,6 +6,7 @@
 #include "omp.h"
 #include "hadamard.h"
 #include "survey.h"
+#include "covariance.h"
 
 #undef REAL_BYTES
 #undef PARTS

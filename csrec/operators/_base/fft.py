@@ -5,7 +5,7 @@ import functools
 import math
 import os
 import threading
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyfftw
@@ -68,6 +68,23 @@ def plan(
     flags = [f"FFTW_{effort.upper()}"] + ["FFTW_DESTROY_INPUT"] * (not keep_source)
     with _Planner.lock:
         return fftw.Plan(pyfftw.FFTW(source, target, axes, direction, flags, threads))
+
+
+class Plans(NamedTuple):
+    forward: fftw.Plan
+    backward: fftw.Plan
+
+
+def there_and_back(signal: Array, spectrum: Array, axes: tuple[int, ...]) -> Plans:
+    """Out of place. The forward plan keeps its source."""
+    return Plans(
+        plan(signal, spectrum, axes, False, keep_source=True), plan(spectrum, signal, axes, True)
+    )
+
+
+def blank(shape: tuple[int, ...], dtype: DType) -> Array:
+    """An aligned array to plan on."""
+    return memory.aligned_bytes(math.prod(shape) * dtype.itemsize).view(dtype).reshape(shape)
 
 
 def padded(size: int) -> int:
@@ -207,7 +224,7 @@ def _prepare(
 ) -> _Prepared:
     """The plans of one transform in the order that they run, and the twiddles between them."""
     layout = Layout(shape, real, effort)
-    buffer = memory.aligned_bytes(layout.size * dtype.itemsize).view(dtype)[None]
+    buffer = blank((1, layout.size), dtype)
     arrays = layout.signal(buffer)[0], layout.spectrum(buffer)[0]
     passes = [(0,), (1,)] if layout.folded else [tuple(range(len(layout.grid)))]
     order = -1 if inverse else 1

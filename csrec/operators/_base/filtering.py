@@ -10,8 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from csrec._core import fftw, strips
-from csrec._runtime import memory
+from csrec._core import strips
 from csrec._runtime.memory import Kept, Workspace
 from csrec._runtime.threads import share_range
 from csrec._types import Array, DType, as_complex, as_real
@@ -42,29 +41,15 @@ class _Passes:
         lines = np.arange(math.prod(grid[1:])).reshape(grid[1:])[tuple(map(slice, window[1:]))]
         self.starts = np.ascontiguousarray(slab.signal_places(lines[..., 0].ravel()))
 
-        source, target = (_blank((self.group, self.pitch), dtype) for _ in range(2))
+        source, target = (fft.blank((self.group, self.pitch), dtype) for _ in range(2))
         within = tuple(axis for axis in axes if axis)
-        self.within = _there_and_back(slab.signal(source), slab.spectrum(target), within)
-        source, target = _blank(self.strips_shape, dtype)[..., : grid[0]]
-        self.across = _there_and_back(source, target, (1,) * (0 in axes))
+        self.within = _plans(slab.signal(source), slab.spectrum(target), within)
+        source, target = fft.blank(self.strips_shape, dtype)[..., : grid[0]]
+        self.across = _plans(source, target, (1,) * (0 in axes))
 
 
-def _blank(shape: tuple[int, ...], dtype: DType) -> Array:
-    return memory.aligned_bytes(math.prod(shape) * dtype.itemsize).view(dtype).reshape(shape)
-
-
-class _Plans(NamedTuple):
-    forward: fftw.Plan | None = None
-    backward: fftw.Plan | None = None
-
-
-def _there_and_back(signal: Array, spectrum: Array, axes: tuple[int, ...]) -> _Plans:
-    if not axes:
-        return _Plans()
-    return _Plans(
-        fft.plan(signal, spectrum, axes, False, keep_source=True),
-        fft.plan(spectrum, signal, axes, True),
-    )
+def _plans(signal: Array, spectrum: Array, axes: tuple[int, ...]) -> fft.Plans | tuple[None, None]:
+    return fft.there_and_back(signal, spectrum, axes) if axes else (None, None)
 
 
 _passes = functools.lru_cache(maxsize=64)(_Passes)
@@ -143,15 +128,16 @@ class Filter:
             )
 
         def transform(groups: range, own: Workspace) -> None:
-            strips.transform_slabs(passes.within.forward, *slabs(x, before, groups, own))
+            strips.transform_slabs(passes.within[0], *slabs(x, before, groups, own))
 
         def across(some: range, own: Workspace) -> None:
             scratch = own.array("strips", passes.strips_shape, passes.dtype)
             first, last = some.start * passes.width, min(some.stop * passes.width, len(gains))
-            strips.filter_across(*passes.across, spectra[:rows], gains, scratch, first, last)
+            forward, backward = passes.across
+            strips.filter_across(forward, backward, spectra[:rows], gains, scratch, first, last)
 
         def restore(groups: range, own: Workspace) -> None:
-            strips.restore_slabs(passes.within.backward, *slabs(out, after, groups, own), add)
+            strips.restore_slabs(passes.within[1], *slabs(out, after, groups, own), add)
 
         share_range(transform, passes.groups, work, large)
         share_range(across, -(-len(gains) // passes.width), work, large)

@@ -58,18 +58,7 @@ def _on_a_grid(data: Array, mask: Any, grid: tuple[int, ...] | None) -> Scan:
         expected = "two or three axes" if grid is None else grid
         raise ValueError(f"kspace must have the coils and then {expected}, got shape {data.shape}")
     if mask is not None:
-        mask = checks.as_array("mask", mask)
-        sizes = zip(mask.shape[::-1], data.shape[:0:-1], strict=False)
-        if (
-            mask.ndim >= data.ndim
-            or any(a not in (1, b) for a, b in sizes)
-            or not np.isin(mask, (0, 1)).all()
-        ):
-            raise ValueError(
-                f"mask must be boolean and fit shape {data.shape[1:]}, "
-                f"got {mask.dtype} of shape {mask.shape}"
-            )
-        mask = np.broadcast_to(mask.astype(bool), data.shape[1:])
+        mask = checks.mask(mask, data.shape[1:])
         data = np.where(mask, data, 0)
     checks.check_finite("kspace", data)
     calibration.check_layout(data)

@@ -1,0 +1,1 @@
+"""Spectra that lie on no grid: missing time samples, and single tones."""

@@ -1,0 +1,82 @@
+"""A long record whose spectrum changes, such as sound, as overlapping frames that each have one."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from csrec._runtime.memory import Workspace
+from csrec._types import Array
+from csrec.solvers._spectra import learning
+from csrec.solvers._spectra.learning import Learned, Task
+from csrec.solvers._spectra.posterior import Neighbours, Schedule
+
+# Frames are tried on at most this many columns, of at least this length.
+_MOST_COLUMNS, _LONG = 8, 2048
+# Their lengths fall by this factor from the first, or a quarter of the record, to the last.
+_SHORTER, _LONGEST, _SHORTEST = 4, 8192, 128
+# The weights of the frame before, the frame itself and the one after.
+_SHARED = 0.25, 0.5, 0.25
+
+
+class _Frames:
+    """Each overlaps half of the next. Their task has a column for each frame of each column."""
+
+    def __init__(self, whole: Task, length: int) -> None:
+        (n,), count, hop = whole.schedule.times, len(whole.y), length // 2
+        self.samples, self.n = whole.schedule.samples, n
+        self.times = hop * np.arange(-(-n // hop) - 1)[:, None] + np.arange(length)
+        numbers = np.arange(len(self.times))[:, None]
+        near = np.clip(numbers + np.arange(-1, 2), 0, len(numbers) - 1)
+        neighbours = Neighbours(near, np.tile(_SHARED, (len(near), 1)))
+        self.task = whole._replace(
+            schedule=Schedule(np.ones(length, bool)),
+            y=self._cut(whole.y),
+            envelope=np.ones(length),
+            gains=self._cut(np.ones(whole.y.shape)),
+            held=self._cut(whole.held[0])[None],
+            neighbours=neighbours.repeated(count),
+        )
+
+    def _cut(self, values: Array) -> Array:
+        record = np.zeros((len(values), self.times.max() + 1), values.dtype)
+        record[:, self.samples] = values
+        return np.asarray(record[:, self.times].reshape(-1, self.times.shape[1]))
+
+    def joined(self, signals: Array) -> Array:
+        """Each frame fades into the next."""
+        count, length = self.times.shape
+        halves = signals.reshape(-1, count, 2, length // 2)
+        rising = np.sin(np.pi * (np.arange(length // 2) + 0.5) / length) ** 2
+        middle = halves[:, :-1, 1] + rising.astype(signals.real.dtype) * (
+            halves[:, 1:, 0] - halves[:, :-1, 1]
+        )
+        parts = [halves[:, :1, 0], middle, halves[:, -1:, 1]]
+        return np.asarray(np.concatenate(parts, axis=1).reshape(len(halves), -1)[:, : self.n])
+
+
+def better_than(
+    whole: Task, learned: Learned, work: Workspace, advance: Callable[[int], None]
+) -> tuple[Array, Array] | None:
+    """The signals and their errors by frames, if those predict the held-out samples better."""
+    (n, *more), held = whole.schedule.times, whole.held[0]
+    if more or n < _LONG or len(whole.y) > _MOST_COLUMNS:
+        return None
+
+    def errors(predicted: Array) -> Array:
+        missed = np.square(np.abs(predicted - whole.y), dtype=float) * held
+        return np.asarray(missed.sum(axis=1) / np.maximum(held.sum(axis=1), 1))
+
+    least, best = errors(learned.predicted[0]), None
+    length = min(_LONGEST, 1 << int(math.log2(n / 4)))
+    while length >= _SHORTEST:
+        frames = _Frames(whole, length)
+        found = learning.search(frames.task, work, advance)
+        error = errors(frames.joined(found.predicted[0])[:, frames.samples])
+        if not error.sum() < least.sum():
+            break
+        least, best, length = error, (frames, found), length // _SHORTER
+    if best is None:
+        return None
+    frames, found = best
+    return frames.joined(learning.finish(frames.task, found, work)), least

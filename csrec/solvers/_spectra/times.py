@@ -1,0 +1,166 @@
+"""The times of a record, the band of frequencies, and the search over that."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from csrec._core import fftw
+from csrec._core.periodogram import Periodogram
+from csrec._runtime import checks, memory
+from csrec._types import COMPLEX64, Array, real_view
+from csrec.operators._base import fft
+
+# The search has this many bins for each cycle over the record.
+_OVERSAMPLING = 3
+# A grid counts as one if it has at most this many points, or so many for each sample. A default
+# band has no more cycles over the record than that either.
+_MOST_POINTS, _POINTS_FOR_EACH = 1 << 20, 64
+# A time may miss its grid by this share of a step, besides rounding.
+_JITTER = 1e-4
+# With damping, the search also looks through windows that decay by these over the record.
+_DECAYS = 0.0, 3.0, 12.0, 50.0
+# A real tone has at least this many cycles over the record, or it would be the offset.
+_SLOWEST = 0.1
+
+
+def elapsed(t: Array, start: Any) -> Array:
+    """t - start in double precision, with nothing lost from large integers."""
+    if t.dtype.kind in "iu" and checks.is_integer(start):
+        return np.asarray(
+            (t.astype(np.uint64) - np.uint64(int(start) % 2**64)).view(np.int64), float
+        )
+    return np.asarray(np.subtract(t, start, dtype=float))
+
+
+class Times(NamedTuple):
+    """u is (t - start) / span. `rounding` is the error that t's own dtype leaves in it."""
+
+    u: Array
+    start: int | float
+    span: float
+    rounding: float
+    # The gaps between distinct values of u, and the steps in the span if they lie on a grid.
+    gaps: Array
+    steps: int | None
+
+    @classmethod
+    def of(cls, t: Array) -> "Times":
+        ordered = np.sort(t)
+        start, end = ordered[0].item(), ordered[-1].item()
+        if not 0 < (span := float(end - start)) < (2.0**63 if t.dtype.kind in "iu" else math.inf):
+            raise ValueError(
+                f"t must span a time that is positive and finite, got {start} to {end}"
+            )
+        eps = float(np.finfo(t.dtype).eps) if t.dtype.kind == "f" else 0
+        rounding = eps * max(abs(start), abs(end)) / span + 2e-16
+        places = elapsed(ordered, start) / span
+        gaps = places[1:] - places[:-1]
+        gaps = gaps[gaps > min(2 * rounding, 0.1 / len(t))]
+        steps = _steps(places, gaps, rounding)
+        return cls(elapsed(t, start) / span, start, span, rounding, gaps, steps)
+
+    def default_band(self) -> float:
+        """Its upper edge, in cycles over the record."""
+        if self.steps:
+            return self.steps / 2
+        return min(1 / float(np.quantile(self.gaps, 0.25)), _most_points(len(self.u))) / 2
+
+
+def _most_points(m: int) -> int:
+    return max(_MOST_POINTS, _POINTS_FOR_EACH * m)
+
+
+def _steps(places: Array, gaps: Array, rounding: float) -> int | None:
+    """Euclid's algorithm on the gaps, which knows how wrong each remainder may be."""
+    step, doubt = float(gaps.min()), 2 * rounding
+    while step * _most_points(len(places)) > 0.99 and doubt < 0.1 * step:
+        counts = np.rint(gaps / step)
+        left = np.abs(gaps - counts * step)
+        beyond = left > (counts + 1) * (doubt + 2 * _JITTER * step)
+        if not beyond.any():
+            steps = int(counts.sum())
+            turns = places * steps
+            fits = np.abs(turns - np.rint(turns)).max() <= _JITTER + min(4 * rounding * steps, 0.2)
+            return steps if fits else None
+        first = int(np.argmin(np.where(beyond, counts, np.inf)))
+        step, doubt = float(left[first]), doubt * (counts[first] + 1)
+    return None
+
+
+class Band(NamedTuple):
+    """In cycles over the record. If it is `periodic`, a frequency that leaves it comes round."""
+
+    low: float
+    high: float
+    periodic: bool
+
+    @classmethod
+    def checked(cls, band: Any, times: Times, real: bool) -> "Band":
+        if band is None:
+            high = times.default_band()
+            return cls(_SLOWEST if real else -high, high, bool(times.steps) and not real)
+        edges = checks.finite_array("band", band)
+        if edges.shape != (2,) or edges.dtype.kind == "c":
+            raise TypeError(f"band must be a pair of real frequencies, (low, high), got {band!r}")
+        low, high = (float(edge) * times.span for edge in edges)
+        if not (max(low, 0) if real else low) < high:
+            why = ", and high above zero since y is real" * real
+            raise ValueError(f"band must not be empty: it needs low below high{why}, got {band!r}")
+        memory.require(
+            80 * _OVERSAMPLING * (high - low), f"a search of band={band!r}", "; narrow the band"
+        )
+        return cls(max(low, min(_SLOWEST, high / 2)) if real else low, high, False)
+
+
+@functools.lru_cache(maxsize=16)
+def _plan(bins: int) -> fftw.Plan:
+    source, target = (fft.blank((bins,), COMPLEX64) for _ in range(2))
+    return fft.plan(source, target, (0,), False)
+
+
+def _cubic_spline(beyond: Array) -> Array:
+    """The weights of the four points around a time that lies this far beyond the second."""
+    distances = np.abs(beyond[:, None] - np.arange(-1, 3))
+    return np.asarray(((2 - distances) ** 3 - 4 * np.maximum(1 - distances, 0) ** 3) / 6)
+
+
+class Search:
+    """Finds the strongest tone in a residual, closely enough for Newton's method to take over.
+
+    Times off a grid are spread onto one by a spline. What that folds into the band is about 1% of a
+    tone outside it, and planning an accurate transform would take longer than a whole small fit.
+    """
+
+    def __init__(self, times: Times, band: Band, damped: bool) -> None:
+        self._band, width = band, band.high - band.low
+        on_grid = times.steps is not None and times.steps / 3 < width <= times.steps
+        steps = times.steps if times.steps and on_grid else max(math.ceil(2 * width), 4)
+        bins = scipy.fft.next_fast_len(_OVERSAMPLING * steps + 4, real=True)
+        self._bins, self._spacing, self._centre = bins, steps / bins, (band.low + band.high) / 2
+        turns, weights = times.u * steps, np.ones((len(times.u), 1), COMPLEX64)
+        places, heights = np.rint(turns) if on_grid else np.floor(turns), np.ones(bins, np.float32)
+        if self._centre:
+            weights *= np.exp(-2j * np.pi * self._centre * times.u)[:, None]
+        if not on_grid:
+            weights = weights * _cubic_spline(turns - places).astype(np.float32)
+            heights /= np.sinc(np.fft.fftfreq(bins).astype(np.float32)) ** 8
+        reach = math.ceil(width / 2 / self._spacing)
+        heights[reach + 1 : bins - reach] = 0
+        windows = weights[None]
+        if damped:
+            fading = np.exp(-np.outer(_DECAYS, times.u))
+            fading /= np.linalg.norm(fading, axis=1, keepdims=True)
+            windows = (fading[..., None] * weights).astype(COMPLEX64)
+        scratch = fft.blank((3, fft.padded(bins + 32)), COMPLEX64)
+        self._periodogram = Periodogram(
+            _plan(bins), places.astype(np.intp), windows, heights, scratch
+        )
+
+    def strongest(self, residual: Array) -> list[float]:
+        """Its frequency and decay."""
+        place, window = self._periodogram.peak(real_view(residual))
+        frequency = self._centre + (place - self._bins * (2 * place > self._bins)) * self._spacing
+        return [min(max(frequency, self._band.low), self._band.high), _DECAYS[window]]

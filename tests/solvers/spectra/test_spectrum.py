@@ -1,0 +1,178 @@
+"""`recover_spectrum`, against planted signals and against soft thresholding with hindsight."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+import spectra
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import DTYPES, error, normal
+from spectra import Peaks
+
+import csrec
+from csrec import ensembles, recover_spectrum
+
+
+def experiment(shape, share=0.3, noise_db=40, count=12, seed=0):
+    rng = np.random.default_rng(seed)
+    mask = spectra.schedule(shape, share, seed % 2, rng)
+    return spectra.simulate(Peaks.random(count, len(shape), rng), shape, mask, noise_db, rng)
+
+
+def lines(n, count, rng, decay=2):
+    rates = 2j * np.pi * rng.random(count) - decay / n * rng.random(count)
+    return np.exp(np.outer(np.arange(n), rates)) @ rng.uniform(0.5, 1, count)
+
+
+@pytest.mark.parametrize("noise_db", [80, 20, 0])
+@pytest.mark.parametrize("shape", [(64, 96), (24, 20, 16), (48, 40, 8)])
+def test_it_beats_soft_thresholding(shape, noise_db):
+    e = experiment(shape, noise_db=noise_db, seed=noise_db // 20)
+    result = recover_spectrum(np.where(e.mask, e.data, np.nan), e.mask)
+    assert e.snr(result.signal) > e.snr(spectra.best_ist(e)[1]) + (noise_db > 0)
+    assert 0.4 < result.error_estimate / error(result.signal, e.data) < 2.5
+    np.testing.assert_array_equal(result.signal * e.mask, e.data * e.mask)
+
+
+def test_types_and_units(dtype, rng):
+    x, mask = lines(256, 4, rng), ensembles.uniform_mask(256, 80, rng=0)
+    x = (x if dtype.kind == "c" else x.real).astype(dtype)
+    found = recover_spectrum(x, mask).signal
+    assert found.dtype == dtype
+    assert error(found, x) < 1e-2
+    for unit in 2.0**-100, 2.0**100:
+        np.testing.assert_array_equal(recover_spectrum(x * unit, mask).signal, found * unit)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1), (1, 2, 0)])
+@pytest.mark.parametrize("undersampled", [1, 2])
+def test_any_axes_may_be_the_undersampled_ones(order, undersampled):
+    e = experiment((32, 18, 12), count=4)
+    mask = e.mask if undersampled == 2 else ensembles.poisson_gap_mask(32, 13, rng=0)[:, None, None]
+    whole = np.broadcast_to(mask, e.data.shape).transpose(order)
+    found = recover_spectrum(e.data.transpose(order), whole.astype(int)).signal
+    assert error(found, e.truth.transpose(order)) < 0.04
+
+
+def test_a_full_axis_may_be_a_spectrum_already():
+    e = experiment((64, 128))
+    expected = np.fft.fft(recover_spectrum(e.data, e.mask).signal)
+    assert error(recover_spectrum(np.fft.fft(e.data), e.mask).signal, expected) < 1e-3
+
+
+def test_unrelated_channels_share_nothing(rng):
+    x = np.stack([lines(128, 3, rng, 0) for _ in range(20)], axis=1)
+    mask = ensembles.uniform_mask(128, 40, rng=0)[:, None]
+    found = recover_spectrum(np.fft.ifft(x), mask).signal
+    assert error(np.fft.fft(found), x) < 0.02
+
+
+def test_columns_of_noise_gain_no_peaks(rng):
+    e = experiment((64, 256), count=1, noise_db=0)
+    gaps = np.fft.fft(recover_spectrum(e.data, e.mask).signal * ~e.mask)
+    power = np.linalg.norm(np.fft.fft(e.truth), axis=0)
+    assert np.abs(gaps[:, power < 0.02 * power.max()]).max() < 1e-12 * np.abs(gaps).max()
+
+
+@pytest.mark.parametrize("shape", [(256, 1), (64, 100)])
+def test_pure_noise_is_left_alone_with_a_warning(rng, shape):
+    data, mask = normal(rng, shape, complex), ensembles.uniform_mask(shape[0], 30, rng=0)[:, None]
+    with pytest.warns(csrec.ConvergenceWarning, match="stands out from noise"):
+        result = recover_spectrum(data, mask)
+    np.testing.assert_array_equal(result.signal, data * mask)
+    assert result.error_estimate == pytest.approx((1 - mask.mean()) ** 0.5)
+
+
+def test_a_known_noise_does_as_well():
+    e = experiment((64, 96), noise_db=15)
+    noise = np.linalg.norm((e.data - e.truth) * e.mask)
+    told, untold = (recover_spectrum(e.data, e.mask, noise=n).signal for n in (noise, None))
+    assert abs(e.snr(told) - e.snr(untold)) < 0.5
+    with pytest.warns(csrec.ConvergenceWarning):
+        assert (
+            not recover_spectrum(e.data - e.truth, e.mask, noise=1e300).signal[~e.mask[:, 0]].any()
+        )
+
+
+def test_a_long_record_needs_no_matrix(rng):
+    x, mask = lines(30_000, 20, rng), rng.random(30_000) < 0.15
+    assert error(recover_spectrum(x + 0.01 * normal(rng, len(x)), mask).signal, x) < 0.02
+
+
+@pytest.mark.parametrize("gap", [1, 40])
+def test_a_tune_is_taken_in_frames(rng, gap):
+    pitch = rng.uniform(0.1, 0.4, 12).repeat(1000) * (1 + 0.01 * np.sin(np.arange(12_000) / 200))
+    tune = sum(np.sin(k * np.cumsum(pitch)) / k for k in (1, 2, 3))
+    known = (rng.random(len(tune) // gap) > (0.6 if gap == 1 else 0.1)).repeat(gap)
+    result = recover_spectrum(np.c_[tune, -0.5 * tune], known[:, None])
+    assert error(result.signal[~known, 0], tune[~known]) < 0.2
+
+
+@pytest.mark.parametrize("shape", [(64, 300), (64, 64, 20)])
+def test_the_same_bits_for_any_workers(shape):
+    e = experiment(shape)
+    found = [recover_spectrum(e.data, e.mask, workers=n, progress=n == 1).signal for n in (1, 2)]
+    np.testing.assert_array_equal(*found)
+
+
+def test_echo_and_antiecho():
+    peaks, shape = Peaks.random(8, 2, np.random.default_rng(0)), (64, 96)
+    mask = ensembles.poisson_gap_mask(64, 20, rng=0)[:, None]
+    mirrored = peaks._replace(frequencies=peaks.frequencies * [-1, 1])
+    rows = np.stack([peaks.signal(shape), mirrored.signal(shape)], axis=1).reshape(128, 96)
+    for first in 0, 1:
+        assert error(recover_spectrum(rows[first::2], mask).signal, rows[first::2]) < 0.03
+
+
+def test_the_result():
+    e = experiment((32, 16))
+    result = recover_spectrum(np.ma.array(e.data, mask=~e.mask.repeat(16, 1)), e.mask)
+    np.testing.assert_allclose(result.spectrum, np.fft.fft2(result.signal), atol=1e-10)
+    copy = pickle.loads(pickle.dumps(result))
+    assert "spectrum" not in vars(copy)
+    assert repr(copy) == repr(result)
+    np.testing.assert_array_equal(copy.signal, result.signal)
+
+
+@pytest.mark.parametrize(
+    ("data", "mask", "message"),
+    [
+        (np.ones((8, 6)), np.ones(7, bool), r"mask must .* fit shape \(8, 6\)"),
+        (np.ones((8, 6)), np.ones(8, bool), r"try mask\[..., None\]"),
+        (np.ones(3), [0, 2, 1], "list of indices"),
+        (np.ones(8), np.zeros(8, bool), "at least one sample"),
+        ([1, np.nan, np.inf], [1, 0, 1], r"data\[2\] is inf"),
+        (np.ones((2,) * 4), True, "one to three axes"),
+        ([], True, "none empty"),
+    ],
+)
+def test_bad_input(data, mask, message):
+    with pytest.raises(ValueError, match=message):
+        recover_spectrum(data, mask)
+
+
+@given(
+    st.lists(st.sampled_from([1, 2, 3, 5, 16, 33]), min_size=1, max_size=3),
+    st.sampled_from(DTYPES),
+    st.sampled_from(["noise", "ones", "one sample", "a tone", "a steep decay"]),
+    st.sampled_from([None, 0, 1]),
+    st.integers(0, 2**32),
+)
+def test_any_small_data_give_a_finite_answer(shape, dtype, kind, noise, seed):
+    rng, t = np.random.default_rng(seed), np.indices(shape).sum(axis=0)
+    values = {
+        "noise": normal(rng, shape),
+        "ones": t >= 0,
+        "one sample": t == 0,
+        "a tone": np.cos(t),
+    }
+    data = values.get(kind, np.exp(-3.0 * t)).astype(dtype)
+    mask = rng.random([size if rng.random() < 0.6 else 1 for size in shape]) < rng.random()
+    mask.flat[seed % mask.size] = True
+    with warnings.catch_warnings(action="ignore", category=csrec.ConvergenceWarning):
+        result = recover_spectrum(data, mask, noise=noise)
+    assert np.abs(result.signal).max() <= 1000 * np.abs(data).max()
+    assert 0 <= result.error_estimate <= 1
+    np.testing.assert_array_equal(result.signal * mask, data * mask)
