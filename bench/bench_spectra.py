@@ -64,14 +64,14 @@ def _heights() -> Row:
 
 def _growth() -> Row:
     seconds = []
-    for n in 1 << 16, 1 << 20:
+    for n in 20_000, 200_000:
         rng = np.random.default_rng(0)
         fid = Peaks.random(30, 1, rng).signal((n,)) + 0.01 * rng.standard_normal(n)
         start = time.perf_counter()
         csrec.recover_spectrum(fid, rng.random(n) < 0.2, workers=1)
         seconds.append(time.perf_counter() - start)
     detail = " and ".join(map(h.show_time, seconds))
-    return Row("A record 16 times as long, of 2²⁰ samples", detail, seconds[1] / seconds[0])
+    return Row("A record ten times as long, of 200,000 samples", detail, seconds[1] / seconds[0])
 
 
 def _eight_tones() -> Iterator[Row]:

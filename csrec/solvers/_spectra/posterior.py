@@ -11,7 +11,7 @@ import scipy.fft
 from csrec._core import posterior
 from csrec._runtime import memory
 from csrec._runtime.memory import Workspace
-from csrec._runtime.threads import share_out
+from csrec._runtime.threads import interruptibly, share_out
 from csrec._types import Array, DType, as_complex, as_real, real_view
 from csrec.operators._base import fft
 
@@ -24,6 +24,8 @@ _ENOUGH, _MOST_STEPS = 0.01, 200
 _GRADIENT_COST, _AFFORDABLE = 300, 1e8
 # A task, after which Ctrl-C is noticed, takes about this many multiply-adds.
 _TASK = 2e7
+# One long column can take far more. From this many it runs on a thread that can be left behind.
+_LONG_TASK = 5e8
 
 
 class Schedule:
@@ -124,7 +126,13 @@ class Posterior:
         size = -(-size // 8) * 8 if self.factorised else size
         parts = [slice(first, first + size) for first in range(0, len(self.y), size)]
         worthwhile = cost * len(self.y) > _TASK / 10
-        share_out(lambda i, own: task(parts[i], own), len(parts), self.work, worthwhile)
+
+        def one(i: int, own: Workspace) -> None:
+            if cost < _LONG_TASK:
+                return task(parts[i], own)
+            return interruptibly(lambda: task(parts[i], own), own.checkpoint)
+
+        share_out(one, len(parts), self.work, worthwhile)
 
     def _rows_of_bins(self, count: int, work: Workspace) -> Array:
         return work.array("bins", (count, 2 * self.schedule.pitch), self.real)
