@@ -8,20 +8,27 @@ import numpy as np
 import scipy.fft
 
 from csrec._types import Array
-from csrec.solvers._spectra.posterior import Neighbours
+from csrec.solvers._spectra.posterior import Neighbours, are_alike
 
 # Evidence is shared by a Gaussian this many columns wide, out to twice that.
 _WIDTH = 2.5
 # An axis is left as it is if that is this much more concentrated than its transform.
 _ALREADY_A_SPECTRUM = 0.9
-# Neighbours have nothing in common if their squared cosine is under this many times that by chance.
-_ALIKE = 2.0
 
 
 def _spread(values: Array, axis: int) -> float:
     """How evenly the energy lies along an axis: the ℓ1 norm of its profile."""
     others = tuple(other for other in range(values.ndim) if other != axis)
     return float(np.sqrt(np.square(np.abs(values)).sum(axis=others, dtype=float)).sum())
+
+
+def _peakedness(samples: Array, mask: Array) -> float:
+    """The higher, the fewer lines each column has."""
+    filled = np.zeros((samples[..., 0].size, *mask.shape), np.complex64)
+    filled[:, mask] = samples.reshape(len(filled), -1)
+    spectra = scipy.fft.fftn(filled, axes=range(1, filled.ndim), overwrite_x=True)
+    power = np.square(np.abs(spectra), dtype=float).reshape(len(filled), -1)
+    return float(np.linalg.norm(power, axis=1).sum())
 
 
 class Columns(NamedTuple):
@@ -32,12 +39,14 @@ class Columns(NamedTuple):
     transformed: tuple[int, ...]
 
     @classmethod
-    def of(cls, samples: Array, workers: int) -> "Columns":
-        """From an array with the fully sampled axes first, and then one of samples."""
+    def of(cls, samples: Array, mask: Array, workers: int) -> "Columns":
+        """From an array with the fully sampled axes first, and then the samples of the mask."""
         transformed = []
         for axis in range(samples.ndim - 1):
             spectrum = scipy.fft.fft(samples, axis=axis, norm="ortho", workers=workers)
-            if _spread(samples, axis) >= _ALREADY_A_SPECTRUM * _spread(spectrum, axis):
+            # Fast decay concentrates time data too, but leaves every line in every column.
+            already = _spread(samples, axis) < _ALREADY_A_SPECTRUM * _spread(spectrum, axis)
+            if not (already and _peakedness(samples, mask) > _peakedness(spectrum, mask)):
                 samples = spectrum
                 transformed.append(axis)
         y = np.ascontiguousarray(samples).reshape(-1, samples.shape[-1])
@@ -50,26 +59,20 @@ class Columns(NamedTuple):
             scipy.fft.ifftn(signals, None, self.transformed, "ortho", True, workers=workers)
         )
 
-    def _are_alike(self, axis: int) -> bool:
+    def _sharing(self, axis: int, width: float) -> Array:
+        """The weights of a column and those on either side."""
         y = self.y.reshape(*self.shape, -1)
-        following = np.roll(y, 1, axis)
-        shared = np.square(np.abs(np.einsum("...i,...i", y, following.conj())), dtype=float).sum()
-        energy = np.square(np.abs(y), dtype=float).sum(axis=-1)
-        by_chance = (energy * np.roll(energy, 1, axis)).sum() / y.shape[-1]
-        return bool(shared >= min(_ALIKE, y.shape[-1] / 2) * by_chance)
+        reach = min(round(2 * width), (self.shape[axis] - 1) // 2)
+        reach = reach if reach and are_alike(y, np.roll(y, 1, axis)) else 0
+        return np.asarray(np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2))
 
     def neighbours(self) -> Neighbours:
         """Along the axes where columns resemble each other. The weights sum to one."""
-        alike = [size > 2 and self._are_alike(axis) for axis, size in enumerate(self.shape)]
-        width = _WIDTH / math.sqrt(max(sum(alike), 1))
-        reaches = [
-            min(round(2 * width), (size - 1) // 2) * shared
-            for size, shared in zip(self.shape, alike, strict=True)
+        axes, numbers = range(len(self.shape)), np.arange(len(self.y)).reshape(self.shape or 1)
+        sides = [self._sharing(axis, _WIDTH / math.sqrt(len(axes))) for axis in axes] or [
+            np.ones(1)
         ]
-        steps = list(itertools.product(*(range(-reach, reach + 1) for reach in reaches)))
-        numbers, axes = np.arange(len(self.y)).reshape(self.shape), tuple(range(len(self.shape)))
-        index = np.stack(
-            [np.roll(numbers, step, axes).ravel() if axes else [0] for step in steps], 1
-        )
-        weights = np.exp([-0.5 * sum(each**2 for each in step) / width**2 for step in steps])
-        return Neighbours(index, np.tile(weights / weights.sum(), (len(index), 1)))
+        steps = itertools.product(*(np.arange(len(side)) - len(side) // 2 for side in sides))
+        columns = np.stack([np.roll(numbers, step, range(len(step))).ravel() for step in steps], 1)
+        weights = np.ravel(math.prod(np.ix_(*sides)))
+        return Neighbours(columns, np.tile(weights / weights.sum(), (len(columns), 1)))

@@ -10,6 +10,7 @@ import scipy.special
 from csrec._runtime.memory import Workspace
 from csrec._types import COMPLEX64, Array
 from csrec.solvers._spectra import frames, learning
+from csrec.solvers._spectra.envelope import envelope
 from csrec.solvers._spectra.learning import Task
 from csrec.solvers._spectra.posterior import Neighbours, Posterior, Schedule
 
@@ -19,13 +20,14 @@ _FOLDS, _RUN = 14, 16
 _MOST_TRIALS, _ENOUGH_HELD = 8, 100
 # The chance that a column of noise seems to have a peak.
 _FALSE_ALARM = 1e-3
-# From this many columns, those at the quantile are taken to be noise.
-_MANY, _QUIET = 16, 0.1
+# From this many columns, those at the quantile may be noise, if the strongest has so many times
+# their energy. Otherwise the spectrum may just be crowded.
+_MANY, _QUIET, _CONTRAST = 16, 0.1, 20
 # A column with no peak is noise if its energy is within this many standard deviations of theirs,
-# or if it misses this share of the held-out samples' energy.
+# or if all such columns miss this share of their energy in the held-out samples.
 _LIKE_NOISE, _NO_SKILL = 5, 0.8
-# The natural logarithm of the envelope changes by no more than this along an axis.
-_STEEPEST = 6
+# The error is at least this many times the energy by which the last steps move the gaps.
+_OVER_DRIFT = 2
 
 
 class Filled(NamedTuple):
@@ -33,28 +35,6 @@ class Filled(NamedTuple):
 
     signals: Array
     error: Array
-
-
-def _envelope(schedule: Schedule, y: Array, floor: float) -> Array:
-    """The exponential decay that all columns share, where that is beyond doubt."""
-    power = np.square(np.abs(y), dtype=float).mean(axis=0)
-    logs = np.log(np.maximum(power - floor, max(0.1 * floor, 1e-4 * power.mean()))) / 2
-    times = np.transpose(schedule.coordinates) / schedule.times
-    times, logs, spare = (
-        times - times.mean(axis=0),
-        logs - logs.mean(),
-        len(logs) - len(times.T) - 1,
-    )
-    inverse = np.linalg.pinv(times.T @ times)
-    slopes = inverse @ (logs @ times)
-    doubts = np.diag(inverse) * np.sum((logs - times @ slopes) ** 2) / max(spare, 1)
-    sure = (spare > 2) * np.maximum(1 - 4 * doubts / np.maximum(slopes**2, 1e-30), 0)
-    slopes = np.clip(slopes * sure, -_STEEPEST, _STEEPEST / 3)
-    along = (
-        slope * np.arange(size) / size for slope, size in zip(slopes, schedule.times, strict=True)
-    )
-    envelope = np.exp(sum(np.ix_(*along))).ravel()
-    return np.asarray(envelope / math.sqrt(np.mean(envelope[schedule.samples] ** 2)))
 
 
 def _held_out(schedule: Schedule, count: int) -> Array:
@@ -94,11 +74,15 @@ def fill(
     """`y` is as in `Task`, and `noise` the energy in a sample."""
     schedule, (count, m) = Schedule(mask), y.shape
     energy = np.square(np.abs(y), dtype=float).mean(axis=1)
-    floor = noise if noise is not None else float(np.quantile(energy, _QUIET)) * (count >= _MANY)
-    envelope = _envelope(schedule, y, floor)
-    gains = np.broadcast_to(envelope[schedule.samples], y.shape)
+    quiet = float(np.quantile(energy, _QUIET))
+    floor = (
+        quiet * (count >= _MANY and energy.max() > _CONTRAST * quiet) if noise is None else noise
+    )
+    sizes = envelope(schedule, y, floor)
+    gains = np.broadcast_to(sizes[schedule.samples], y.shape)
     peaked = _have_peaks(schedule, y, gains, neighbours, work)
     active = (peaked | (energy > (1 + _LIKE_NOISE / math.sqrt(m)) * floor)) & (energy > 0)
+    active |= (energy > 0) & neighbours.resemble(y, ~active)
     filled = Filled(np.zeros((count, mask.size), y.dtype), energy.copy())
     if not active.any():
         return filled
@@ -106,7 +90,7 @@ def fill(
     task = Task(
         schedule,
         y[active],
-        envelope,
+        sizes,
         gains[active],
         held,
         neighbours.among(active),
@@ -117,8 +101,13 @@ def fill(
     if framed := frames.better_than(task, learned, work, advance):
         signals, error = framed
     else:
-        signals, error = learning.finish(task, learned, work), learned.error
-    useful = peaked[active] | (error < _NO_SKILL * task.neighbours.mean(energy[active]))
+        signals = learning.finish(task, learned, work)
+        # Held-out samples lie among the others. Far from those, the answer's own drift says more.
+        drift = np.square(np.abs((signals - learned.signals)[:, ~mask.ravel()]), dtype=float)
+        error = np.maximum(learned.error, _OVER_DRIFT * drift.mean(axis=1))
+    doubtful = ~peaked[active]
+    missed = np.minimum(error, learned.error)[doubtful].sum()
+    useful = ~doubtful | (missed < _NO_SKILL * task.neighbours.mean(energy[active])[doubtful].sum())
     active[active] = useful
     filled.signals[active], filled.error[active] = signals[useful], error[useful]
     return filled

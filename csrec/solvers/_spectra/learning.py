@@ -54,6 +54,8 @@ class Learned(NamedTuple):
     error: Array
     # What each trial predicts at each sample.
     predicted: Array
+    # The first trial's whole signals.
+    signals: Array
 
 
 def _by_precision(pair: tuple[float, float], dtype: DType) -> float:
@@ -90,7 +92,7 @@ def search(task: Task, work: Workspace, advance: Callable[[int], None]) -> Learn
     held_counts = task.neighbours.mean(task.held.sum(axis=(0, 2)))
     posterior = Posterior(task.schedule, y.astype(COMPLEX64), gains, work)
     first_prior(posterior, neighbours)
-    error, total = 0.1 * energy, math.inf
+    error, total, fewest = 0.1 * energy, math.inf, _FEWEST_STEPS
     for step in range(1, _MOST_STEPS + 1):
         noise = np.tile(_noise(task, error, energy, posterior.real), trials)
         posterior.solve(noise)
@@ -107,15 +109,18 @@ def search(task: Task, work: Workspace, advance: Callable[[int], None]) -> Learn
         error = (missed + 1e-3 * share * energy) / (held_counts + 1e-3)
         before, total = total, error.sum()
         advance(1)
-        if posterior.signal.dtype != y.dtype and share < _NEAR_ROUNDING * _LEAST_SHARE[0]:
-            posterior, total = posterior.continued(y, gains), math.inf
-        elif step >= _FEWEST_STEPS and not total < _STALLED * before:
+        if is_single(posterior.real) and share < _NEAR_ROUNDING * _LEAST_SHARE[0]:
+            posterior, fewest = posterior.continued(y.astype(complex), gains), step + 2 * fewest
+        elif step >= fewest and not total < _STALLED * before:
             break
-    return Learned(posterior.prior.reshape(trials, count, -1).mean(axis=0), error, predicted)
+    prior = posterior.prior.reshape(trials, count, -1).mean(axis=0)
+    return Learned(
+        prior, error, predicted, posterior.signal[:count] * task.envelope.astype(prior.dtype)
+    )
 
 
 def finish(task: Task, learned: Learned, work: Workspace) -> Array:
-    """Each column's signal. Only the last step needs the precision of y."""
+    """Each column's signal. Only the last step needs the precision of y, if the search did not."""
     energy, rough = task.neighbours.mean(task.energy), np.result_type(learned.prior, COMPLEX64)
     posterior = Posterior(task.schedule, task.y.astype(rough), task.gains, work)
     posterior.prior[...] = learned.prior
@@ -123,7 +128,9 @@ def finish(task: Task, learned: Learned, work: Workspace) -> Array:
     for _ in range(_LAST_STEPS - 1):
         posterior.solve(noise)
         _update(posterior, task.neighbours, noise)
-    posterior = posterior.continued(task.y, task.gains)
+    posterior = posterior.continued(
+        task.y.astype(np.promote_types(rough, task.y.dtype)), task.gains
+    )
     posterior.solve(noise)
     posterior.signal *= task.envelope.astype(posterior.real)
     return posterior.signal

@@ -22,6 +22,8 @@ _ENOUGH, _MOST_STEPS = 0.01, 200
 # In multiply-adds, a column by conjugate residuals costs about this many for each bin and octave.
 # Factors cost m³, and are the more exact, so they are used anyway while all cost under the second.
 _GRADIENT_COST, _AFFORDABLE = 300, 1e8
+# Columns are alike if their squared cosine is this many times that by chance.
+_ALIKE = 2.0
 # A task, after which Ctrl-C is noticed, takes about this many multiply-adds.
 _TASK = 2e7
 # One long column can take far more. From this many it runs on a thread that can be left behind.
@@ -70,6 +72,13 @@ def _plans(sizes: tuple[int, ...], dtype: DType) -> fft.Plans:
     return fft.there_and_back(source, target, tuple(range(len(sizes))))
 
 
+def are_alike(first: Array, second: Array) -> bool:
+    """Whether pairs of columns, along the last axis, are nearer to parallel than by chance."""
+    shared, m = np.square(np.abs(np.vecdot(first, second)), dtype=float).sum(), first.shape[-1]
+    one, other = (np.vecdot(each, each).real.astype(float) for each in (first, second))
+    return bool(shared > min(_ALIKE, m / 2) * (one * other).sum() / m)
+
+
 class Neighbours(NamedTuple):
     """For each column, the columns whose evidence it shares, and their weights."""
 
@@ -78,6 +87,12 @@ class Neighbours(NamedTuple):
 
     def mean(self, values: Array) -> Array:
         return np.asarray((values[self.columns] * self.weights).sum(axis=1))
+
+    def resemble(self, y: Array, chosen: Array) -> bool:
+        """Whether the columns of a mask are like their next neighbours there, as noise is not."""
+        following = self.columns[:, len(self.columns.T) // 2 - 1]
+        pairs = chosen & chosen[following] & (following != np.arange(len(y)))
+        return are_alike(y[pairs], y[following[pairs]])
 
     def among(self, chosen: Array) -> "Neighbours":
         """For the columns of a mask, without the others."""

@@ -9,14 +9,20 @@ import scipy.special
 from csrec._core.tones import Fitter
 from csrec._runtime import memory
 from csrec._types import Array
-from csrec.solvers._spectra.times import Band, Search, Times
+from csrec.solvers._spectra.times import Band, Search, Times, aliases
 
 # The chance of a tone in white noise.
 FALSE_ALARM = 0.01
 # Letting a tone decay multiplies the chances by about this.
 _DAMPED_CHANCES = 6
-# The least and the most decay over the record.
-_DECAY_BOUNDS = -8.0, 2000.0
+# The most growth over the record, and the most decay from one sample to the next.
+_MOST_GROWTH, _MOST_DECAY = 8.0, 20.0
+# Waves of times far from zero are computed with rounded phases, by up to about this.
+_PHASE_ROUNDING = 1e-6
+# One call of the kernel takes about this many multiply-adds, so that Ctrl-C is prompt.
+_SLICE = 1 << 28
+# With each new tone, the aliases of the others are tried again while there are at most this many.
+_FEW = 24
 # Refinement ends once a step would save this many times the noise in one real part: on the way,
 # and at the end. It takes at most so many steps.
 _ROUGHLY, _CLOSELY, _MOST_STEPS = 1.0, 1e-3, 60
@@ -43,7 +49,7 @@ class Pursuit:
     """For snapshots y, one a row, whose largest entry is about one and is known to `eps`."""
 
     def __init__(self, times: Times, band: Band, y: Array, damped: bool, eps: float) -> None:
-        self._band = band
+        self._band, self._aliases = band, aliases(times, band)
         self._times, self._damped, self._snapshots = times, damped, len(y)
         real, distinct = y.dtype.kind != "c", len(times.gaps) + 1
         # In real numbers: what the data hold beyond an offset, and what each tone takes.
@@ -53,10 +59,10 @@ class Pursuit:
         )
         self.distinct = len(y) * (distinct * (2 - real) - real)
         edges = (-math.inf, math.inf) if band.periodic else band[:2]
-        self._bounds = np.array([*edges, *_DECAY_BOUNDS])
+        self._bounds = np.array([*edges, -_MOST_GROWTH, _MOST_DECAY * distinct])
         self.fitter, self._search = (
             Fitter(times.u, y, damped, self._bounds),
-            Search(times, band, damped),
+            Search(times, band, damped, real),
         )
         self._whole, self._eps = float(np.vdot(y, y).real), eps
         # Baluev's (2008) count of the independent peaks in a band, at a height near the threshold.
@@ -76,12 +82,33 @@ class Pursuit:
 
     def _dust(self, rates: list[float]) -> float:
         """The energy of the rounding in y and in the phases."""
-        fastest = max(map(abs, rates[::2]), default=0)
-        return self._whole * (4 * self._eps + 1e-13 + math.pi * fastest * self._times.rounding) ** 2
+        turning, times = math.pi * max(map(abs, rates[::2]), default=0), self._times
+        phases = min(turning * 2e-16 * abs(times.start) / times.span, _PHASE_ROUNDING)
+        return self._whole * (4 * self._eps + 1e-13 + turning * times.rounding + phases) ** 2
 
     def refine(self, rates: list[float], enough: float = _ROUGHLY) -> Fit:
-        share = enough / max(self.freedom(len(rates) // 2), 1)
-        return Fit(*self.fitter.refine(rates, share, 1e-4 * self._dust(rates), _MOST_STEPS))
+        share, dust = enough / max(self.freedom(len(rates) // 2), 1), 1e-4 * self._dust(rates)
+        step = len(self._times.u) * (len(rates) + 1) * (len(rates) + 4 * self._snapshots + 40)
+        at_once = min(max(_SLICE // step, 4), _MOST_STEPS)
+        for _ in range(_MOST_STEPS // at_once):
+            fit = Fit(*self.fitter.refine(rates, share, dust, at_once))
+            if rates == (rates := fit.rates):
+                break
+        return fit
+
+    def _among_aliases(self, fit: Fit, tones: range) -> Fit:
+        """Move each of those tones to an alias for as long as that fits better."""
+        for place in (2 * tone for tone in tones):
+            for _ in range(_MOST_STEPS):
+                own, before, after = fit.rates[place], fit.rates[:place], fit.rates[place + 1 :]
+                shifted = (own + shift for shift in self._aliases)
+                inside = (each for each in shifted if self._bounds[0] < each < self._bounds[1])
+                tried = [self.refine([*before, each, *after]) for each in inside]
+                best = min(tried, key=lambda each: each.energy, default=fit)
+                if not best.energy < fit.energy * (1 - _ROUGHLY / self.given):
+                    break
+                fit = best
+        return self.refine(fit.rates)
 
     def _extended(self, fit: Fit, most: int) -> Fit:
         rates, residual = (
@@ -94,7 +121,11 @@ class Pursuit:
             rates += self._search.strongest(residual := alone.residual)
         if len(rates) * len(self._times.u) > 1 << 24:
             memory.require(20 * len(rates) * len(self._times.u), f"{len(rates) // 2} tones")
-        return self.refine(rates)
+        wider = self.refine(rates)
+        if self._aliases and wider.energy < fit.energy * math.exp(-self._threshold(wider.tones)):
+            first = 0 if wider.tones <= _FEW else fit.tones
+            return self._among_aliases(wider, range(wider.tones - 1, first - 1, -1))
+        return wider
 
     def _without_weakest(self, fit: Fit, strengths: list[float], enough: float) -> Fit:
         weakest = 2 * strengths.index(min(strengths))

@@ -1,5 +1,6 @@
 """Filling in the missing time samples of a spectrum."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -75,6 +76,18 @@ def _checked(data: Any, mask: Any) -> tuple[Array, Array]:
     return known, mask
 
 
+def _off_the_lattice(mask: Array) -> Array:
+    """If every sample lies on a coarser lattice of times, a mask of the times that do not."""
+    times, off = list(np.ix_(*map(np.arange, mask.shape))), np.zeros(mask.shape, bool)
+    for first, second in itertools.combinations(times[:], 2):
+        times += [first + second, first - second]
+    for each in times:
+        sampled = np.broadcast_to(each, mask.shape)[mask]
+        if (step := np.gcd.reduce(sampled - sampled[0])) > 1:
+            off |= (each - sampled[0]) % step != 0
+    return off
+
+
 def recover_spectrum(
     data: ArrayLike,
     mask: ArrayLike,
@@ -106,7 +119,8 @@ def recover_spectrum(
     Returns
     -------
     Spectrum
-        If nothing stands out from noise, the gaps are zero and there is a `ConvergenceWarning`.
+        If nothing stands out from noise, or the samples are evenly spaced and so cannot tell a line
+        from its aliases, the gaps are zero and there is a `ConvergenceWarning`.
 
     Examples
     --------
@@ -131,7 +145,7 @@ def recover_spectrum(
     exponent = int(np.frexp(peak(samples).max())[1])
     samples = times_power_of_two(samples, -exponent)
     unit = float(np.abs(samples).max())
-    columns, work = Columns.of(samples / unit, workers), Workspace(workers)
+    columns, work = Columns.of(samples / unit, schedule, workers), Workspace(workers)
     measured = float(np.square(np.abs(columns.y), dtype=float).sum())
     if noise is not None:
         with np.errstate(over="ignore"):
@@ -139,10 +153,17 @@ def recover_spectrum(
     with limit_blas(1), bar(progress, None, "it") as advance:
         signals, error = fill(schedule, columns.y, columns.neighbours(), noise, work, advance)
     work.release()
-    gaps = signals[:, ~schedule.ravel()]
-    if not gaps.any():
+    aliased = _off_the_lattice(schedule)[~schedule]
+    gaps = signals[:, ~schedule.ravel()] * ~aliased
+    if aliased.any():
+        warn(
+            "the samples are evenly spaced, so a line and its aliases look alike; "
+            "the times between are left at zero"
+        )
+    elif not gaps.any():
         warn("nothing in the samples stands out from noise, so the gaps are left at zero")
-    wrong, found = error.sum() * gaps.shape[1], np.square(np.abs(gaps), dtype=float).sum()
+    wrong = error.sum() * np.sum(~aliased) + measured * aliased.sum() / schedule.sum()
+    found = np.square(np.abs(gaps), dtype=float).sum()
     gaps = columns.restore(gaps * unit, workers)
     gaps = gaps if signal.dtype.kind == "c" else gaps.real
     arranged[..., ~schedule] = times_power_of_two(gaps, exponent)

@@ -19,11 +19,15 @@ _OVERSAMPLING = 3
 # band has no more cycles over the record than that either.
 _MOST_POINTS, _POINTS_FOR_EACH = 1 << 20, 64
 # A time may miss its grid by this share of a step, besides rounding.
-_JITTER = 1e-4
-# With damping, the search also looks through windows that decay by these over the record.
-_DECAYS = 0.0, 3.0, 12.0, 50.0
-# A real tone has at least this many cycles over the record, or it would be the offset.
-_SLOWEST = 0.1
+_JITTER, _EXACT = 1e-4, 2e-16
+# With damping, the search also looks through windows that decay by the first number over the
+# record, and by the second times more each, down to some samples.
+_FIRST_DECAY, _FASTER, _SHORTEST_WINDOW = 3.0, 4, 3
+# Times come in clumps if their gaps have this many times the mean square of even ones. A tone then
+# has aliases, of which so many are tried if they are at least that like it.
+_CLUMPED, _ALIASES, _ALIKE = 2.8, 3, 0.6
+# By default a real tone has at least this many cycles over the record, or it would be the offset.
+_SLOWEST = 0.01
 
 
 def elapsed(t: Array, start: Any) -> Array:
@@ -36,7 +40,7 @@ def elapsed(t: Array, start: Any) -> Array:
 
 
 class Times(NamedTuple):
-    """u is (t - start) / span. `rounding` is the error that t's own dtype leaves in it."""
+    """u is (t - start) / span. `rounding` is how far rounding may have moved a time in that."""
 
     u: Array
     start: int | float
@@ -55,11 +59,13 @@ class Times(NamedTuple):
                 f"t must span a time that is positive and finite, got {start} to {end}"
             )
         eps = float(np.finfo(t.dtype).eps) if t.dtype.kind == "f" else 0
-        rounding = eps * max(abs(start), abs(end)) / span + 2e-16
+        rounding = eps * max(abs(start), abs(end)) / span + _EXACT
         places = elapsed(ordered, start) / span
         gaps = places[1:] - places[:-1]
         gaps = gaps[gaps > min(2 * rounding, 0.1 / len(t))]
-        steps = _steps(places, gaps, rounding)
+        if steps := _steps(places, gaps, _EXACT) or _steps(places, gaps, rounding):
+            missed = np.abs(places * steps - np.rint(places * steps)).max() / steps
+            rounding = min(rounding, float(missed) + _EXACT)
         return cls(elapsed(t, start) / span, start, span, rounding, gaps, steps)
 
     def default_band(self) -> float:
@@ -112,7 +118,7 @@ class Band(NamedTuple):
         memory.require(
             80 * _OVERSAMPLING * (high - low), f"a search of band={band!r}", "; narrow the band"
         )
-        return cls(max(low, min(_SLOWEST, high / 2)) if real else low, high, False)
+        return cls(min(_SLOWEST, high / 2) if real and low <= 0 else low, high, False)
 
 
 @functools.lru_cache(maxsize=16)
@@ -127,6 +133,20 @@ def _cubic_spline(beyond: Array) -> Array:
     return np.asarray(((2 - distances) ** 3 - 4 * np.maximum(1 - distances, 0) ** 3) / 6)
 
 
+def aliases(times: Times, band: Band) -> list[float]:
+    """The shifts of frequency that change a tone least, if the times come in clumps."""
+    if times.gaps @ times.gaps * len(times.gaps) < _CLUMPED:
+        return []
+    steps = times.steps or math.ceil(4 * (band.high - band.low))
+    steps = min(steps, _most_points(len(times.u)))
+    bins = scipy.fft.next_fast_len(8 * steps, real=True)
+    likeness = np.abs(scipy.fft.rfft(np.bincount(np.rint(times.u * steps).astype(np.intp)), bins))
+    inner = likeness[1:-1]
+    tops = (inner > likeness[:-2]) & (inner >= likeness[2:]) & (inner > _ALIKE * likeness[0])
+    best = np.flatnonzero(tops)[np.argsort(-inner[tops])[:_ALIASES]]
+    return [sign * float(place + 1) * steps / bins for place in best for sign in (1, -1)]
+
+
 class Search:
     """Finds the strongest tone in a residual, closely enough for Newton's method to take over.
 
@@ -134,8 +154,11 @@ class Search:
     tone outside it, and planning an accurate transform would take longer than a whole small fit.
     """
 
-    def __init__(self, times: Times, band: Band, damped: bool) -> None:
-        self._band, width = band, band.high - band.low
+    def __init__(self, times: Times, band: Band, damped: bool, real: bool) -> None:
+        width, self._decays = band.high - band.low, [0.0]
+        # At zero and at Nyquist's frequency a real tone has no sine, and no slope to leave by.
+        margin = min(0.25, width / 4) * real
+        self._lowest, self._highest = band.low + margin, band.high - margin
         on_grid = times.steps is not None and times.steps / 3 < width <= times.steps
         steps = times.steps if times.steps and on_grid else max(math.ceil(2 * width), 4)
         bins = scipy.fft.next_fast_len(_OVERSAMPLING * steps + 4, real=True)
@@ -151,7 +174,9 @@ class Search:
         heights[reach + 1 : bins - reach] = 0
         windows = weights[None]
         if damped:
-            fading = np.exp(-np.outer(_DECAYS, times.u))
+            more = math.log(max(len(times.gaps) / _SHORTEST_WINDOW / _FIRST_DECAY, 1), _FASTER)
+            self._decays += [_FIRST_DECAY * _FASTER**i for i in range(int(more) + 1)]
+            fading = np.exp(-np.outer(self._decays, times.u))
             fading /= np.linalg.norm(fading, axis=1, keepdims=True)
             windows = (fading[..., None] * weights).astype(COMPLEX64)
         scratch = fft.blank((3, fft.padded(bins + 32)), COMPLEX64)
@@ -163,4 +188,4 @@ class Search:
         """Its frequency and decay."""
         place, window = self._periodogram.peak(real_view(residual))
         frequency = self._centre + (place - self._bins * (2 * place > self._bins)) * self._spacing
-        return [min(max(frequency, self._band.low), self._band.high), _DECAYS[window]]
+        return [min(max(frequency, self._lowest), self._highest), self._decays[window]]

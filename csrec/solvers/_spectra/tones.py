@@ -128,10 +128,10 @@ def find_tones(
         The number of tones. By default it is chosen, at a noise level that is learned, so that
         white noise gives a false tone about 1% of the time.
     band : (float, float), optional
-        The lowest and highest frequency. The default reaches ``±1 / (2 * step)``, and starts just
-        above zero for real y. For times on a grid, `step` is that of the grid. For others, a
-        quarter of the gaps between them are shorter than it. It is at least a millionth of their
-        span, or 1/64 of their mean gap if that is less.
+        The lowest and highest frequency. The default reaches ``±1 / (2 * step)``, and for real y
+        starts at 0.01 cycles over the record. For times on a grid, `step` is that of the grid. For
+        others, a quarter of the gaps between them are shorter than it. It is at least a millionth
+        of their span, or 1/64 of their mean gap if that is less.
     damped : bool
         Fit a decay rate for each tone too.
     workers : int, optional

@@ -85,6 +85,34 @@ def test_pure_noise_is_left_alone_with_a_warning(rng, shape):
     assert result.error_estimate == pytest.approx((1 - mask.mean()) ** 0.5)
 
 
+@pytest.mark.parametrize("gap", [slice(128, 256), slice(512, None)])
+def test_nothing_is_invented_after_a_fast_decay(gap):
+    x, mask = np.exp(np.outer(np.arange(1024), [0.7j - 0.1, -1.3j - 0.1])) @ [1, 0.5], np.ones(1024)
+    mask[gap] = 0
+    assert error(recover_spectrum(x, mask).signal, x) < 1e-3
+
+
+@pytest.mark.parametrize("shape", [(128,), (12, 14)])
+def test_evenly_spaced_samples_get_a_warning(shape):
+    t = np.indices(shape).sum(axis=0)
+    with pytest.warns(csrec.ConvergenceWarning, match="aliases"):
+        result = recover_spectrum(np.exp(0.7j * t), t % 3 == 0)
+    assert result.error_estimate == pytest.approx(error(result.signal, np.exp(0.7j * t)))
+
+
+def test_a_crowded_spectrum_is_not_taken_for_noise(rng):
+    peaks, shape = Peaks.random(60, 2, rng), (128, 32)
+    peaks, mask = peaks._replace(heights=np.ones(60)), spectra.schedule(shape, 0.4, False, rng)
+    e = spectra.simulate(peaks, shape, mask, 20, rng)
+    assert e.snr(recover_spectrum(e.data, mask).signal) > e.snr(spectra.best_ist(e)[1])
+
+
+def test_small_peaks_beside_a_huge_one_in_single_precision(rng):
+    x = lines(256, 2, rng).real
+    found = recover_spectrum(np.float32(x + 1e4), rng.random(256) < 0.3).signal
+    assert error(found - 1e4, x) < 0.05
+
+
 def test_a_known_noise_does_as_well():
     e = experiment((64, 96), noise_db=15)
     noise = np.linalg.norm((e.data - e.truth) * e.mask)

@@ -120,9 +120,34 @@ def test_the_band(rng):
 
 
 def test_a_tone_that_dies_early(rng):
-    t = np.arange(1000)
-    found = find_tones(t, np.exp((1j - 0.05) * t) + 0.1 * normal(rng, 1000, complex), damped=True)
-    assert found.decay_rates == pytest.approx([0.05], 0.2)
+    t = np.arange(16_000)
+    found = find_tones(t, np.exp((1j - 0.2) * t) + 0.01 * normal(rng, len(t), complex), damped=True)
+    assert found.decay_rates == pytest.approx([0.2], 0.1)
+
+
+@pytest.mark.parametrize("later", [1000, 5000])
+def test_the_right_fringe_across_a_long_gap(rng, later):
+    t = np.r_[:100, later : later + 100]
+    for _ in range(10):
+        frequencies = np.array([0.1, 0.3]) + 0.01 * rng.random(2)
+        y = np.cos(2 * np.pi * (np.outer(t, frequencies) + rng.random(2))) @ [1, 0.5]
+        found = find_tones(t, y + 0.002 * normal(rng, 200)).frequencies
+        np.testing.assert_allclose(found, frequencies, atol=0.1 / later)
+
+
+@pytest.mark.parametrize("start", [np.float32(1e7), 1.7e15])
+def test_large_times_that_are_exact_hide_no_tone(start):
+    n = np.arange(200, dtype=np.float32)
+    found = find_tones(start + n.astype(type(start)), planted(n.astype(float)))
+    np.testing.assert_allclose(found.frequencies, FREQUENCIES)
+
+
+@pytest.mark.parametrize("frequency", [0.4995, 0.0004])
+def test_a_real_tone_at_an_edge_of_the_band_is_one_tone(rng, frequency):
+    t = np.arange(100)
+    for phase in np.linspace(0.3, 2.8, 8):
+        found = find_tones(t, np.cos(2 * np.pi * frequency * t + phase) + 1e-6 * normal(rng, 100))
+        assert found.frequencies == pytest.approx([frequency], abs=1e-5)
 
 
 def test_units_nothing_and_pickles():
