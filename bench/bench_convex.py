@@ -24,19 +24,6 @@ from csrec._types import Array
 logging.getLogger("spgl1").setLevel(logging.ERROR)
 
 
-def _relative_gap(A: Array, y: Array, lam: float, x: Array) -> float:
-    r = y - A @ x
-    theta = r * min(1, lam / np.abs(A.T @ r).max())
-    primal = r @ r / 2 + lam * np.abs(x).sum()
-    return float(1 - (y @ theta - theta @ theta / 2) / primal)
-
-
-def _loosest(solve: Callable[[float], Array], good: Callable[[Array], bool]) -> Callable[[], Array]:
-    """A peer at the loosest tolerance that reaches the accuracy."""
-    tolerance = next(t for t in 10.0 ** -np.arange(3, 15, 0.5) if good(solve(t)))
-    return lambda: solve(tolerance)
-
-
 def _lasso(order: str) -> Row:
     rng = np.random.default_rng(0)
     A = np.asarray(h.gaussian(1024, 8192, rng), order=order)
@@ -44,11 +31,11 @@ def _lasso(order: str) -> Row:
     lam = 0.01 * np.abs(A.T @ y).max()
 
     def good(x: Array) -> bool:
-        return _relative_gap(A, y, lam, x) <= 1e-8
+        return h.lasso_gap(A, y, lam, x) <= 1e-8
 
     def peer(model: Any) -> Callable[[], Array]:
         options = {"alpha": lam / 1024, "fit_intercept": False}
-        return _loosest(lambda t: model(tol=t, **options).fit(A, y).coef_, good)
+        return h.loosest(lambda t: model(tol=t, **options).fit(A, y).coef_, good)
 
     models = {
         "skglm": skglm.Lasso,
@@ -71,7 +58,7 @@ def _basis_pursuit(name: str, ours: Callable[[], Array], A: Any, x: Array) -> Ro
         limits = {"opt_tol": t, "bp_tol": t, "ls_tol": t}
         return np.asarray(spgl1.spg_bp(A, y, iscomplex=np.iscomplexobj(x), **limits)[0])
 
-    (mine, result), (theirs, _) = h.race(ours, _loosest(solve, lambda z: h.error(z, x) <= 1e-7))
+    (mine, result), (theirs, _) = h.race(ours, h.loosest(solve, lambda z: h.error(z, x) <= 1e-7))
     h.exact(result, x, 1e-7)
     return h.versus(f"`basis_pursuit`, {name}", mine, "spgl1", theirs, floor=5, aim=20)
 

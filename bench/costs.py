@@ -216,11 +216,19 @@ def _lapack_or_not(size: int) -> tuple[Call, Call]:
     return lambda: lstsq.direct(G, rhs, NEVER), lambda: lstsq.direct(G, rhs, 1)
 
 
-def _single_or_not(m: int, n: int, k: int, count: int) -> tuple[Call, Call]:
-    A, Y = h.noisy_batch(m, n, k, count)
-    csrec.omp(prepared := csrec.Dense(A), np.tile(Y, 1 + n // count), k)  # makes the Gram matrix
-    call = functools.partial(csrec.omp, prepared, Y, k, workers=1)
-    return under(call, SINGLE_OMP_WORK=NEVER), under(call, SINGLE_OMP_WORK=0, SINGLE_OMP_SIGNALS=0)
+def _whole_or_not(name: str, entries: int) -> tuple[Call, Call]:
+    """For a raw array, with a sixth as many atoms as rows."""
+    m = round((entries / 4) ** 0.5)
+    A, Y = h.noisy_batch(m, 4 * m, m // 6, 1)
+    solver, level = (csrec.omp, m // 6) if "GREEDY" in name else (csrec.lasso, 0.03)
+    call = functools.partial(solver, np.ascontiguousarray(A), Y, level, workers=1)
+    return under(call, **{name: NEVER}), under(call, **{name: 0})
+
+
+def _table_or_not(share: float) -> tuple[Call, Call]:
+    A, Y = h.noisy_batch(128, 1024, 8, round(share * 1024 / 8))
+    call = functools.partial(csrec.omp, A, Y, 8, workers=1)
+    return under(call, GRAM_SHARE=NEVER), under(call, GRAM_SHARE=0)
 
 
 def _block_bytes(slack: float) -> float:
@@ -269,12 +277,11 @@ EXPERIMENTS: dict[str, Callable[[], float]] = {
     "BLAS_WAKES_FROM": _blas_wakes_from,
     "SORTED_GRAM_FROM": lambda: crossover(doubling(5, 12), _sorted_or_not),
     "LAPACK_FROM": lambda: crossover([4, 8, 12, 16, 20, 24, 32, 48, 64, 96], _lapack_or_not),
-    "SINGLE_OMP_SIGNALS": lambda: crossover(
-        doubling(1, 7), lambda B: _single_or_not(256, 1024, 32, B)
-    ),
-    "SINGLE_OMP_WORK": lambda: crossover(
-        doubling(18, 26), lambda w: _single_or_not(64, 256, 8, w >> 15)
-    ),
+    **{
+        name: functools.partial(crossover, doubling(14, 21), functools.partial(_whole_or_not, name))
+        for name in ("WHOLE_GREEDY_ENTRIES", "WHOLE_CONVEX_ENTRIES")
+    },
+    "GRAM_SHARE": lambda: crossover([1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1], _table_or_not),
     "BLOCK_BYTES": lambda: _block_bytes(1.05),
     "LEAST_BLOCK_BYTES": lambda: _block_bytes(2),
 }

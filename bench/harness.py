@@ -60,6 +60,22 @@ def race(*runners: Callable[[], Any], seconds: float = 3.0) -> list[tuple[float,
     return best
 
 
+def loosest(
+    solve: Callable[[float], Array], good: Callable[[Array], bool], digits: float = 3
+) -> Callable[[], Array]:
+    """A peer at the loosest tolerance, from that many digits on, that reaches the accuracy."""
+    tolerance = next(t for t in 10.0 ** -np.arange(digits, 15, 0.5) if good(solve(t)))
+    return lambda: solve(tolerance)
+
+
+def lasso_gap(A: Any, y: Array, lam: float, x: Array) -> float:
+    """The relative duality gap, in double precision."""
+    r = y - A @ x.astype(float)
+    theta = r * min(1, lam / np.abs(A.T @ r).max())
+    primal = r @ r / 2 + lam * np.abs(x).sum(dtype=float)
+    return float(1 - (y @ theta - theta @ theta / 2) / primal)
+
+
 def afresh(function: Callable[..., Any], *args: Any) -> Any:
     """The result of a call in a new process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

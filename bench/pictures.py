@@ -1,5 +1,6 @@
 """Real pictures, measured in several ways, beside the minimum-norm answer."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,3 +66,14 @@ def measure(name: str, sampling: str, side: int) -> Picture:
     mask, real = _mask(sampling, side), sampling == "symmetric"
     A, x = csrec.PartialFourier(image.shape, mask, real=real) @ W, W.H @ image.ravel()
     return Picture(A, A @ x, x)
+
+
+@functools.cache
+def patches(name: str, count: int) -> Array:
+    """Columns of 8 by 8 pixels from random places, centred and of unit norm, in Fortran order."""
+    windows = np.lib.stride_tricks.sliding_window_view(load(name, 512), (8, 8))
+    places = np.random.default_rng(0).integers(len(windows), size=(2, 2 * count))
+    rows = windows[*places].reshape(-1, 64)
+    rows = rows - rows.mean(axis=1, keepdims=True)
+    rows = rows[np.linalg.norm(rows, axis=1) > 1e-3][:count]
+    return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True)).T

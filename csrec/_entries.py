@@ -47,7 +47,10 @@ class Compressed:
         count = len(self.starts) - 1
         _require_dense(self.n, count, self.dtype)
         rows = np.zeros((count, self.n), self.dtype)
-        rows[np.arange(count).repeat(self.counts) if count != 1 else 0, self.index] = self.value
+        if count == 1:
+            rows.put(self.index, self.value)
+        else:
+            rows[np.arange(count).repeat(self.counts), self.index] = self.value
         return rows
 
     def take(self, signals: Array) -> "Compressed":

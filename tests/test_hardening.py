@@ -26,7 +26,7 @@ THRESHOLDS = {
     name: getattr(costs, name)
     for name in (
         *("CACHED_ENTRIES", "SCREEN_SHORTEST_LINE", "SORTED_GRAM_FROM"),
-        *("SINGLE_OMP_SIGNALS", "SINGLE_OMP_WORK"),
+        *("WHOLE_GREEDY_ENTRIES", "WHOLE_CONVEX_ENTRIES"),
     )
 }
 
@@ -65,6 +65,7 @@ def test_solvers(solver, monkeypatch):
         # Paths that are meant for large inputs are taken half the time.
         for name, usual in THRESHOLDS.items():
             monkeypatch.setattr(costs, name, 0 if seed & 2 else usual)
+        monkeypatch.setattr(costs, "GRAM_SHARE", 0 if seed & 4 else 99)
         for order in "FORTRAN", "C":
             monkeypatch.setattr(costs, f"SCREEN_SHARE_{order}", 0.7)
         a, b = (float(np.finfo(t).max) ** p for t, p in zip(dtypes, powers, strict=True))

@@ -56,7 +56,7 @@ def test_dense_and_sparse_signals_share_a_batch(rng):
     A, Y = normal(rng, (30, 10)), normal(rng, (30, 40))
     for quiet in 1, 39:  # these are done at once, and leave their block as a sparse part
         Y[:, :quiet] = 0
-        result = csrec.lasso(A, Y, 1e-3)
+        result = csrec.lasso(A, Y, 1e-3, x0=np.zeros(10))  # step by step
         assert isinstance(result._entries, Full) == (quiet == 1)
         np.testing.assert_allclose(result.x, np.linalg.lstsq(A, Y)[0], atol=1e-3)
 

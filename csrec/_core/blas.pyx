@@ -15,32 +15,39 @@ cdef int checked(Py_ssize_t size) except -1:
     return <int>size
 
 
+cdef void product(const scalar* a, const scalar* b, scalar* out, int rows, int depth, int cols,
+                  char flag) noexcept nogil:
+    # `matmul`, where nothing is empty.
+    cdef int b_rows = depth if flag == b"N" else cols, b_cols = cols if flag == b"N" else depth
+    cdef int unit = 1
+    cdef scalar one = 1, zero = 0
+    cdef scalar* p = <scalar*>a
+    cdef scalar* q = <scalar*>b
+    if scalar is float:
+        gemv, gemm = blas.sgemv, blas.sgemm
+    elif scalar is double:
+        gemv, gemm = blas.dgemv, blas.dgemm
+    elif scalar is floatcomplex:
+        gemv, gemm = blas.cgemv, blas.cgemm
+    else:
+        gemv, gemm = blas.zgemv, blas.zgemm
+    if rows == 1:
+        gemv(&flag, &b_cols, &b_rows, &one, q, &b_cols, p, &unit, &zero, out, &unit)
+    elif not (scalar is float and loops(out).shallow(<float*>p, <float*>q, flag != b"N",
+                                                     <float*>out, rows, depth, cols)):
+        gemm(&flag, "N", &cols, &rows, &depth, &one, q, &b_cols, p, &depth, &zero, out, &cols)
+
+
 def matmul(const scalar[:, ::1] a, const scalar[:, ::1] b, scalar[:, ::1] out, str form="N"):
     """out = a @ b, a @ b.T or a @ b.conj().T, for form "N", "T" or "C"."""
     cdef int rows = checked(a.shape[0]), depth = checked(a.shape[1]), cols = checked(out.shape[1])
-    cdef int b_rows = checked(b.shape[0]), b_cols = checked(b.shape[1]), unit = 1
     cdef char flag = FLAGS[form][0]
-    cdef scalar one = 1, zero = 0
+    cdef scalar zero = 0
     if rows == 0 or cols == 0 or depth == 0:
         out[:, :] = zero
         return
-    cdef scalar* p = <scalar*>&a[0, 0]
-    cdef scalar* q = <scalar*>&b[0, 0]
-    cdef scalar* r = &out[0, 0]
     with nogil:
-        if scalar is float:
-            gemv, gemm = blas.sgemv, blas.sgemm
-        elif scalar is double:
-            gemv, gemm = blas.dgemv, blas.dgemm
-        elif scalar is floatcomplex:
-            gemv, gemm = blas.cgemv, blas.cgemm
-        else:
-            gemv, gemm = blas.zgemv, blas.zgemm
-        if rows == 1:
-            gemv(&flag, &b_cols, &b_rows, &one, q, &b_cols, p, &unit, &zero, r, &unit)
-        elif not (scalar is float and loops(r).shallow(<float*>p, <float*>q, flag != b"N",
-                                                       <float*>r, rows, depth, cols)):
-            gemm(&flag, "N", &cols, &rows, &depth, &one, q, &b_cols, p, &depth, &zero, r, &cols)
+        product(&a[0, 0], &b[0, 0], &out[0, 0], rows, depth, cols, flag)
 
 
 def add_outer(const double[:, ::1] a, const double[:, ::1] b, double[:, ::1] out):

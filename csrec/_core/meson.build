@@ -39,6 +39,7 @@ py.extension_module('_shared', shared, c_args: c_args, subdir: 'csrec/_core', in
 
 foreach name : [
   'active_set',
+  'atoms',
   'blas',
   'coordinate',
   'denoise',
@@ -48,6 +49,7 @@ foreach name : [
   'fourier',
   'fused_lasso',
   'gram',
+  'gram_omp',
   'hadamard',
   'hamming',
   'lstsq',
@@ -55,6 +57,7 @@ foreach name : [
   'patches',
   'periodic',
   'periodogram',
+  'pivoting',
   'planes',
   'posterior',
   'proximal',
@@ -68,7 +71,9 @@ foreach name : [
   'support',
   'survey',
   'tones',
+  'two_stage',
   'wavelet',
+  'whole',
 ]
   py.extension_module(
     name,

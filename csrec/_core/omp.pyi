@@ -1,17 +1,5 @@
 from csrec._types import Array
 
-def state_size(n: int, k: int, itemsize: int) -> int: ...
-def gram_omp(
-    G: Array,
-    correlation: Array,
-    to_explain: Array,
-    floor: Array,
-    k: int,
-    state: Array,
-    atoms: Array | None = None,
-    y: Array | None = None,
-    residual: Array | None = None,
-) -> tuple[Array, Array, Array]: ...
 def shortlist_omp(
     L: Array,
     held: Array,

@@ -57,5 +57,12 @@ cdef extern from "loops/loops.h" nogil:
         void (*diffuse)(float*, Py_ssize_t, Py_ssize_t, Py_ssize_t, Py_ssize_t, float,
                         float) noexcept nogil
         void (*invert)(const csrec_covariances*) noexcept nogil
+        void (*dots)(void*, const void*, const Py_ssize_t*, Py_ssize_t, const void*,
+                     Py_ssize_t) noexcept nogil
+        void (*outer)(void*, Py_ssize_t, const void*, double, Py_ssize_t) noexcept nogil
+        Py_ssize_t (*worst)(const void*, const void*, double, int, Py_ssize_t,
+                            double*) noexcept nogil
+        Py_ssize_t (*omp_rank)(const void*, Py_ssize_t, Py_ssize_t, double, void*, Py_ssize_t,
+                               double) noexcept nogil
 
 cdef const csrec_loops* tables

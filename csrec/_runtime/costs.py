@@ -58,8 +58,11 @@ BLAS_THREADS_FROM, BLAS_WAKES_FROM = 1 << 19, 1 << 13
 SORTED_GRAM_FROM = 1024
 # From this many rows LAPACK's Cholesky factorisation beats the one that goes row by row.
 LAPACK_FROM = 20
-# Batch `omp` repays its set-up in single precision from this many signals and multiply-adds.
-SINGLE_OMP_SIGNALS, SINGLE_OMP_WORK = 16, 1 << 22
+# One signal is solved faster in one kernel call than step by step up to this many entries, by a
+# greedy solver and by a convex one.
+WHOLE_GREEDY_ENTRIES, WHOLE_CONVEX_ENTRIES = 1 << 19, 1 << 18
+# Whole solves repay a Gram matrix once their atoms come to this share of its rows.
+GRAM_SHARE = 0.25
 # A batch of tiny problems runs at its full speed in blocks of the first size, and at half of it
 # in blocks of the second. The rest is Python, which threads cannot overlap.
 BLOCK_BYTES, LEAST_BLOCK_BYTES = 1 << 24, 1 << 19

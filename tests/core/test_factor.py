@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from problems import assert_close, fit, gaussian, normal
 
-from csrec._core import factor, hamming, omp
+from csrec._core import factor, hamming
 
 pytestmark = pytest.mark.usefixtures("build")
 
@@ -30,29 +30,6 @@ def test_a_dependent_atom_is_left_out(rng):
     factor.append(L, held, np.arange(4)[None], (A.T @ A)[None])
     assert held.tolist() == [[0, 1, 3, -1]]
     assert_close(np.tril(L[0, :3, :3]), np.linalg.cholesky((A.T @ A)[np.ix_([0, 1, 3], [0, 1, 3])]))
-
-
-@pytest.mark.parametrize("n", [5, 128, 300])
-def test_gram_omp_breaks_ties_low(rng, dtype, n):
-    c = rng.integers(1, 4, (20, n)).astype(dtype)
-    args = np.eye(n, dtype=dtype), c, np.full(20, np.inf), np.full(20, 1e-3), 4
-    index, value, _ = omp.gram_omp(*args, np.empty(omp.state_size(n, 4, c.itemsize), dtype))
-    np.testing.assert_array_equal(index, np.argsort(-c.real, axis=1, kind="stable")[:, :4])
-    np.testing.assert_array_equal(value, np.take_along_axis(c, index, 1))
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
-@pytest.mark.parametrize("rival", [4, 40, 299])
-def test_gram_omp_in_single_precision_refines_and_stops_at_a_near_tie(dtype, rival):
-    y = np.zeros((1, 300), np.promote_types(dtype, float))
-    y[0, [3, 2, rival]] = np.pi, 1, 1 + 1e-9
-    residual, state = np.empty_like(y), np.empty(omp.state_size(300, 4, 8) * 2, dtype)
-    args = np.eye(300, dtype=dtype), y.astype(dtype), np.full(1, np.inf), np.full(1, 1e-5), 4
-    exact = np.eye(300, dtype=y.dtype).view(float), y.view(float), residual.view(float)
-    index, value, _ = omp.gram_omp(*args, state, *exact)
-    assert index.tolist() == [[3, -1, -1, -1]]
-    assert value[0, 0] == np.pi
-    np.testing.assert_array_equal(residual, y * (np.arange(300) != 3))
 
 
 def test_hamming_scores(rng):

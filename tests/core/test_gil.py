@@ -4,7 +4,8 @@ import threading
 import numpy as np
 import pytest
 
-from csrec._core import blas, dense, gram, lstsq, rows, select, support
+from csrec._core import blas, dense, gram, lstsq, rows, select, support, whole
+from csrec._core.atoms import UnitAtoms
 from csrec._runtime.memory import aligned_bytes
 from csrec.operators._base.fft import Layout, _prepare
 
@@ -13,9 +14,10 @@ def kernels():
     rng = np.random.default_rng(0)
     a, index = rng.standard_normal((600, 600)), np.tile(np.arange(600), (600, 1))
     out, block, G = np.empty_like(a), np.empty((1, 600, 600)), (a @ a.T)[None]
-    plan = _prepare((256, 256), False, "estimate", None, np.dtype(complex), False, 1)[0][0]
+    plan = _prepare((256, 256), False, "estimate", np.dtype(complex), False, 1)[0][0]
     buffer = aligned_bytes(16 * Layout((256, 256), False, "estimate").size)[None]
     buffer.fill(0)
+    atoms, recipe = UnitAtoms(a), whole.Recipe("omp", 40, 40, (0, 0), (0, 0))
     # Chosen to allocate nothing large, since NumPy itself lets go of the GIL when it does.
     return {
         "select": lambda: select.top_k(a, 1),
@@ -25,6 +27,7 @@ def kernels():
         "dense": lambda: dense.encode(a, index, a, out),
         "gram": lambda: gram.stored(a, index[:1], index[:1], block, False),
         "lstsq": lambda: lstsq.gram_product(G, a[:1], out[:1], np.ones(1, np.uint8)),
+        "whole": lambda: whole.solve(atoms, recipe, a[0], None),
         "fftw": lambda: plan.run(buffer),
     }
 

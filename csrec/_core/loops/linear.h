@@ -202,3 +202,56 @@ static void NAME(filter_pair)(void *first_, void *second_, const void *x_, const
         first[i] = a, second[i] = b;
     }
 }
+
+/* Four rows at once share the loads of v. */
+INLINE void NAME(some_dots)(REAL *out, const REAL *rows, const ptrdiff_t *index, ptrdiff_t first,
+                            int height, const REAL *v, ptrdiff_t n)
+{
+    const REAL *row[4];
+    VEC same[4], cross[4];
+    ptrdiff_t i = 0;
+    for (int u = 0; u < height; u++) {
+        row[u] = rows + (index ? index[first + u] : first + u) * n;
+        same[u] = cross[u] = (VEC){0};
+    }
+    for (; i + LANES <= n; i += LANES)
+        for (int u = 0; u < height; u++) {
+            same[u] += AT(row[u] + i) * AT(v + i);
+            if (PARTS == 2)
+                cross[u] += AT(row[u] + i) * NAME(swap)(AT(v + i));
+        }
+    for (int u = 0; u < height; u++) {
+        REAL re = NAME(sum)(same[u]), im = NAME(sum)(cross[u] * NAME(pair)(1, -1));
+        for (ptrdiff_t j = i; j < n; j += PARTS) {
+            re += row[u][j] * v[j];
+            if (PARTS == 2) {
+                re += row[u][j + 1] * v[j + 1];
+                im += row[u][j] * v[j + 1] - row[u][j + 1] * v[j];
+            }
+        }
+        out[PARTS * (first + u)] = re;
+        if (PARTS == 2)
+            out[2 * (first + u) + 1] = im;
+    }
+}
+
+static void NAME(dots)(void *out, const void *rows, const ptrdiff_t *index, ptrdiff_t count,
+                       const void *v, ptrdiff_t n)
+{
+    ptrdiff_t t = 0;
+    for (; t + 4 <= count; t += 4)
+        NAME(some_dots)(out, rows, index, t, 4, v, PARTS * n);
+    for (; t < count; t++)
+        NAME(some_dots)(out, rows, index, t, 1, v, PARTS * n);
+}
+
+static void NAME(outer)(void *H_, ptrdiff_t stride, const void *u_, double factor, ptrdiff_t n)
+{
+    const REAL *u = u_;
+    REAL *row = H_;
+    for (ptrdiff_t i = 0; i < n; i++, row += stride) {
+        const REAL weight = (REAL)factor * u[i];
+        for (ptrdiff_t j = 0; j < n; j += LANES)
+            AT(row + j) += weight * AT(u + j);
+    }
+}

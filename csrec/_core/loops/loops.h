@@ -97,6 +97,19 @@ typedef struct {
        y becomes inv(C) y. by_lag becomes the sums at each lag of gains[i] gains[j] inv(C)[i, j],
        in which the entries below the diagonal count twice, and those above it not at all. */
     void (*invert)(const csrec_covariances *job);
+    /* out[t] = rows[index[t]]^H v, for rows of length n. A null index is 0, 1, 2, ... */
+    void (*dots)(void *out, const void *rows, const ptrdiff_t *index, ptrdiff_t count,
+                 const void *v, ptrdiff_t n);
+    /* For real types: H += factor u u^T. The rows and u have room for whole vectors. */
+    void (*outer)(void *H, ptrdiff_t stride, const void *u, double factor, ptrdiff_t n);
+    /* For real types: the first place where |g| - lam costs is largest, with g for |g| if positive
+       is set. That is the excess. If none is above zero, it is zero and the place is -1. */
+    ptrdiff_t (*worst)(const void *g, const void *costs, double lam, int positive, ptrdiff_t n,
+                       double *excess);
+    /* After omp_step t: distances -= inverse |Q[t]|^2, from ones if t is zero. Returns the first
+       place where |c|^2 / distances is largest, among distances above the least; or -1. */
+    ptrdiff_t (*omp_rank)(const void *state, ptrdiff_t depth, ptrdiff_t t, double inverse,
+                          void *distances, ptrdiff_t n, double least);
 } csrec_loops;
 
 /* Indexed by float32, float64, complex64, complex128. */

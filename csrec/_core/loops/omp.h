@@ -64,9 +64,7 @@ static ptrdiff_t NAME(omp_step)(void *state, ptrdiff_t depth, ptrdiff_t t, const
             NAME(load_strip)(strip, g);
         best = NAME(max)(AT(strip + STRIP), best);
     }
-    REAL bar = best[0];
-    for (int l = PARTS; l < LANES; l += PARTS)
-        bar = best[l] > bar ? best[l] : bar;
+    REAL bar = NAME(top)(best);
     if (doubt > 0) {
         const double size = (PARTS == 2 ? sqrt(bar) : bar) - doubt;
         bar = (REAL)(PARTS == 2 ? size * fabs(size) : size);
@@ -90,6 +88,35 @@ static ptrdiff_t NAME(omp_step)(void *state, ptrdiff_t depth, ptrdiff_t t, const
             where = (i + first) / PARTS;
     }
     return where < n / PARTS ? where : -1;
+}
+
+static ptrdiff_t NAME(omp_rank)(const void *state, ptrdiff_t depth, ptrdiff_t t, double inverse,
+                                void *distances, ptrdiff_t n, double least)
+{
+    const REAL *strip = state, shrink = (REAL)inverse, floor = (REAL)least;
+    REAL *left = distances, best = 0, gains[STRIP];
+    ptrdiff_t where = -1;
+    for (ptrdiff_t i = 0; i < PARTS * n; i += STRIP, strip += depth * STRIP) {
+        VEC tops = {0};
+        for (int u = 0; u < STRIP; u += LANES) {
+            VEC q = AT(strip + (t + 2) * STRIP + u), c = AT(strip + u);
+            q *= q, c *= c;
+            if (PARTS == 2)
+                q += NAME(swap)(q), c += NAME(swap)(c);
+            const VEC apart = (t ? AT(left + i + u) : NAME(pair)(1, 1)) - shrink * q;
+            AT(left + i + u) = apart;
+            AT(gains + u) = (VEC)((MASK)(c / apart) & (apart > floor));
+            tops = NAME(max)(AT(gains + u), tops);
+        }
+        if (NAME(bits)(tops > best)) {
+            best = NAME(top)(tops);
+            int u = 0;
+            while (!NAME(bits)(AT(gains + u) >= best))
+                u += LANES;
+            where = (i + u + __builtin_ctz(NAME(bits)(AT(gains + u) >= best))) / PARTS;
+        }
+    }
+    return where;
 }
 
 #undef STRIP

@@ -6,7 +6,6 @@ typedef float row8 __attribute__((vector_size(32), aligned(4), may_alias));
 typedef int32_t key8 __attribute__((vector_size(32), aligned(4), may_alias));
 
 #define ROW(p) (*(row8 *)(p))
-#define UNROLLED _Pragma("GCC unroll 8")
 /* References are matched this many side by side, so that their distances stay in cache. */
 #define ABREAST 16
 /* The low bits of a distance are given over to its candidate's number. */

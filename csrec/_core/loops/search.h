@@ -40,3 +40,32 @@ static ptrdiff_t NAME(scan)(const void *x_, ptrdiff_t *position, ptrdiff_t n, in
     *position = i;
     return found;
 }
+
+static ptrdiff_t NAME(worst)(const void *g_, const void *costs_, double lam_, int positive,
+                             ptrdiff_t n, double *excess)
+{
+    const REAL *g = g_, *costs = costs_, lam = (REAL)lam_;
+    const MASK kept = positive ? ~(MASK){0} : ~(MASK)NAME(pair)(-0.0, -0.0);
+#define EXCESS(i) ((VEC)((MASK)AT(g + (i)) & kept) - lam * AT(costs + (i)))
+    VEC tops[4] = {{0}};
+    ptrdiff_t i = 0, where = -1;
+    for (; i + 4 * LANES <= n; i += 4 * LANES)
+        for (int u = 0; u < 4; u++)
+            tops[u] = NAME(max)(EXCESS(i + u * LANES), tops[u]);
+    const REAL top = NAME(top)(NAME(max)(NAME(max)(tops[0], tops[1]), NAME(max)(tops[2], tops[3])));
+    for (ptrdiff_t j = 0; top > 0 && j < i; j += LANES) {
+        const unsigned hits = NAME(bits)(EXCESS(j) >= top);
+        if (hits) {
+            where = j + __builtin_ctz(hits);
+            break;
+        }
+    }
+#undef EXCESS
+    *excess = where < 0 ? 0 : top;
+    for (; i < n; i++) {
+        const REAL own = (positive ? g[i] : (REAL)fabs(g[i])) - lam * costs[i];
+        if (own > *excess)
+            *excess = own, where = i;
+    }
+    return where;
+}

@@ -21,18 +21,28 @@
 #define MASK NAME(mask)
 #define AT(p) (*(VEC *)(p))
 #define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 8")
 
 typedef REAL VEC __attribute__((vector_size(VECTOR_BYTES), aligned(REAL_BYTES), may_alias));
 typedef INT MASK __attribute__((vector_size(VECTOR_BYTES)));
 
+/* Each lane changes places with the one that is `distance`, a power of two, away. */
+INLINE VEC NAME(across)(VEC v, int distance)
+{
+#ifdef __clang__
+    VEC other;
+    for (int l = 0; l < LANES; l++)
+        other[l] = v[l ^ distance];
+    return other;
+#else
+    return __builtin_shuffle(v, (MASK){PAIRS} ^ 1 ^ distance);
+#endif
+}
+
 /* (re, im) -> (im, re) */
 INLINE VEC NAME(swap)(VEC v)
 {
-#ifdef __clang__
-    return __builtin_shufflevector(v, v, PAIRS);
-#else
-    return __builtin_shuffle(v, (MASK){PAIRS});
-#endif
+    return NAME(across)(v, 1);
 }
 
 INLINE VEC NAME(pair)(REAL even, REAL odd)
@@ -45,10 +55,9 @@ INLINE VEC NAME(pair)(REAL even, REAL odd)
 
 INLINE REAL NAME(sum)(VEC v)
 {
-    REAL total = v[0];
-    for (int l = 1; l < LANES; l++)
-        total += v[l];
-    return total;
+    UNROLLED for (int half = LANES / 2; half; half /= 2)
+        v += NAME(across)(v, half);
+    return v[0];
 }
 
 INLINE VEC NAME(abs)(VEC v)
@@ -66,6 +75,13 @@ INLINE VEC NAME(max)(VEC a, VEC b)
     MASK first = a > b;
     return (VEC)(((MASK)a & first) | ((MASK)b & ~first));
 #endif
+}
+
+INLINE REAL NAME(top)(VEC v)
+{
+    UNROLLED for (int half = LANES / 2; half; half /= 2)
+        v = NAME(max)(v, NAME(across)(v, half));
+    return v[0];
 }
 
 /* A bit for each lane. */

@@ -18,7 +18,7 @@ from csrec.operators._matrix.stored_gram import StoredGram
 from csrec.operators._matrix.survey import Survey
 
 # The most memory spent on a Gram matrix, and on a copy of A with contiguous columns.
-_GRAM_BYTES = 1 << 28
+GRAM_BYTES = 1 << 28
 _COPY_BYTES = 1 << 24
 # Up to this many entries, A is kept in a second precision. A larger one is converted in panels.
 _CONVERTED_ENTRIES = 1 << 17
@@ -182,7 +182,7 @@ class MatrixEngine(Engine):
         if A is not None and repaid and A.nbytes <= _COPY_BYTES and memory.can_spare(A.nbytes):
             self._by_columns.get_or_build(A.dtype, lambda: np.asfortranarray(A))
         # The Gram matrix costs n / 2 products.
-        if dtype not in self._grams and products >= n and n * n * dtype.itemsize <= _GRAM_BYTES:
+        if dtype not in self._grams and products >= n and n * n * dtype.itemsize <= GRAM_BYTES:
             self._grams[dtype] = StoredGram(self._unit_atoms(dtype), n, dtype, workers)
 
     def _unit_atoms(self, like: DType) -> Iterator[Array]:

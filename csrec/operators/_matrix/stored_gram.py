@@ -2,13 +2,13 @@
 
 import itertools
 from collections.abc import Iterable
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from csrec._core import blas, gram
 from csrec._runtime.threads import limit_blas, run_all
-from csrec._types import Array, DType, as_single
+from csrec._types import Array, DType
 
 # It is built in square tiles, so that threads share the work and its bits do not depend on them.
 _TILE = 256
@@ -42,10 +42,6 @@ class StoredGram:
         self.table[down, across] = tile
         if down != across:
             self.table[across, down] = tile.conj().T
-
-    @cached_property
-    def single(self) -> Array:
-        return self.table.astype(as_single(self.table.dtype), copy=False)
 
     def submatrix(self, rows: Array, cols: Array, out: Array, lower: bool) -> None:
         gram.stored(self.table, rows, cols, out, lower)

@@ -33,5 +33,9 @@ class Options:
     def rtol_or(self, default: float) -> float:
         return default if self.rtol is None else float(self.rtol)
 
+    def rtols_or(self, defaults: tuple[float, float]) -> tuple[float, float]:
+        """For single and for double precision."""
+        return self.rtol_or(defaults[0]), self.rtol_or(defaults[1])
+
     def max_iter_or(self, default: int) -> int:
         return default if self.max_iter is None else int(self.max_iter)

@@ -29,7 +29,7 @@ _VECTORS = 4
 _FEW_ROWS, _FEW_ENTRIES = 256, 1 << 18
 # The residual that counts as a fit by default, relative to y, in (single, double) precision. It is
 # at least this many times the error of an operator that is only an approximation.
-_FIT_RTOL, _INEXACT = (1e-5, 1e-10), 5
+FIT_RTOL, _INEXACT = (1e-5, 1e-10), 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -169,7 +169,7 @@ class Problem:
 
     @property
     def fit_rtol(self) -> float:
-        return max(self.by_precision(*_FIT_RTOL), _INEXACT * (self.own or self.engine).accuracy)
+        return max(self.by_precision(*FIT_RTOL), _INEXACT * (self.own or self.engine).accuracy)
 
     @property
     def _is_grouped(self) -> bool:

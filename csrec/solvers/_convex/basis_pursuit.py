@@ -6,13 +6,14 @@ from numpy.typing import ArrayLike
 from csrec._result import RUNNING, STATIONARY, Recovery
 from csrec._runtime import checks
 from csrec._types import Array, Matrix
-from csrec.solvers._base import docstrings
+from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.block import Block
 from csrec.solvers._base.driver import CERTIFICATE, drive
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
 from csrec.solvers._base.system import Residual
+from csrec.solvers._convex import recipes
 from csrec.solvers._convex.duality import TINY, ball_gap, measure_in_ball
 from csrec.solvers._convex.lasso import method_for
 from csrec.solvers._convex.lasso_state import Goal, LassoState, Review
@@ -113,6 +114,7 @@ def solve_basis_pursuit(
 
 
 @docstrings.convex_solver
+@whole.shortcut(recipes.for_basis_pursuit)
 def basis_pursuit(
     A: Matrix,
     y: ArrayLike,
@@ -158,4 +160,16 @@ def basis_pursuit(
         A, y, x0=x0, nonneg=nonneg, joint=joint, groups=groups, workers=workers, convex=True
     )
     options = Options(rtol, max_iter=max_iter, callback=callback, progress=progress)
-    return solve_basis_pursuit(problem, options, penalty_for(problem, weights), sigma)
+
+    def step_by_step(problem: Problem, options: Options) -> Recovery:
+        return solve_basis_pursuit(problem, options, penalty_for(problem, weights), sigma)
+
+    if problem.grouping is not None:
+        return step_by_step(problem, options)
+    given = {"weights": weights, "rtol": rtol, "max_iter": max_iter, "nonneg": nonneg}
+    return whole.solve(
+        problem,
+        options,
+        recipes.for_basis_pursuit(problem.engine.shape, sigma, **given),
+        step_by_step,
+    )

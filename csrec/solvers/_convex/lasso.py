@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 from csrec._result import Recovery
 from csrec._runtime import checks
 from csrec._types import Array, Matrix
-from csrec.solvers._base import docstrings
+from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.driver import CERTIFICATE, drive
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.system import Residual
+from csrec.solvers._convex import recipes
 from csrec.solvers._convex.coordinate_descent import CoordinateDescent
 from csrec.solvers._convex.duality import direction_near, lasso_gap
 from csrec.solvers._convex.fista import Fista
@@ -69,6 +70,7 @@ def solve_lasso(problem: Problem, options: Options, penalty: Penalty, lam: float
 
 
 @docstrings.convex_solver
+@whole.shortcut(recipes.for_lasso)
 def lasso(
     A: Matrix,
     y: ArrayLike,
@@ -107,4 +109,13 @@ def lasso(
         A, y, x0=x0, nonneg=nonneg, joint=joint, groups=groups, workers=workers, convex=True
     )
     options = Options(rtol, max_iter=max_iter, callback=callback, progress=progress)
-    return solve_lasso(problem, options, penalty_for(problem, weights), lam)
+
+    def step_by_step(problem: Problem, options: Options) -> Recovery:
+        return solve_lasso(problem, options, penalty_for(problem, weights), lam)
+
+    if problem.grouping is not None:
+        return step_by_step(problem, options)
+    given = {"weights": weights, "rtol": rtol, "max_iter": max_iter, "nonneg": nonneg}
+    return whole.solve(
+        problem, options, recipes.for_lasso(problem.engine.shape, lam, **given), step_by_step
+    )

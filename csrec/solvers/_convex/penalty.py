@@ -148,11 +148,11 @@ def penalty_for(problem: Problem, weights: Any = None) -> Penalty:
     if grouping is not None:  # the atoms of a group share one scale
         scale = np.bincount(grouping.labels, scale) / grouping.sizes
     if weights is not None:
-        scale = scale * _checked_weights(weights, len(scale))
+        scale = scale * checked_weights(weights, len(scale))
     return EntryNorm(scale, problem.nonneg) if grouping is None else GroupNorm(scale, grouping)
 
 
-def _checked_weights(value: Any, count: int) -> Array:
+def checked_weights(value: Any, count: int) -> Array:
     weights = checks.finite_array("weights", value)
     if weights.shape != (count,) or weights.dtype.kind == "c":
         raise ValueError(

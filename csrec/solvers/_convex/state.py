@@ -24,7 +24,7 @@ from csrec.solvers._convex import interior
 from csrec.solvers._convex.penalty import Penalty
 
 # The default relative duality gap, in (single, double) precision.
-_GAP_RTOL = (1e-4, 1e-6)
+GAP_RTOL = (1e-4, 1e-6)
 _MAX_ITER = 20_000
 # A verdict is a stall unless the merit falls by this fraction.
 STALL_GAIN = 0.01
@@ -37,7 +37,7 @@ _PYTHON_STEPS = 2
 
 
 def default_gap(problem: Problem) -> float:
-    return max(problem.by_precision(*_GAP_RTOL), problem.fit_rtol)
+    return max(problem.by_precision(*GAP_RTOL), problem.fit_rtol)
 
 
 class Measure(NamedTuple):

@@ -8,14 +8,14 @@ from csrec._result import Recovery
 from csrec._runtime import checks
 from csrec._sparse import Sparse
 from csrec._types import Array, Matrix
-from csrec.solvers._base import docstrings
+from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.least_squares import METHODS
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._greedy import fitting
 from csrec.solvers._greedy.fitting import correction
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
-from csrec.solvers._greedy.rules import Halting, Rules, most_atoms, room
+from csrec.solvers._greedy.rules import Halting, Rules, group_room, most_atoms, recipe_for, room
 from csrec.solvers._greedy.selection import (
     form_proxy,
     identify,
@@ -26,9 +26,13 @@ from csrec.solvers._greedy.two_stage import merge_and_prune
 # With a fit at every step the search settles fast, so a step must gain 1% to count.
 _HALTING_WITH_FITS = Halting(gain=1e-2, settled=0.25)
 _MAX_ITER = 200
+_RECIPE = recipe_for(
+    "cosamp", lambda m, k: (Rules(k, _MAX_ITER, _HALTING_WITH_FITS), room(m, k, 2 * k))
+)
 
 
 @docstrings.solver
+@whole.shortcut(_RECIPE)
 def cosamp(
     A: Matrix,
     y: ArrayLike,
@@ -110,7 +114,7 @@ def cosamp(
         lstsq_iter=lstsq_iter,
     )
     to_the_letter = refit == "never" and 3 * most_atoms(problem, k) <= problem.system.shape[0]
-    new = 2 * k if to_the_letter else room(problem, k, 2 * k)
+    new = 2 * k if to_the_letter else group_room(problem, k, 2 * k)
 
     def advance(s: Pursuit) -> None:
         if variant == "standard":
@@ -132,7 +136,11 @@ def cosamp(
             s.best.keep(quiet, s.x, s.norm)
             s.halt(quiet)
 
-    return pursue(problem, options, rules, advance)
+    plain = variant == "standard" and rules.rough and not nonneg
+    kernel = (
+        _RECIPE(problem.engine.shape, k, rtol=rtol, atol=atol, max_iter=max_iter) if plain else None
+    )
+    return whole.solve(problem, options, kernel, lambda *given: pursue(*given, rules, advance))
 
 
 def _proxy_peak(s: Pursuit) -> Array:

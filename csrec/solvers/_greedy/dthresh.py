@@ -9,7 +9,7 @@ from csrec.solvers._base import docstrings
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
-from csrec.solvers._greedy.rules import Rules, room
+from csrec.solvers._greedy.rules import Rules, group_room
 from csrec.solvers._greedy.two_stage import merge_and_prune
 
 # The default threshold, in standard deviations of a wrong atom's correlation, and the most that
@@ -61,9 +61,12 @@ def dthresh(
     options = Options(rtol, atol, max_iter, callback, progress)
     k, (m, n) = problem.sparsity(k), problem.system.shape
     if delta is None:
-        delta, new = min(_DEVIATIONS * (k / m) ** 0.5, _MOST_DELTA), room(problem, k, 4 * k + 16)
+        delta, new = (
+            min(_DEVIATIONS * (k / m) ** 0.5, _MOST_DELTA),
+            group_room(problem, k, 4 * k + 16),
+        )
     else:
-        delta, new = checks.number("delta", delta, positive=True), room(problem, k, n)
+        delta, new = checks.number("delta", delta, positive=True), group_room(problem, k, n)
     level = delta / k**0.5
 
     def advance(s: Pursuit) -> None:

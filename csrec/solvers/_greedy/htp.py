@@ -4,13 +4,17 @@ from numpy.typing import ArrayLike
 
 from csrec._result import Recovery
 from csrec._types import Matrix
-from csrec.solvers._base import docstrings
+from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
-from csrec.solvers._greedy.ompr import threshold_and_fit
+from csrec.solvers._greedy.ompr import rules_for, threshold_and_fit
+from csrec.solvers._greedy.rules import recipe_for
+
+_RECIPE = recipe_for("htp", lambda m, k: (rules_for(k, k), k))
 
 
 @docstrings.solver
+@whole.shortcut(_RECIPE)
 def htp(
     A: Matrix,
     y: ArrayLike,
@@ -55,4 +59,11 @@ def htp(
     )
     options = Options(rtol, atol, max_iter, callback, progress)
     k = problem.sparsity(k)
-    return threshold_and_fit(problem, options, k, replace=k, step=step)
+    kernel = (
+        None
+        if nonneg or step is not None
+        else _RECIPE(problem.engine.shape, k, rtol=rtol, atol=atol, max_iter=max_iter)
+    )
+    return whole.solve(
+        problem, options, kernel, lambda *given: threshold_and_fit(*given, k, k, step)
+    )

@@ -4,37 +4,60 @@ import functools
 
 from numpy.typing import ArrayLike
 
+from csrec._core.whole import Recipe
 from csrec._result import Recovery
-from csrec._types import Array, Matrix
-from csrec.solvers._base import docstrings
+from csrec._runtime import checks
+from csrec._types import Matrix
+from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.driver import drive
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._greedy import omp_forms
-from csrec.solvers._greedy.fitting import grown
 from csrec.solvers._greedy.pursuit import Pursuit
-from csrec.solvers._greedy.rules import EVERY_ATOM_COUNTS, Rules
+from csrec.solvers._greedy.rules import EVERY_ATOM_COUNTS, Rules, recipe
 from csrec.solvers._greedy.selection import (
     most_correlated,
 )
 
 
-def add(s: Pursuit, atoms: Array) -> None:
-    """Add an atom, or the atoms of a group, and fit y again."""
-    s.move_to(grown(s, atoms))
-    s.halt((s.x.counts if s.grouping is None else s.grouping.size(s.x)) >= s.rules.k)
-
-
 def _add_strongest(s: Pursuit) -> None:
-    add(s, most_correlated(s, 1, s.noise))
+    omp_forms.add(s, most_correlated(s, 1, s.noise))
+
+
+def _rules(k: int) -> Rules:
+    # A nonnegative fit can drop atoms, and then needs more than k steps.
+    return Rules(k, 4 * k + 1, EVERY_ATOM_COUNTS, rough=False, factored=True)
+
+
+def _recipe(
+    shape: tuple[int, int],
+    k: int | None = None,
+    *,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    max_iter: int | None = None,
+    nonneg: bool = False,
+    order_recursive: bool = False,
+) -> Recipe | None:
+    k = checks.integer("k", min(shape) if k is None and (rtol or atol) else k, 1, min(shape))
+    options, method = (
+        Options(rtol, atol, max_iter),
+        "nonnegative omp" if checks.flag("nonneg", nonneg) else "omp",
+    )
+    if options.max_iter_or(k) < k or (checks.flag("order_recursive", order_recursive) and nonneg):
+        return None
+    settings = {"positive": nonneg, "order_recursive": order_recursive}
+    return recipe(method, shape, _rules(k), options, **settings)
 
 
 @docstrings.solver
+@whole.shortcut(_recipe)
 def omp(
     A: Matrix,
     y: ArrayLike,
     k: int | None = None,
     *,
+    order_recursive: bool = False,
     rtol: float | None = None,
     atol: float = 0.0,
     max_iter: int | None = None,
@@ -48,13 +71,16 @@ def omp(
     """Recover a sparse signal by orthogonal matching pursuit, one atom at a time.
 
     Each iteration adds the atom with the largest normalised correlation with the residual, and
-    fits y by least squares. A large batch on an explicit matrix runs on its Gram matrix.
+    fits y by least squares. A batch on an explicit matrix runs on its Gram matrix.
 
     Parameters
     ----------
     k : int, optional
         The most nonzero entries, from 1 to min(m, n). It may be left out if `atol` or `rtol`
         says when to stop.
+    order_recursive : bool
+        Add the atom that leaves the least residual once y is fitted again, as SPAMS does. It fits
+        coherent dictionaries better. It cannot go with `nonneg`, `joint` or `groups`.
 
     References
     ----------
@@ -71,11 +97,24 @@ def omp(
     options = Options(rtol, atol, max_iter, callback, progress)
     if k is None and rtol is None and atol == 0:
         raise TypeError("omp needs k, or atol or rtol to say when to stop; got none of them")
-    known = k is not None
+    if checks.flag("order_recursive", order_recursive) and (nonneg or problem.grouping is not None):
+        raise ValueError("order_recursive cannot go with nonneg, joint or groups")
     most = problem.n if problem.grouping is None else problem.grouping.count
-    k = problem.sparsity(k if known else min(problem.m, most))
-    # A nonnegative fit can drop atoms, and then needs more than k steps.
-    rules = Rules(k, 4 * k + 1, EVERY_ATOM_COUNTS, rough=False, factored=True)
-    choice = omp_forms.choose(problem, k if known else -(-k // 8), callback is not None)
-    start = functools.partial(choice.form, problem, options, rules, _add_strongest)
-    return drive(problem, options, start, passes=choice.passes, state=choice.state)
+    rules = _rules(problem.sparsity(min(problem.m, most) if k is None else k))
+
+    def step_by_step(problem: Problem, options: Options) -> Recovery:
+        usual = rules.k if k else -(-rules.k // 8)
+        choice = omp_forms.choose(problem, usual, callback is not None, order_recursive)
+        start = functools.partial(choice.form, problem, options, rules, _add_strongest)
+        return drive(problem, options, start, passes=choice.passes, state=choice.state)
+
+    kernel = _recipe(
+        problem.engine.shape,
+        rules.k,
+        rtol=rtol,
+        atol=atol,
+        max_iter=max_iter,
+        nonneg=nonneg,
+        order_recursive=order_recursive,
+    )
+    return whole.solve(problem, options, kernel, step_by_step)

@@ -1,20 +1,18 @@
-"""Ways to take OMP's steps without a product with A for each. All choose the same atoms."""
+"""Ways to take OMP's steps: without a product with A for each, or by the order-recursive rule."""
 
-from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import blas, omp, support
+from csrec._core import omp, support
 from csrec._core.rows import norms
 from csrec._runtime import costs
 from csrec._sparse import Sparse
-from csrec._types import Array, real_view
-from csrec.operators._matrix.stored_gram import StoredGram
+from csrec._types import Array
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._base.rowwise import PerSignal
-from csrec.solvers._base.system import System
 from csrec.solvers._greedy.factor import Factor
+from csrec.solvers._greedy.fitting import grown
 from csrec.solvers._greedy.pursuit import Pursuit
 from csrec.solvers._greedy.selection import identify
 
@@ -24,14 +22,12 @@ _STRIDE = 64
 _INCOHERENT = 0.5
 # The gaps between correlations narrow with k, so the list grows towards k / 2 between these.
 _SHORTEST_LIST, _LONGEST_LIST = 64, 768
-# One call of the Gram kernel does about this many multiply-adds, so that Ctrl-C is prompt.
-_SLICE = 1 << 28
-# With every squared pivot above this, the normal equations lose too little to need refining.
-_WELL_CONDITIONED = 0.01
-# Single precision takes a copy of A for each worker, up to this many entries.
-_SINGLE_ENTRIES = 1 << 22
-# Its correlations are trusted to this fraction of ‖y‖, about ten times their usual error.
-_SINGLE_DOUBT = 2e-6
+
+
+def add(s: Pursuit, atoms: Array) -> None:
+    """Add an atom, or the atoms of a group, and fit y again."""
+    s.move_to(grown(s, atoms))
+    s.halt((s.x.counts if s.grouping is None else s.grouping.size(s.x)) >= s.rules.k)
 
 
 class _Striding(Pursuit):
@@ -127,108 +123,31 @@ class GramSchmidt(_Striding):
         return identify(self, self.system.backward(r, out), 1)
 
 
-class _Solved(NamedTuple):
-    x: Sparse
-    least_pivot: Array
+class OrderRecursive(Pursuit):
+    """Divides each correlation by its atom's distance from the span.
 
+    The residual's last step lies along the span's newest direction, so the change in the proxy
+    tells how much nearer that has brought every atom.
+    """
 
-class OnGram(_Striding):
-    """Runs whole solves on the Gram matrix. What that leaves unsettled goes on step by step."""
-
-    # The least squared pivot of each signal's solve, if that was one kernel call.
-    pivot: PerSignal[Array | None] = None
+    # The squares of those distances, and the last proxy and residual.
+    distances: PerSignal[Array]
+    last_proxy: PerSignal[Array]
+    last_residual: PerSignal[Array]
 
     def step(self) -> None:
-        if self.x.width:
-            self.pivot = None
-            return super().step()
-        (m, n), k = self.system.shape, self.most
-        many = len(self) >= costs.SINGLE_OMP_SIGNALS
-        worth_it = many and len(self) * n * (m + k * k) >= costs.SINGLE_OMP_WORK
-        if not worth_it or m * n > _SINGLE_ENTRIES or self.system.low_dtype == self.y.dtype:
-            x, self.pivot = self._solve(slice(None))
-            return self.stride_to(x)
-        residual = np.empty_like(self.y)
-        x, self.pivot = self._solve_in_single(residual)
-        unsure = (self.pivot == 0) | ((x.counts < k) & (norms(residual) > self.tolerance))
-        if np.count_nonzero(unsure):
-            again, self.pivot[unsure] = self._solve(unsure)
-            residual[unsure] = self.system.residual(self.y[unsure], again).rows
-            x = x.replaced(unsure, again)
-        return self.stride_to(x.trimmed(), residual)
-
-    @property
-    def _gram(self) -> StoredGram:
-        gram = self.system.gram(self.y.dtype)
-        assert isinstance(gram, StoredGram)
-        return gram
-
-    def _solve(self, rows: Array | slice) -> _Solved:
-        y = self.y[rows]
-        correlation = self.system.backward(y, self.system.scratch("proxy", len(y), 1, y.dtype))
-        to_explain = self.to_explain(self.eps)[rows]
-        return self._run_kernel(self._gram.table, correlation, to_explain, self.noise[rows])
-
-    def _solve_in_single(self, residual: Array) -> _Solved:
-        """Chooses in single precision for as long as each choice is certain. The values, and the
-        `residual` that it writes, are in double."""
-        system, table = self.system, self._gram.single
-        atoms, single = system.work.kept.get_or_build("atoms", lambda: _unit_atoms(system))
-        correlation = system.scratch("proxy", len(self), 1, table.dtype)
-        blas.matmul(self.y.astype(table.dtype), single, correlation, "C")
-        return self._run_kernel(
-            table,
-            correlation,
-            self.to_explain(float(np.finfo(table.dtype).eps)),
-            _SINGLE_DOUBT * self.y_norm,
-            lambda some: map(real_view, (atoms, self.y[some], residual[some])),
-        )
-
-    def _run_kernel(
-        self,
-        table: Array,
-        correlation: Array,
-        to_explain: Array,
-        floor: Array,
-        in_double: Callable[[slice], Iterable[Array]] = lambda _: (),
-    ) -> _Solved:
-        k, n, work = self.most, len(table), self.system.work
-        state = work.array("omp", (omp.state_size(n, k, table.itemsize),), table.dtype)
-        parts, size = [], max(1, _SLICE // (k * k * n))
-        for first in range(0, len(correlation), size):
-            work.checkpoint()
-            some = slice(first, first + size)
-            parts.append(
-                omp.gram_omp(
-                    table,
-                    correlation[some],
-                    to_explain[some],
-                    floor[some],
-                    k,
-                    state,
-                    *in_double(some),
-                )
-            )
-        whole = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        index, value, least_pivot = whole
-        return _Solved(Sparse(index, value).trimmed(), least_pivot)
-
-    def least_pivot(self) -> Array | float:
-        return super().least_pivot() if self.pivot is None else self.pivot
-
-    def doubtful(self) -> Array | bool:
-        if self.pivot is None:
-            return True
-        near_fit = self.best.merit < self.eps**0.5 * self.y_norm
-        return np.asarray(near_fit | (self.pivot < _WELL_CONDITIONED))
-
-
-def _unit_atoms(system: System) -> tuple[Array, Array]:
-    """Every column as a row, in the precision of the system and in single precision."""
-    atoms = system.columns(np.arange(system.shape[1])[None], system.dtype, "atoms")[0]
-    single = system.work.array("single atoms", atoms.shape, system.low_dtype)
-    single[...] = atoms
-    return atoms, single
+        proxy = self.system.backward(self.residual, np.empty_like(self.correlation))
+        lengths = self.system.shared("column energy", self.system.column_energy)
+        if self.x.width == 0:
+            self.distances = np.tile(lengths, (len(self), 1))
+        else:
+            moved = norms(self.last_residual - self.residual)[:, None]
+            self.distances = self.distances - np.abs((self.last_proxy - proxy) / moved) ** 2
+        self.last_proxy, self.last_residual = proxy, self.residual
+        apart = (self.distances > self.eps**0.5 * lengths) & (np.abs(proxy) > self.noise[:, None])
+        gains = np.where(apart, np.abs(proxy) ** 2 / self.distances, 0)
+        self.advance = lambda s: add(s, identify(s, gains, 1))
+        super().step()
 
 
 class Choice(NamedTuple):
@@ -239,22 +158,17 @@ class Choice(NamedTuple):
     state: int = 0
 
 
-def choose(problem: Problem, k: int, watched: bool) -> Choice:
+def choose(problem: Problem, k: int, watched: bool, order_recursive: bool = False) -> Choice:
     """The cheapest form for about k atoms. One that is `watched` must show every step."""
-    engine, m = problem.system.engine, problem.system.shape[0]
+    engine = problem.system.engine
+    if order_recursive:
+        return Choice(OrderRecursive, passes=k, state=k * k + 4 * problem.n)
     if problem.nonneg or problem.grouping is not None:
         return Choice(Pursuit, passes=k, state=(k * problem.group_size) ** 2)
     if engine.explicit:
         few = problem.count <= costs.FEW_SIGNALS and not watched
         cached = engine.cost <= costs.CACHED_ENTRIES
-        alone = few and (cached or problem.system.screen(1) is not None)
-        # On the Gram matrix a step costs k n / 2 on average, where a product costs m n.
-        python = 0 if alone else costs.GREEDY_STEP / engine.cost
-        saved = k * (problem.count * (1 - k / m) + python)
-        engine.prepare(problem.dtype, 4 * saved, problem.workers)
-        if isinstance(engine.gram(problem.dtype), StoredGram) and not watched:
-            return Choice(OnGram)
-        if alone:
+        if few and (cached or problem.system.screen(1) is not None):
             return Choice(GramSchmidt, state=k * k)
     elif not watched:
         gram = engine.gram(problem.dtype)

@@ -93,6 +93,20 @@ def ompr(
     return threshold_and_fit(problem, options, k, replace, step, search)
 
 
+def rules_for(
+    k: int, replace: int, fixed_step: bool = False, search: Search | None = None
+) -> Rules:
+    adaptive = Halting(gain=_GAIN, settled=_SETTLED, leap=replace)
+    return Rules(
+        k,
+        100 + 20 * k // replace,
+        Halting(gain=_GAIN) if fixed_step else adaptive,
+        rough=not fixed_step,
+        factored=updating_pays(k, replace),
+        search=search,
+    )
+
+
 def threshold_and_fit(
     problem: Problem,
     options: Options,
@@ -101,18 +115,8 @@ def threshold_and_fit(
     step: float | None,
     search: Search | None = None,
 ) -> Recovery:
-    if step is None:
-        halting = Halting(gain=_GAIN, settled=_SETTLED, leap=replace)
-    else:
-        halting, step = Halting(gain=_GAIN), checks.number("step", step, positive=True)
-    rules = Rules(
-        k,
-        100 + 20 * k // replace,
-        halting,
-        rough=step is None,
-        factored=updating_pays(k, replace),
-        search=search,
-    )
+    step = None if step is None else checks.number("step", step, positive=True)
+    rules = rules_for(k, replace, step is not None, search)
 
     def advance(s: Pursuit) -> None:
         before = s.norm

@@ -11,7 +11,7 @@ from csrec.solvers._base import docstrings
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._base.system import System
-from csrec.solvers._greedy.omp import add
+from csrec.solvers._greedy.omp_forms import add
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
 from csrec.solvers._greedy.rules import EVERY_ATOM_COUNTS, Rules
 

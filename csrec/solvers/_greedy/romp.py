@@ -11,7 +11,7 @@ from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._greedy.fitting import refit
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
-from csrec.solvers._greedy.rules import Rules, room
+from csrec.solvers._greedy.rules import Rules, group_room
 from csrec.solvers._greedy.selection import (
     Ranked,
     by_magnitude,
@@ -59,7 +59,7 @@ def romp(
     problem = Problem.checked(A, y, workers=workers)
     options = Options(rtol, atol, max_iter, callback, progress)
     k = problem.sparsity(k)
-    most = k + room(problem, k, 7 * k)
+    most = k + group_room(problem, k, 7 * k)
 
     def advance(s: Pursuit) -> None:
         proxy = form_proxy(s, k)

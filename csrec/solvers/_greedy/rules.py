@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+from csrec._core.whole import Recipe
+from csrec._runtime import checks
 from csrec._sparse import Sparse
 from csrec._types import Array
-from csrec.solvers._base.problem import Problem
+from csrec.solvers._base.options import Options
+from csrec.solvers._base.problem import FIT_RTOL, Problem
 from csrec.solvers._base.system import System
+from csrec.solvers._base.whole import RecipeFor
 
 # (system, residuals, which of them have just stalled, count): the strongest new atoms.
 Search: TypeAlias = Callable[[System, Array, Array, int], Sparse]
@@ -62,7 +66,38 @@ def most_atoms(problem: Problem, k: int) -> int:
     return min(k * problem.group_size, problem.n)
 
 
-def room(problem: Problem, k: int, wanted: int) -> int:
-    """How many atoms, or groups, may join k others, so that the fit stays well overdetermined."""
-    spare = problem.system.shape[0] / problem.group_size - k
-    return max(1, min(wanted, int(_SHARE * spare)))
+def room(m: float, k: int, wanted: int) -> int:
+    """How many atoms may join k others, so that their fit to m rows stays well overdetermined."""
+    return max(1, min(wanted, int(_SHARE * (m - k))))
+
+
+def group_room(problem: Problem, k: int, wanted: int) -> int:
+    """The same for the problem's atoms or groups."""
+    return room(problem.system.shape[0] / problem.group_size, k, wanted)
+
+
+def recipe(
+    method: str, shape: tuple[int, int], rules: Rules, options: Options, **settings: Any
+) -> Recipe | None:
+    """For the kernel. With room for every atom, the general solver tries least squares too."""
+    if rules.k >= shape[1]:
+        return None
+    limits = options.max_iter_or(rules.max_iter), options.rtols_or(FIT_RTOL), FIT_RTOL
+    return Recipe(method, rules.k, *limits, atol=options.atol, halting=rules.halting, **settings)
+
+
+def recipe_for(method: str, rules_for: Callable[[int, int], tuple[Rules, int]]) -> RecipeFor:
+    """For a solver whose rules, and new atoms in a step, follow from m and k."""
+
+    def build(
+        shape: tuple[int, int],
+        k: int,
+        *,
+        rtol: float | None = None,
+        atol: float = 0.0,
+        max_iter: int | None = None,
+    ) -> Recipe | None:
+        rules, new = rules_for(shape[0], checks.integer("k", k, 1, min(shape)))
+        return recipe(method, shape, rules, Options(rtol, atol, max_iter), new=new)
+
+    return build

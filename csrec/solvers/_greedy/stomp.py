@@ -11,7 +11,7 @@ from csrec.solvers._base.problem import Problem
 from csrec.solvers._greedy import unknown_sparsity
 from csrec.solvers._greedy.fitting import grown
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
-from csrec.solvers._greedy.rules import Rules, room
+from csrec.solvers._greedy.rules import Rules, group_room
 from csrec.solvers._greedy.selection import (
     above_bar,
     form_proxy,
@@ -69,7 +69,7 @@ def stomp(
         return unknown_sparsity.search(problem, options, threshold)
     k, (m, n), insist = problem.sparsity(k), problem.system.shape, threshold is None
     level = unknown_sparsity.THRESHOLD[problem.dtype.kind] if threshold is None else threshold
-    most = k + room(problem, k, n)
+    most = k + group_room(problem, k, n)
 
     def advance(s: Pursuit) -> None:
         # Insisting stops where a search on noise would only creep along.

@@ -4,13 +4,17 @@ from numpy.typing import ArrayLike
 
 from csrec._result import Recovery
 from csrec._types import Matrix
-from csrec.solvers._base import docstrings
+from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
-from csrec.solvers._greedy.two_stage import in_two_stages
+from csrec.solvers._greedy.rules import recipe_for
+from csrec.solvers._greedy.two_stage import in_two_stages, rules_for
+
+_RECIPE = recipe_for("subspace_pursuit", lambda m, k: rules_for(m, k, k))
 
 
 @docstrings.solver
+@whole.shortcut(_RECIPE)
 def subspace_pursuit(
     A: Matrix,
     y: ArrayLike,
@@ -48,4 +52,9 @@ def subspace_pursuit(
     problem = Problem.checked(A, y, x0=x0, nonneg=nonneg, workers=workers)
     options = Options(rtol, atol, max_iter, callback, progress)
     k = problem.sparsity(k)
-    return in_two_stages(problem, options, k, replace=k)
+    kernel = (
+        None
+        if nonneg
+        else _RECIPE(problem.engine.shape, k, rtol=rtol, atol=atol, max_iter=max_iter)
+    )
+    return whole.solve(problem, options, kernel, lambda *given: in_two_stages(*given, k, k))

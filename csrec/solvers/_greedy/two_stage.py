@@ -76,10 +76,15 @@ def two_stage(
     return in_two_stages(problem, options, k, checks.integer("replace", replace, 1))
 
 
-def in_two_stages(problem: Problem, options: Options, k: int, replace: int) -> Recovery:
-    new = room(problem, k, replace)
+def rules_for(m: float, k: int, replace: int) -> tuple[Rules, int]:
+    """Also the atoms that are added in a step."""
+    new = room(m, k, replace)
     halting = Halting(gain=_GAIN, settled=_SETTLED, leap=min(replace, k))
-    rules = Rules(k, 200 + 20 * k // new, halting, factored=updating_pays(k, new))
+    return Rules(k, 200 + 20 * k // new, halting, factored=updating_pays(k, new)), new
+
+
+def in_two_stages(problem: Problem, options: Options, k: int, replace: int) -> Recovery:
+    rules, new = rules_for(problem.system.shape[0], k, replace)
 
     def advance(s: Pursuit) -> None:
         chosen = merge_and_prune(s, new) if s.x.width else s.x.merge(most_correlated(s, k))

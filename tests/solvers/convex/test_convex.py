@@ -100,7 +100,8 @@ def test_a_support_that_fills_the_rank_and_coherent_atoms(rng):
     pulses = np.exp(-0.5 * ((grid[:, None] - grid) / 3) ** 2)
     for A in gaussian(rng, 80, 300), pulses:
         y = A[:, [20, 55, 100]].sum(axis=1) + 0.01 * normal(rng, len(A))
-        result = csrec.lasso(A, y, 1e-5)
+        assert_stationary(A, y, csrec.lasso(A, y, 1e-5).x, 1e-5)
+        result = csrec.lasso(A, y, 1e-5, callback=id)  # step by step
         assert (result.status, result.n_iter < 30) == ("optimal", True)
         assert_stationary(A, y, result.x, 1e-5)
 

@@ -119,7 +119,7 @@ def test_thresh_ii_uses_a_new_block_each_step(rng):
 
 def test_htp_is_ompr_with_k_replacements(rng):
     A, y = gaussian(rng, 60, 200), normal(rng, 60)
-    np.testing.assert_array_equal(csrec.htp(A, y, 12).x, csrec.ompr(A, y, 12, replace=12).x)
+    np.testing.assert_allclose(csrec.htp(A, y, 12).x, csrec.ompr(A, y, 12, replace=12).x)
 
 
 def test_a_fixed_step_that_diverges_returns_the_best_iterate():

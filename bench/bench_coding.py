@@ -1,0 +1,131 @@
+"""Sparse coding and single small calls, against SPAMS."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import harness as h
+import numpy as np
+import pictures
+import spams
+from harness import Row
+
+import csrec
+from csrec._types import Array
+
+_ONE_THREAD = {"numThreads": 1}
+
+
+@functools.cache
+def _dictionary() -> Array:
+    """Learned by the peer, from another picture."""
+    options = {"K": 256, "lambda1": 0.15, "iter": 100, "verbose": False}
+    return np.asarray(
+        spams.trainDL(pictures.patches("astronaut", 20_000), **options, **_ONE_THREAD)
+    )
+
+
+def _objective(D: Array, Y: Array, X: Any, lam: float) -> float:
+    return float((np.sum((Y - D @ X) ** 2) / 2 + lam * abs(X).sum()) / Y.shape[1])
+
+
+def _lasso(lam: float, nonneg: bool) -> Row:
+    D, Y = _dictionary(), pictures.patches("camera", 10_000)
+    (ours, X), (theirs, Z) = h.race(
+        lambda: csrec.lasso(D, Y, lam, nonneg=nonneg, workers=1).to_sparse(),
+        lambda: spams.lasso(Y, D, lambda1=lam, pos=nonneg, **_ONE_THREAD),
+        seconds=1,
+    )
+    assert _objective(D, Y, X, lam) <= (1 + 1e-9) * _objective(D, Y, Z, lam)
+    name = f"`lasso`, 10,000 patches, lam {lam}{', nonneg' * nonneg}"
+    return h.versus(name, ours, "SPAMS", theirs, floor=1.5, aim=3)
+
+
+def _basis_pursuit() -> Row:
+    D, Y = _dictionary(), pictures.patches("camera", 10_000)
+    (ours, X), (theirs, Z) = h.race(
+        lambda: csrec.basis_pursuit(D, Y, 0.4, workers=1).to_sparse(),
+        lambda: spams.lasso(Y, D, lambda1=0.4**2, mode=spams.L2ERROR, **_ONE_THREAD),
+        seconds=1,
+    )
+    assert np.linalg.norm(Y - D @ X, axis=0).max() <= 0.4
+    assert abs(X).sum() <= (1 + 1e-9) * abs(Z).sum()
+    return h.versus("`basis_pursuit`, sigma 0.4, on them", ours, "SPAMS", theirs, floor=1.5, aim=3)
+
+
+def _omps() -> Iterator[Row]:
+    D, Y = _dictionary(), pictures.patches("camera", 10_000)
+    variants = {
+        "": {},
+        ", order-recursive": {"order_recursive": True},
+        ", nonneg": {"nonneg": True},
+    }
+    (theirs, Z), *found = h.race(
+        lambda: spams.omp(Y, D, L=8, **_ONE_THREAD),
+        *(lambda o=o: csrec.omp(D, Y, 8, workers=1, **o).to_sparse() for o in variants.values()),
+        seconds=0.5,
+    )
+    for name, (ours, X) in zip(variants, found, strict=True):
+        fits = (
+            f"{h.snr(D @ codes, Y):.2f} dB in {h.show_time(t)}"
+            for codes, t in ((X, ours), (Z, theirs))
+        )
+        yield Row(f"`omp`, k = 8, on them{name}", "; SPAMS ".join(fits), theirs / ours)
+
+
+def _greedy_batches() -> Iterator[Row]:
+    A, Y = h.noisy_batch(256, 1024, 32, 2000)
+    solvers = csrec.cosamp, csrec.subspace_pursuit, csrec.htp
+    (theirs, Z), *found = h.race(
+        lambda: spams.omp(Y, A, L=32, **_ONE_THREAD),
+        *(lambda solver=solver: solver(A, Y, 32, workers=1).to_sparse() for solver in solvers),
+        seconds=1,
+    )
+    for solver, (ours, X) in zip(solvers, found, strict=True):
+        excess = np.linalg.norm(Y - A @ X) / np.linalg.norm(Y - A @ Z) - 1
+        name, targets = (
+            f"`{solver.__name__}`, 2,000 signals, 256×1024, k = 32",
+            {"floor": 1, "aim": 2},
+        )
+        yield h.versus(
+            name,
+            ours,
+            f"residual {excess:+.1%}; SPAMS' OMP",
+            theirs,
+            **targets if solver is csrec.cosamp else {},
+        )
+
+
+def _small_calls() -> Iterator[Row]:
+    """SPAMS gets its own memory order, and its sparse answer is not made dense."""
+    rng = np.random.default_rng(0)
+    A, x = h.gaussian(40, 100, rng), h.sparse_signal(100, 4, rng)
+    y, prepared = A @ x, csrec.Dense(A)
+    F, Y = np.asfortranarray(A), np.asfortranarray(y[:, None])
+
+    def omp() -> Any:
+        return spams.omp(Y, F, L=4, **_ONE_THREAD)
+
+    def lasso() -> Any:
+        return spams.lasso(Y, F, lambda1=0.04, **_ONE_THREAD)
+
+    rows: list[tuple[str, Callable[[], Array], Callable[[], Any], float | None]] = [
+        ("`omp`", lambda: csrec.omp(A, y, 4).x, omp, 1),
+        ("`omp` on `Dense`", lambda: csrec.omp(prepared, y, 4).x, omp, None),
+        ("`lasso`", lambda: csrec.lasso(A, y, 0.04).x, lasso, 1),
+        ("`cosamp`", lambda: csrec.cosamp(A, y, 4).x, omp, 0.5),
+    ]
+    for name, call, peer, floor in rows:
+        (ours, found), (theirs, expected) = h.race(call, peer)
+        h.exact(found, expected.toarray().ravel())
+        yield h.versus(
+            f"One {name}, 40×100", ours, "SPAMS", theirs, floor=floor, aim=floor and 2 * floor
+        )
+
+
+def synthetic() -> Iterator[Row]:
+    yield from (_lasso(lam, nonneg) for nonneg in (False, True) for lam in (0.15, 0.03))
+    yield _basis_pursuit()
+    yield from _omps()
+    yield from _greedy_batches()
+    yield from _small_calls()

@@ -1,0 +1,51 @@
+"""The lasso and basis pursuit, as whole solves in one kernel call."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from csrec._core.whole import Recipe
+from csrec._runtime import checks
+from csrec.solvers._base.options import Options
+from csrec.solvers._base.problem import FIT_RTOL
+from csrec.solvers._convex.penalty import checked_weights
+from csrec.solvers._convex.state import GAP_RTOL
+
+# A pivot costs the square of the support's size, so the kernel is for supports up to this.
+_MOST_ATOMS = 512
+# It gives up after this many pivots for each atom that a support can have.
+_PIVOTS_FOR_EACH = 20
+
+
+def _recipe(
+    method: str,
+    shape: tuple[int, int],
+    level: float,
+    *,
+    weights: ArrayLike | None = None,
+    rtol: float | None = None,
+    max_iter: int | None = None,
+    nonneg: bool = False,
+) -> Recipe | None:
+    options, most = Options(rtol, max_iter=max_iter), min(shape)
+    if most > _MOST_ATOMS:
+        return None
+    return Recipe(
+        method,
+        most,
+        min(_PIVOTS_FOR_EACH * most, options.max_iter_or(_PIVOTS_FOR_EACH * most)),
+        options.rtols_or(GAP_RTOL),
+        FIT_RTOL,
+        level=level,
+        positive=checks.flag("nonneg", nonneg),
+        weights=None if weights is None else checked_weights(weights, shape[1]),
+    )
+
+
+def for_lasso(shape: tuple[int, int], lam: float, **options: Any) -> Recipe | None:
+    """A lam of zero is least squares, which has another gap."""
+    return _recipe("lasso", shape, lam, **options) if checks.number("lam", lam) else None
+
+
+def for_basis_pursuit(shape: tuple[int, int], sigma: float = 0.0, **options: Any) -> Recipe | None:
+    return _recipe("basis_pursuit", shape, checks.number("sigma", sigma), **options)
