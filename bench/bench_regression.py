@@ -1,4 +1,4 @@
-"""The lasso on sparse and tall matrices, its path, and `recover`, against scikit-learn and its kin."""
+"""The lasso on sparse and tall matrices, its path, and `recover`, against regression packages."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -55,7 +55,7 @@ def lasso(name: str, A: Any, y: Array, share: float, seconds: float = 1.0, **tar
     )
     assert h.lasso_gap(A, y, lam, x) <= gap
     theirs, fastest = min((time, name) for (time, _), name in zip(others, models, strict=True))
-    problem = f"`lasso`, {name}, lam {share:.0%}, {np.count_nonzero(x):,} atoms"
+    problem = f"`lasso`, {name}, lam {100 * share:g}%, {np.count_nonzero(x):,} atoms"
     return h.versus(problem, ours, fastest, theirs, **targets)
 
 

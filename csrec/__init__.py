@@ -30,6 +30,8 @@ from csrec.solvers._auto.recover import recover
 from csrec.solvers._convex.basis_pursuit import basis_pursuit
 from csrec.solvers._convex.dantzig import dantzig
 from csrec.solvers._convex.lasso import lasso
+from csrec.solvers._convex.path import LassoPath, lasso_path
+from csrec.solvers._dictionary.learn import Dictionary, learn_dictionary
 from csrec.solvers._greedy.cosamp import cosamp
 from csrec.solvers._greedy.dthresh import dthresh
 from csrec.solvers._greedy.htp import htp
@@ -58,9 +60,11 @@ __all__ = [
     "Convolution",
     "Dense",
     "Diagonal",
+    "Dictionary",
     "Gradient",
     "HHSSketch",
     "LSHIndex",
+    "LassoPath",
     "NonuniformFourier",
     "PartialDCT",
     "PartialFourier",
@@ -85,6 +89,8 @@ __all__ = [
     "htp",
     "iht",
     "lasso",
+    "lasso_path",
+    "learn_dictionary",
     "mri",
     "omp",
     "ompr",

@@ -1,70 +1,31 @@
 """csrec's solvers as scikit-learn estimators. Needs the "estimators" extra."""
 
-import inspect
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import csrec
-from csrec._result import Recovery
-from csrec._runtime import checks, extras, pickling
+from csrec._estimator_bases import Solving, Versioned
+from csrec._runtime import checks, extras
 from csrec._training import Samples
 from csrec._types import Array, Matrix
-from csrec.solvers._base.docstrings import SOLVER_NAMES
 
 with extras.needing("estimators"):
     from sklearn.base import (
-        BaseEstimator,
         ClassNamePrefixFeaturesOutMixin,
         RegressorMixin,
         TransformerMixin,
     )
+    from sklearn.utils import check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 
-__all__ = ["SparseCoder", "SparseRegressor"]
+__all__ = ["DictionaryLearning", "SparseCoder", "SparseRegressor"]
 
-_VERSION_KEY = "_csrec_pickle_version"
 _FLOATS = [np.float64, np.float32]
 
 
-class _Solving(BaseEstimator):  # type: ignore[misc]
-    """Calls a solver by name, with those of the estimator's parameters that are set."""
-
-    solver: str
-    options: dict[str, Any] | None
-
-    def _function(self) -> Callable[..., Recovery]:
-        name = checks.choice("solver", self.solver, sorted(SOLVER_NAMES))
-        return getattr(csrec, name)  # type: ignore[no-any-return]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), _VERSION_KEY: pickling.VERSION}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        pickling.check_version(state.pop(_VERSION_KEY, 0))
-        super().__setstate__(state)
-
-    def _solve(self, A: Matrix, y: Array) -> Recovery:
-        function, given = self._function(), dict(self.options or {})
-        given |= {
-            p: getattr(self, p) for p in ("k", "lam", "sigma") if getattr(self, p) is not None
-        }
-        if self.nonneg:
-            given["nonneg"] = self.nonneg
-        accepted = inspect.signature(function).parameters
-        if unknown := [name for name in given if name not in accepted]:
-            raise ValueError(f"solver {self.solver!r} does not take {', '.join(unknown)}")
-        if "lam" in accepted and "lam" not in given:
-            raise ValueError(f"solver {self.solver!r} needs lam, got None")
-        needs_k = "k" in accepted and self.solver != "recover"
-        if needs_k and not (self.solver == "omp" and {"atol", "rtol"} & set(given)):
-            given.setdefault("k", max(1, min(A.shape[1] // 10, A.shape[0])))
-        return function(A, y, **{"workers": self.workers, **given})
-
-
-class SparseRegressor(RegressorMixin, _Solving):  # type: ignore[misc]
+class SparseRegressor(RegressorMixin, Solving):  # type: ignore[misc]
     """Linear regression with sparse coefficients, by any csrec solver.
 
     Parameters
@@ -162,7 +123,7 @@ class SparseRegressor(RegressorMixin, _Solving):  # type: ignore[misc]
         return tags
 
 
-class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Solving):  # type: ignore[misc]
+class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Solving):  # type: ignore[misc]
     """Writes each sample as a sparse combination of a dictionary's atoms.
 
     Parameters
@@ -265,8 +226,9 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Solving): 
         ndarray or CSR array, shape (n_samples, n_atoms)
         """
         samples = validate_data(self, X, dtype=_FLOATS, reset=False)
-        atoms = self._atoms(samples.shape[1]).astype(samples.dtype, copy=False)
-        result = self._solve(atoms.T, samples.T)
+        result = self._solve(
+            self._prepared(self._atoms(samples.shape[1]), samples.dtype), samples.T
+        )
         return result.to_sparse().T if self.sparse_output else result.x.T
 
     def inverse_transform(self, X: Matrix) -> Array:
@@ -287,4 +249,125 @@ class SparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Solving): 
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         tags.requires_fit = False
+        return tags
+
+
+class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Versioned):  # type: ignore[misc]
+    """Learns a dictionary by `csrec.learn_dictionary`, and writes samples in it.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        The number of atoms; by default, that of the features.
+    k, lam : int or float, optional
+        At most one of them. Codes come from `omp` with k, and from `lasso` with lam, which is
+        scikit-learn's `alpha`. By default k is a tenth of the features.
+    nonneg : bool
+        Keep the codes at or above zero, and the atoms too if the samples are.
+    max_iter : int, optional
+        The most rounds.
+    sparse_output : bool
+        Return a CSR array.
+    workers : int, optional
+        The cores to use; by default all.
+    random_state : int or numpy.random.RandomState, optional
+
+    Attributes
+    ----------
+    components_ : ndarray, shape (n_components, n_features)
+        The atoms, one a row.
+    error_ : ndarray
+        The objective after each round.
+    n_iter_ : int
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from csrec.estimators import DictionaryLearning
+    >>> X = np.outer(np.arange(1, 20), [3, 4])
+    >>> abs(DictionaryLearning(1, k=1, random_state=0).fit(X).components_).round(6)
+    array([[0.6, 0.8]])
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        k: int | None = None,
+        lam: float | None = None,
+        nonneg: bool = False,
+        max_iter: int | None = None,
+        sparse_output: bool = False,
+        workers: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components, self.k, self.lam, self.nonneg = n_components, k, lam, nonneg
+        self.max_iter, self.sparse_output = max_iter, sparse_output
+        self.workers, self.random_state = workers, random_state
+
+    def _settings(self, n_atoms: int) -> dict[str, Any]:
+        settings = {name: getattr(self, name) for name in ("k", "lam", "nonneg", "workers")}
+        if self.k is None and self.lam is None:
+            settings["k"] = max(min(self.n_features_in_ // 10, n_atoms), 1)
+        return {name: value for name, value in settings.items() if value is not None}
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Learn the atoms.
+
+        Parameters
+        ----------
+        X : array_like, shape (n_samples, n_features)
+        y : object
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
+        samples = validate_data(self, X, dtype=_FLOATS)
+        n_atoms = self.n_features_in_ if self.n_components is None else self.n_components
+        n_atoms = checks.integer("n_components", n_atoms, 1)
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        found = csrec.learn_dictionary(
+            samples.T, n_atoms, rng=seed, max_iter=self.max_iter, **self._settings(n_atoms)
+        )
+        self.components_, self.error_ = found.atoms.T, found.objectives
+        self.n_iter_, self._n_features_out = len(found.objectives), n_atoms
+        return self
+
+    def transform(self, X: ArrayLike) -> Matrix:
+        """The code of each sample.
+
+        Parameters
+        ----------
+        X : array_like, shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray or CSR array, shape (n_samples, n_components)
+        """
+        check_is_fitted(self)
+        samples = validate_data(self, X, dtype=_FLOATS, reset=False)
+        solver: Any = csrec.omp if self.lam is None else csrec.lasso
+        A = self._prepared(self.components_, samples.dtype)
+        result = solver(A, samples.T, **self._settings(len(self.components_)))
+        return result.to_sparse().T if self.sparse_output else result.x.T
+
+    def inverse_transform(self, X: Matrix) -> Array:
+        """The samples that these codes stand for.
+
+        Parameters
+        ----------
+        X : ndarray or sparse array, shape (n_samples, n_components)
+
+        Returns
+        -------
+        ndarray, shape (n_samples, n_features)
+        """
+        check_is_fitted(self)
+        return np.asarray(X @ self.components_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

@@ -20,7 +20,17 @@ LAYERS = [
     "sketches",
     *(
         f"solvers._{name}"
-        for name in ("base", "greedy", "convex", "vamp", "auto", "analysis", "images", "spectra")
+        for name in (
+            "base",
+            "greedy",
+            "convex",
+            "vamp",
+            "auto",
+            "analysis",
+            "images",
+            "spectra",
+            "dictionary",
+        )
     ),
     "_old_pickles",
     "_trajectories",
@@ -30,6 +40,7 @@ LAYERS = [
     "diagnostics",
     "plot",
     "_training",
+    "_estimator_bases",
     "estimators",
     "distributed",
 ]

@@ -103,7 +103,8 @@ cdef class UnitAtoms:
             return self.rows
         if self.narrowed is None:
             narrowed = cnp.PyArray_EMPTY(2, self.rows.shape, kind, 0)
-            narrow(<double*>self.rows.data, <float*>narrowed.data, cnp.PyArray_NBYTES(narrowed) // 4)
+            narrow(<double*>self.rows.data, <float*>narrowed.data,
+                   cnp.PyArray_NBYTES(narrowed) // 4)
             self.narrowed = narrowed
         return self.narrowed
 

@@ -8,4 +8,17 @@ def descend(
     tolerance: Array,
     positive: bool,
     most_sweeps: int,
-) -> int: ...
+) -> Array: ...
+def descend_sparse(
+    starts: Array,
+    rows: Array,
+    data: Array,
+    atoms: Array,
+    scale: Array,
+    x: Array,
+    r: Array,
+    level: Array,
+    tolerance: Array,
+    positive: bool,
+    most_sweeps: int,
+) -> bool: ...

@@ -1,13 +1,14 @@
-"""Coordinate descent for the lasso on a Gram submatrix, with Anderson extrapolation."""
+"""The lasso by coordinate descent with Anderson extrapolation, on a Gram matrix or on columns."""
 
 import numpy as np
 
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from csrec._core.cholesky cimport backward, finish_row, forward
 from csrec._core.scalars cimport (
     axpy, clipped, conj, dot, loops, magnitude, real_part, scalar, scaled, shrunk,
 )
+from csrec._core.sparse cimport add_column, column_dot, place
 
 # Sweeps between extrapolations, as in Bertrand and Massias, 2021.
 cdef enum:
@@ -31,13 +32,13 @@ cdef double sweep(const scalar* G, scalar* x, scalar* g, const double* level, bi
     return largest
 
 
-cdef void extrapolate(const scalar* G, scalar* x, scalar* g, const double* level, bint positive,
-                      scalar* past, Py_ssize_t n) noexcept nogil:
-    # Move to the affine combination of past iterates whose steps cancel best, if that is lower.
+cdef bint extrapolate(const scalar* x, const double* level, bint positive, scalar* past,
+                      Py_ssize_t n, double* dearer) noexcept nogil:
+    # The move, after the past iterates, to their affine combination whose steps cancel best, and
+    # what it adds to the penalty. False if there is none.
     cdef double[MEMORY * MEMORY] overlap
     cdef double[MEMORY] weight
     cdef scalar* move = past + (MEMORY + 1) * n
-    cdef scalar* image = past
     cdef Py_ssize_t s, t, j
     cdef double total = 0, change
     cdef scalar new
@@ -53,7 +54,7 @@ cdef void extrapolate(const scalar* G, scalar* x, scalar* g, const double* level
     for s in range(MEMORY):
         total += weight[s]
     if not total > 0:
-        return
+        return False
     for j in range(n):
         move[j] = 0
     change = 0
@@ -65,8 +66,20 @@ cdef void extrapolate(const scalar* G, scalar* x, scalar* g, const double* level
         new = clipped(x[j] + move[j], positive) if x[j] != 0 else x[j]
         move[j] = new - x[j]
         change += level[j] * (magnitude(new) - magnitude(x[j]))
+    dearer[0] = change
+    return True
+
+
+cdef void accelerate(const scalar* G, scalar* x, scalar* g, const double* level, bint positive,
+                     scalar* past, Py_ssize_t n) noexcept nogil:
+    cdef scalar* move = past + (MEMORY + 1) * n
+    cdef scalar* image = past
+    cdef Py_ssize_t j
+    cdef double dearer
+    if not extrapolate(x, level, positive, past, n, &dearer):
+        return
     loops(x).combine(image, NULL, G, n, NULL, move, n, n)
-    if change + real_part(dot(move, image, n)) / 2 - real_part(dot(move, g, n)) < 0:
+    if dearer + real_part(dot(move, image, n)) / 2 - real_part(dot(move, g, n)) < 0:
         for j in range(n):
             x[j] = x[j] + move[j]
             g[j] = g[j] - image[j]
@@ -96,8 +109,8 @@ def descend(scalar[:, :, ::1] G, scalar[:, ::1] x, scalar[:, ::1] gradient,
             for done in range(most_sweeps):
                 if done % MEMORY == 0:
                     if done:
-                        extrapolate(&G[b, 0, 0], &x[b, 0], g, &level[b, 0], positive,
-                                    &work[0, 0], n)
+                        accelerate(&G[b, 0, 0], &x[b, 0], g, &level[b, 0], positive,
+                                   &work[0, 0], n)
                     memcpy(&work[0, 0], &x[b, 0], n * sizeof(scalar))
                 if sweep(&G[b, 0, 0], &x[b, 0], g, &level[b, 0], positive, n) <= tolerance[b]:
                     unfinished[b] = False
@@ -106,3 +119,50 @@ def descend(scalar[:, :, ::1] G, scalar[:, ::1] x, scalar[:, ::1] gradient,
             for i in range(n):
                 x[b, i], gradient[b, i] = conj(x[b, i]), conj(g[i])
     return result
+
+
+def descend_sparse(const place[::1] starts, const place[::1] rows, const scalar[::1] data,
+                   const Py_ssize_t[::1] atoms, const double[::1] scale, scalar[::1] x,
+                   scalar[::1] r, const double[::1] level, const double[::1] tolerance,
+                   bint positive, Py_ssize_t most_sweeps):
+    """The same on some columns of a sparse matrix, which `scale` makes of unit length.
+
+    x and its residual r are updated. Each atom has a tolerance. Returns whether it is done.
+    """
+    cdef Py_ssize_t n = x.shape[0], m = r.shape[0], j, first, last, done
+    cdef scalar[:, ::1] past = np.empty((MEMORY + 2, n), x.base.dtype)
+    cdef scalar[::1] image = np.empty(m, x.base.dtype)
+    cdef scalar* move = &past[MEMORY + 1, 0]
+    cdef scalar new, minus_one = -1
+    cdef double dearer
+    cdef bint settled = False, complete = False
+    with nogil:
+        for done in range(most_sweeps):
+            if done % MEMORY == 0:
+                if done and extrapolate(&x[0], &level[0], positive, &past[0, 0], n, &dearer):
+                    memset(&image[0], 0, m * sizeof(scalar))
+                    for j in range(n):
+                        if move[j] != 0:
+                            add_column(&rows[0], &data[0], starts[atoms[j]], starts[atoms[j] + 1],
+                                       scaled(move[j], scale[j]), &image[0])
+                    dearer += real_part(dot(&image[0], &image[0], m)) / 2
+                    if dearer < real_part(dot(&image[0], &r[0], m)):
+                        axpy(-minus_one, move, &x[0], n)
+                        axpy(minus_one, &image[0], &r[0], m)
+                memcpy(&past[0, 0], &x[0], n * sizeof(scalar))
+            # Atoms at zero seldom move, so most sweeps pass over them.
+            complete, settled = settled or done % MEMORY == 0, True
+            for j in range(n):
+                if x[j] == 0 and not complete:
+                    continue
+                first, last = starts[atoms[j]], starts[atoms[j] + 1]
+                new = x[j] + scaled(column_dot(&rows[0], &data[0], first, last, &r[0]), scale[j])
+                new = shrunk(clipped(new, positive), level[j])
+                if new != x[j]:
+                    settled &= magnitude(new - x[j]) <= tolerance[j]
+                    add_column(&rows[0], &data[0], first, last, scaled(x[j] - new, scale[j]), &r[0])
+                    x[j] = new
+            if settled and complete:
+                break
+            memcpy(&past[done % MEMORY + 1, 0], &x[0], n * sizeof(scalar))
+    return settled and complete

@@ -44,6 +44,7 @@ foreach name : [
   'coordinate',
   'denoise',
   'dense',
+  'dictionary',
   'factor',
   'fftw',
   'fourier',

@@ -2,11 +2,11 @@
 
 The active atoms are independent and have fixed signs, and x is always the lasso's solution on them.
 The atom that most exceeds its level grows until it meets that. One whose value reaches zero on the
-way leaves, which is also how a dependent atom gets in. Each such pivot lowers the objective, so ties
-cannot make it cycle. Basis pursuit moves lam between pivots, and nonnegative OMP has a lam of zero.
+way leaves, which is also how a dependent atom gets in. Each such pivot lowers the objective, so
+ties cannot make it cycle. Basis pursuit moves lam between pivots. Nonnegative OMP has lam = 0.
 
-The inverse H of the active Gram matrix is kept whole: unlike a triangular factor, it has no chain of
-dependent steps. Its errors are corrected at the end, against the true residual.
+The inverse H of the active Gram matrix is kept whole: unlike a triangular factor, it has no chain
+of dependent steps. Its errors are corrected at the end, against the true residual.
 """
 
 from libc.math cimport INFINITY, copysign, fabs, sqrt
@@ -14,14 +14,15 @@ from libc.string cimport memcpy, memset
 
 from csrec._core.scalars cimport axpy, dot, loops, real
 from csrec._core.signals cimport (
-    BASIS_PURSUIT, LASSO, NONNEGATIVE_OMP, Atoms, Settings, Signal, energy, renew_residual,
-    rounding, take,
+    BASIS_PURSUIT, NONNEGATIVE_OMP, Atoms, Settings, Signal, energy, renew_residual, rounding, take,
 )
 
 # While no x on the active atoms meets sigma, lam falls by this factor whenever none wants to join.
 cdef double LOWER = 0.3
 # A refinement that moves x by less than this fraction leaves about the square of that.
 cdef double SETTLED = 1e-5
+# The scratch begins with the state, in this many bytes.
+cdef size_t HEADER = 256
 
 
 cdef struct Active:
@@ -52,6 +53,7 @@ cdef size_t lay_out(Active* a, const Atoms* atoms, const Settings* settings,
     a.pull, a.u = <double*>take(&cursor, a.stride, size), <double*>take(&cursor, a.stride, size)
     a.products, a.spare = <double*>take(&cursor, a.stride, size), take(&cursor, a.stride, size)
     a.slots, a.gradient = <Py_ssize_t*>take(&cursor, a.stride, size), take(&cursor, atoms.n, size)
+    a.index = <Py_ssize_t*>take(&cursor, a.stride, size)
     a.H = <double*>take(&cursor, a.stride * a.stride, size)
     a.cache = take(&cursor, (atoms.table == NULL) * (a.most + 1) * atoms.n, size)
     return cursor
@@ -59,7 +61,7 @@ cdef size_t lay_out(Active* a, const Atoms* atoms, const Settings* settings,
 
 cdef size_t scratch_bytes(const Atoms* atoms, const Settings* settings) noexcept nogil:
     cdef Active a
-    return lay_out(&a, atoms, settings, 0)
+    return lay_out(&a, atoms, settings, HEADER)
 
 
 cdef inline Py_ssize_t padded(Py_ssize_t count) noexcept nogil:
@@ -196,15 +198,14 @@ cdef bint meet_sigma(Active* a, const Signal* signal, const real* correlation) n
 cdef bint search(Active* a, const Atoms* atoms, const Settings* settings, Signal* signal,
                  const real* correlation) noexcept nogil:
     cdef Py_ssize_t n = atoms.n, i, j
-    cdef const real* rows = <const real*>a.cache if atoms.table == NULL else <const real*>atoms.table
+    cdef const real* rows = <const real*>(<const void*>a.cache if atoms.table == NULL
+                                          else atoms.table)
     cdef const real* unit = <const real*>atoms.steering_rows
     cdef real* g = <real*>a.gradient
     cdef real* negated = <real*>a.spare
     cdef double excess, size
     cdef bint met = settings.method != BASIS_PURSUIT
     a.eps = rounding(g)
-    for i in range(a.most + 1 if atoms.table == NULL else 0):
-        a.slots[i] = i
     while signal.steps < settings.most_steps:
         size = signal.norm
         for i in range(a.count):
@@ -275,33 +276,39 @@ cdef void settle_on_sigma(Active* a, const Atoms* atoms, Signal* signal, real* r
 
 cdef bint solve(const Atoms* atoms, const Settings* settings, Signal* signal,
                 real* scratch) noexcept nogil:
-    cdef Active a
-    lay_out(&a, atoms, settings, <size_t>scratch)
+    cdef Active* a = <Active*>scratch
     cdef real* r = <real*>signal.residual
     cdef real* x = <real*>signal.value
     cdef bint in_ball = settings.method == BASIS_PURSUIT, exact = in_ball and signal.level == 0
     cdef Py_ssize_t i
-    a.count, a.index = 0, signal.index
-    a.lam = signal.level if settings.method == LASSO else LOWER * signal.norm if in_ball else 0
-    if not (search(&a, atoms, settings, signal, <const float*>signal.correlation) if atoms.rough
-            else search(&a, atoms, settings, signal, <const real*>signal.correlation)):
+    if signal.resumes:
+        times_inverse(a, a.pull)
+        change_lam(a, signal.level)
+    else:
+        lay_out(a, atoms, settings, <size_t>scratch + HEADER)
+        a.count, a.lam = 0, LOWER * signal.norm if in_ball else signal.level
+        for i in range(a.most + 1 if atoms.table == NULL else 0):
+            a.slots[i] = i
+    if not (search(a, atoms, settings, signal, <const float*>signal.correlation) if atoms.rough
+            else search(a, atoms, settings, signal, <const real*>signal.correlation)):
         return False
     signal.count = a.count
+    memcpy(signal.index, a.index, a.count * sizeof(Py_ssize_t))
     if exact:
         memset(signal.dual, 0, atoms.m * sizeof(real))
         for _ in range(2):
-            correct(&a, atoms, 1, <real*>signal.dual)
+            correct(a, atoms, 1, <real*>signal.dual)
         a.lam = 0
     for i in range(a.count):
         x[i] = <real>a.x[i]
     renew_residual(atoms, signal, <real*>a.spare)
     for _ in range(4):
-        correct(&a, atoms, a.lam, r)
+        correct(a, atoms, a.lam, r)
         axpy(1.0, a.u, a.x, a.count)
         if energy(a.u, a.count) <= SETTLED * SETTLED * energy(a.x, a.count):
             break
     if in_ball and not exact:
-        settle_on_sigma(&a, atoms, signal, r)
+        settle_on_sigma(a, atoms, signal, r)
     for i in range(a.count):
         x[i] = <real>a.x[i]
     renew_residual(atoms, signal, <real*>a.spare)

@@ -43,7 +43,7 @@ cdef struct Signal:
     const void* correlation
     # The norm of y; that of a residual that counts as a fit; and lam or sigma.
     double norm, tolerance, level
-    # The answer: `count` atoms in any order, its residual, and for a convex method a dual direction.
+    # The answer: `count` atoms in any order, its residual, and if convex a dual direction.
     Py_ssize_t count, steps
     Py_ssize_t* index
     void* value
@@ -51,6 +51,8 @@ cdef struct Signal:
     void* dual
     # The least squared sine between an atom and those before it.
     double pivot
+    # Whether the scratch holds the lasso's answer for the same y, to go on from.
+    bint resumes
 
 
 cdef inline void* take(size_t* cursor, Py_ssize_t count, Py_ssize_t size) noexcept nogil:

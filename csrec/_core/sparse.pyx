@@ -1,9 +1,11 @@
 """Products with a matrix in compressed sparse columns. No index means every column."""
 
-from csrec._core.scalars cimport conj, scalar
+import numpy as np
+
+from csrec._core.scalars cimport abs2, scalar
 
 
-def encode(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] rows, const scalar[::1] data,
+def encode(const place[::1] starts, const place[::1] rows, const scalar[::1] data,
            const Py_ssize_t[:, ::1] index, const scalar[:, ::1] value, scalar[:, ::1] out):
     """out[b] = A[:, index[b]] @ value[b]"""
     cdef Py_ssize_t b, j, p, column
@@ -16,21 +18,40 @@ def encode(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] rows, const scala
                 column = j if index is None else index[b, j]
                 weight = value[b, j]
                 if column >= 0 and weight != 0:
-                    for p in range(starts[column], starts[column + 1]):
-                        out[b, rows[p]] = out[b, rows[p]] + data[p] * weight
+                    add_column(&rows[0], &data[0], starts[column], starts[column + 1], weight,
+                               &out[b, 0])
 
 
-def restrict(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] rows, const scalar[::1] data,
+def restrict(const place[::1] starts, const place[::1] rows, const scalar[::1] data,
              const scalar[:, ::1] r, const Py_ssize_t[:, ::1] index, scalar[:, ::1] out):
     """out[b] = A[:, index[b]].conj().T @ r[b]"""
-    cdef Py_ssize_t b, j, p, column
-    cdef scalar total
+    cdef Py_ssize_t b, j, column
     with nogil:
         for b in range(out.shape[0]):
             for j in range(out.shape[1]):
                 column = j if index is None else index[b, j]
-                total = 0
-                if column >= 0:
-                    for p in range(starts[column], starts[column + 1]):
-                        total = total + conj(data[p]) * r[b, rows[p]]
-                out[b, j] = total
+                out[b, j] = 0 if column < 0 else column_dot(
+                    &rows[0], &data[0], starts[column], starts[column + 1], &r[b, 0])
+
+
+def survey(const place[::1] starts, const place[::1] rows, const scalar[::1] data, Py_ssize_t m):
+    """The energy of each column, or None unless each one's rows ascend from 0 to below m."""
+    cdef Py_ssize_t n = starts.shape[0] - 1, stored = min(rows.shape[0], data.shape[0]), j, p
+    result = np.empty(n)
+    cdef double[::1] energy = result
+    cdef double total
+    cdef place last
+    cdef bint sound = starts[0] == 0
+    with nogil:
+        for j in range(n):
+            sound &= starts[j] <= starts[j + 1] <= stored
+            if not sound:
+                break
+            total, last = 0, -1
+            for p in range(starts[j], starts[j + 1]):
+                total += abs2(data[p])
+                sound &= rows[p] > last
+                last = rows[p]
+            energy[j] = total
+            sound &= last < m
+    return result if sound else None

@@ -87,7 +87,7 @@ cdef void fill_gram(const Atoms* atoms, const Py_ssize_t* index, Py_ssize_t coun
 
 
 cdef inline void form_proxy(Work* w, const Signal* signal, double norm, const scalar* x,
-                     single* proxy) noexcept nogil:
+                            single* proxy) noexcept nogil:
     cdef const Atoms* atoms = w.atoms
     cdef single* narrowed = <single*>w.vectors
     cdef Py_ssize_t i
@@ -112,7 +112,7 @@ cdef inline void form_proxy(Work* w, const Signal* signal, double norm, const sc
 
 
 cdef inline void merge(Work* w, const Signal* signal, Py_ssize_t new, const scalar* x,
-                single* proxy) noexcept nogil:
+                       single* proxy) noexcept nogil:
     # The support with its values, and then the strongest other atoms with zeros.
     cdef Py_ssize_t count = signal.count, found, i
     for i in range(count):
@@ -168,13 +168,14 @@ cdef void prune(Work* w, Signal* signal, const single* guess) noexcept nogil:
         signal.index[i] = w.merged[w.places[i]]
 
 
-cdef inline double refit(Work* w, Signal* signal, bint closely, scalar* x, single* L) noexcept nogil:
+cdef inline double refit(Work* w, Signal* signal, bint closely, scalar* x,
+                         single* L) noexcept nogil:
     # Least squares on the support, whose Gram matrix is in L. Returns the norm of the residual, or
     # -1 if single precision is not enough.
     cdef Py_ssize_t count = signal.count, k = w.k, i
     cdef single* step = <single*>w.vectors
     cdef scalar* spare = <scalar*>w.spare
-    cdef double norm = 0
+    cdef double norm = 0, enough
     cdef scalar one = 1
     signal.pivot = 1
     for i in range(count):
@@ -190,15 +191,16 @@ cdef inline double refit(Work* w, Signal* signal, bint closely, scalar* x, singl
         if not closely and norm > SMALL * signal.norm:
             return norm
         # The next step would be about this one times the rounding, over the pivot.
-        if turn and energy(step, count) <= (1e7 * rounding(x) * signal.pivot) ** 2 * energy(x, count):
+        enough = 1e7 * rounding(x) * signal.pivot
+        if turn and energy(step, count) <= enough * enough * energy(x, count):
             return norm
         loops(x).dots(spare, w.atoms.rows, signal.index, count, signal.residual, w.atoms.m)
         narrow(spare, <float*>step, count)
     return -1
 
 
-cdef inline double advance(Work* w, Signal* signal, double norm,
-                    Py_ssize_t new, double pace, scalar* x, single* proxy) noexcept nogil:
+cdef inline double advance(Work* w, Signal* signal, double norm, Py_ssize_t new, double pace,
+                           scalar* x, single* proxy) noexcept nogil:
     # With a pace it is a gradient step, and otherwise the merged atoms are fitted.
     cdef Py_ssize_t old = signal.count, i
     cdef single* guess = <single*>w.guess
@@ -216,7 +218,7 @@ cdef inline double advance(Work* w, Signal* signal, double norm,
 
 
 cdef inline bint pursue(Work* w, const Settings* settings, Signal* signal, scalar* x,
-                 single* proxy) noexcept nogil:
+                        single* proxy) noexcept nogil:
     cdef Py_ssize_t m = w.atoms.m, stalls = 0, best_count = 0
     cdef scalar* last_residual = <scalar*>w.last_residual
     cdef double norm = signal.norm, least = norm, pace = 1, reach = 1, before

@@ -23,6 +23,7 @@ class Recipe:
         new: int = ...,
         halting: Any = ...,
         weights: Array | None = ...,
+        path: Array | None = ...,
     ) -> None: ...
 
 def solve(

@@ -1,7 +1,7 @@
 """Whole solves on a small matrix, from the caller's numbers to all that a result says.
 
-A signal is settled only if its true residual, or its duality gap, bears out the status. Any other is
-left to the general solvers, as is anything that they would have to report as an error.
+A signal is settled only if its true residual, or its duality gap, bears out the status. Any other
+is left to the general solvers, as is anything that they would have to report as an error.
 """
 
 cimport numpy as cnp
@@ -47,14 +47,17 @@ cdef class Recipe:
     cdef Settings settings
     cdef double[2] rtol, fit_rtol
     cdef double atol, level
-    cdef const double[::1] weights
+    cdef const double[::1] weights, path
     cdef readonly bint convex, real_only, always_rough
     cdef readonly Py_ssize_t usual_atoms
 
     def __init__(self, str method, Py_ssize_t k, Py_ssize_t most_steps, rtol, fit_rtol, *,
                  double atol=0, double level=0, bint positive=False, bint order_recursive=False,
-                 Py_ssize_t new=0, halting=None, weights=None):
-        """`level` is lam or sigma, and for those k is the most atoms that can be independent."""
+                 Py_ssize_t new=0, halting=None, weights=None, path=None):
+        """`level` is lam or sigma, and for those k is the most atoms that can be independent.
+
+        A lasso's `path` has a factor on lam for each signal. Those must all be the same y.
+        """
         cdef Settings* settings = &self.settings
         settings.method, settings.k, settings.most_steps = METHODS[method], k, most_steps
         settings.positive, settings.order_recursive, settings.new = positive, order_recursive, new
@@ -62,7 +65,7 @@ cdef class Recipe:
             settings.patience, settings.leap = halting.patience, halting.leap
             settings.gain, settings.settled = halting.gain, halting.settled
         self.rtol, self.fit_rtol, self.atol, self.level = rtol, fit_rtol, atol, level
-        self.weights, self.convex = weights, settings.method >= signals.LASSO
+        self.path, self.weights, self.convex = path, weights, settings.method >= signals.LASSO
         self.real_only, self.usual_atoms = self.convex or positive, k // 4 + 1 if self.convex else k
         self.always_rough = signals.COSAMP <= settings.method <= signals.HTP
 
@@ -73,6 +76,7 @@ cdef struct Call:
     bint convex
     # The level is in units where the largest cost is one, which `unit` converts to the caller's.
     double rtol, fit_rtol, atol, level, unit
+    const double* path
     # For the signals that are abreast.
     Signal* signals
     int* exponents
@@ -112,7 +116,8 @@ cdef size_t lay_out(Call* call, Py_ssize_t count, Py_ssize_t size, size_t cursor
     cdef char* values = <char*>take(&cursor, abreast * k, size)
     for b in range(0 if counting else abreast):
         call.signals[b].index = <Py_ssize_t*>indices + b * (k + 1)
-        call.signals[b].value, call.signals[b].y = values + b * k * size, <char*>call.y + b * m * size
+        call.signals[b].value = values + b * k * size
+        call.signals[b].y = <char*>call.y + b * m * size
         call.signals[b].residual = <char*>call.residuals + b * m * size
         call.signals[b].dual = <char*>call.duals + b * m * size
     call.scratch = <void*>cursor
@@ -240,6 +245,7 @@ cdef void run(Call* call, UnitAtoms matrix, const char* y, Py_ssize_t across, Py
     cdef Py_ssize_t m = atoms.m, n = atoms.n, first = 0, count, b, place
     cdef Py_ssize_t steering_size = sizeof(scalar) // (2 if atoms.rough else 1)
     cdef scalar* own = <scalar*>call.y
+    cdef bint solved = False
     call.starts[0] = 0
     while first < total:
         count = min(total - first, ABREAST)
@@ -257,7 +263,10 @@ cdef void run(Call* call, UnitAtoms matrix, const char* y, Py_ssize_t across, Py
                           <const floatcomplex*>call.single_y, count, call.products)
         for b in range(count):
             call.signals[b].correlation = <char*>call.products + b * n * steering_size
-            call.code[first + b] = search(call, call.signals + b, <scalar*>call.scratch)
+            call.signals[b].resumes = solved and call.path != NULL
+            call.signals[b].level *= 1 if call.path == NULL else call.path[first + b]
+            solved = search(call, call.signals + b, <scalar*>call.scratch)
+            call.code[first + b], solved = solved, solved and call.signals[b].count > 0
         if call.convex:
             correlate(atoms, rows, <scalar*>call.duals, count, call.products)
         for b in range(count):
@@ -294,7 +303,8 @@ cdef inline cnp.ndarray vector(cnp.npy_intp length, int kind):
     return cnp.PyArray_EMPTY(1, &length, kind, 0)
 
 
-def solve(UnitAtoms matrix not None, Recipe recipe not None, cnp.ndarray y not None, cnp.ndarray table):
+def solve(UnitAtoms matrix not None, Recipe recipe not None, cnp.ndarray y not None,
+          cnp.ndarray table):
     """For one signal, or rows of them, in the dtype of the atoms. None if nothing can be done.
 
     Returns ((starts, index, value), (norm, n_iter, code), (objective, gap)). A signal that is not
@@ -309,6 +319,7 @@ def solve(UnitAtoms matrix not None, Recipe recipe not None, cnp.ndarray y not N
         return None
     cdef Call call
     call.settings, call.convex, call.atol = &recipe.settings, recipe.convex, recipe.atol
+    call.path = NULL if recipe.path is None else &recipe.path[0]
     call.rtol, call.fit_rtol = recipe.rtol[wide], recipe.fit_rtol[wide]
     cdef bint rough = wide and (recipe.always_rough
                                 or (table is not None and cnp.PyArray_TYPE(table) != kind))

@@ -157,7 +157,8 @@ class WrappedOperator(Operator):
     """A matrix or another library's operator, as a part of a csrec operator."""
 
     def __init__(self, A: Matrix) -> None:
-        engine = as_engine(A)
+        # An operator outlives the call, and a sparse matrix's indices are checked only once.
+        engine = as_engine(A.copy() if scipy.sparse.issparse(A) else A)
         stored = isinstance(engine, MatrixEngine | SparseEngine)
         super().__init__(engine, A=engine.matrix if stored else A)  # type: ignore[attr-defined]
 

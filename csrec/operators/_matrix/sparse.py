@@ -1,6 +1,6 @@
 """The engine of a SciPy sparse array."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -9,13 +9,35 @@ from csrec._core import sparse
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
 from csrec._sparse import Sparse
-from csrec._types import Array, DType, as_real, with_precision
+from csrec._types import Array, DType, as_real
 from csrec.operators._base import scaling
 from csrec.operators._base.engine import Engine
 
 
+class Columns(NamedTuple):
+    starts: Array
+    rows: Array
+    data: Array
+
+
+def _surveyed(A: Any, dtype: DType) -> tuple[Columns, Array] | None:
+    """Its own arrays and its columns' energies, if it is in sound and sorted compressed columns."""
+    if A.format != "csc" or A.indptr.shape != (A.shape[1] + 1,) or A.indices.ndim != 1:
+        return None
+    index = np.promote_types(np.promote_types(A.indptr.dtype, A.indices.dtype), np.int32)
+    # The kernels take the address of a first entry, so there must be one.
+    rows, data = (np.r_[each, 0] if not each.size else each for each in (A.indices, A.data))
+    parts = (
+        np.require(each, kind, ["C", "A"])
+        for each, kind in ((A.indptr, index), (rows, index), (data, dtype))
+    )
+    columns = Columns._make(parts)
+    energy = sparse.survey(*columns, A.shape[0])
+    return None if energy is None else (columns, energy)
+
+
 class SparseEngine(Engine):
-    """A checked private copy in compressed sparse columns."""
+    """Compressed sparse columns. Those are the caller's own arrays where they can be."""
 
     has_columns = True
 
@@ -23,44 +45,56 @@ class SparseEngine(Engine):
         if A.ndim != 2 or 0 in A.shape:
             raise ValueError(f"A must be a nonempty (m, n) matrix, got shape {A.shape}")
         dtype = checks.working_dtype("A", A.dtype)
-        A = A.copy()
-        if hasattr(A, "check_format"):  # SciPy does not look at the indices unless asked
-            A.check_format(full_check=True)
-        self.matrix = matrix = scipy.sparse.csc_array(A.astype(dtype))
-        matrix.sum_duplicates()
-        self.shape, self.cost = matrix.shape, costs.SPARSE_ENTRY * matrix.nnz + sum(matrix.shape)
+        if (found := _surveyed(A, dtype)) is None:
+            A = A.copy()
+            if hasattr(A, "check_format"):  # SciPy does not look at the indices unless asked
+                A.check_format(full_check=True)
+            A = scipy.sparse.csc_array(A.astype(dtype, copy=False))
+            A.sum_duplicates()
+            found = _surveyed(A, dtype)
+        assert found is not None
+        self._own, self._norms = found[0], np.sqrt(found[1])
+        self.shape, self.cost = (
+            A.shape,
+            costs.SPARSE_ENTRY * int(self._own.starts[-1]) + sum(A.shape),
+        )
         self.is_complex, self.precision = dtype.kind == "c", as_real(dtype)
-        self._starts, self._rows = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp)
-        self._data = {dtype: matrix.data}
-        column = self._column_of_entries()
-        for at in np.flatnonzero(~np.isfinite(matrix.data))[:1]:
-            raise checks.bad_entry("A", [self._rows[at], column[at]], matrix.data[at])
-        with np.errstate(over="ignore", under="ignore"):
-            energy = np.abs(matrix.data).astype(np.float64) ** 2
-            self._norms = np.sqrt(np.bincount(column, energy, self.shape[1]))
-        self._extreme = matrix.data[scaling.extreme(self._norms, dtype)[column]].any()
+        self._by_dtype = {dtype: self._own}
+        suspects = np.flatnonzero(scaling.extreme(self._norms, dtype))
+        suspects = suspects[self._own.starts[suspects + 1] > self._own.starts[suspects]]
+        self._extreme = bool(suspects.size and self.matrix[:, suspects].data.any())
+        if self._extreme:
+            data = self.matrix.data
+            for at in np.flatnonzero(~np.isfinite(data))[:1]:
+                raise checks.bad_entry(
+                    "A", [self._own.rows[at], self._column_of_entries()[at]], data[at]
+                )
+
+    @property
+    def matrix(self) -> Any:
+        starts, rows, data = self._own
+        return scipy.sparse.csc_array((data[: starts[-1]], rows[: starts[-1]], starts), self.shape)
 
     def _column_of_entries(self) -> Array:
-        return np.repeat(np.arange(self.shape[1]), np.diff(self._starts))
+        return np.repeat(np.arange(self.shape[1]), np.diff(self._own.starts))
 
-    def _parts(self, like: DType) -> tuple[Array, Array, Array]:
-        dtype = with_precision(self.matrix.dtype, like)
-        if dtype not in self._data:
-            self._data[dtype] = self.matrix.data.astype(dtype)
-        return self._starts, self._rows, self._data[dtype]
+    def columns_in(self, dtype: DType) -> Columns:
+        if dtype not in self._by_dtype:
+            self._by_dtype[dtype] = self._own._replace(data=self._own.data.astype(dtype))
+        return self._by_dtype[dtype]
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
-        sparse.encode(*self._parts(x.dtype), None, x, out)
+        sparse.encode(*self.columns_in(x.dtype), None, x, out)
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
-        sparse.restrict(*self._parts(r.dtype), r, None, out)
+        sparse.restrict(*self.columns_in(r.dtype), r, None, out)
 
     def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
-        sparse.encode(*self._parts(out.dtype), x.index, x.value, out)
+        sparse.encode(*self.columns_in(out.dtype), x.index, x.value, out)
 
     def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
         out = np.empty(index.shape, r.dtype)
-        sparse.restrict(*self._parts(r.dtype), r, index, out)
+        sparse.restrict(*self.columns_in(r.dtype), r, index, out)
         return out
 
     def column_norms(self) -> Array:

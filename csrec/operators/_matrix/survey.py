@@ -16,6 +16,10 @@ _LOOSE = 2.0
 _CHUNK = 1 << 16
 
 
+def is_tall(shape: tuple[int, ...]) -> bool:
+    return shape[0] >= 2 * shape[1]
+
+
 class RoundedCopy:
     """The `Screen` of a stored matrix: its entries rounded to 8 bits.
 
@@ -67,13 +71,15 @@ class RoundedCopy:
 class Survey:
     """Of a contiguous matrix. A NaN or an infinity shows in its column's norm."""
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Array, eager: bool = False) -> None:
         self.large = (
             matrix.size >= costs.CACHED_ENTRIES and min(matrix.shape) >= costs.SCREEN_SHORTEST_LINE
         )
         self._matrix, parts = matrix, 1 + (matrix.dtype.kind == "c")
         screened = self.large and memory.can_spare(parts * matrix.size)
-        screen = RoundedCopy(matrix) if screened else None
+        # Few products with a tall matrix are needed, unless a solver asks for the screen.
+        self._put_off = screened and not eager and is_tall(matrix.shape)
+        screen = RoundedCopy(matrix) if screened and not self._put_off else None
         copy = () if screen is None else (screen.bias, screen.lines, screen.step)
         # Equal columns have equal products with a fixed irregular vector.
         probe = np.cos(np.arange(1, len(matrix) + 1) ** 1.5)
@@ -93,6 +99,8 @@ class Survey:
 
     @cached_property
     def screen(self) -> RoundedCopy | None:
+        if self._put_off:
+            return Survey(self._matrix, eager=True).screen
         screen = self._screen
         if screen is not None and not screen.tight and not self._matrix.flags.f_contiguous:
             screen = self._screen = self._of_unit_columns()

@@ -31,7 +31,9 @@ class Fits:
         """Take the answers for the open signals. Returns a mask of those that stay open."""
         task, problem = self.task, self.task.problem
         exact = result._summary.norm <= problem.fit_rtol * self._y_norms[self.open]
-        places = np.flatnonzero(exact & (result._entries.counts <= (task.k or problem.n)))
+        # As many atoms as rows fit any y.
+        most = min(task.k or problem.n, problem.system.shape[0] - 1)
+        places = np.flatnonzero(exact & (result._entries.counts <= most))
         still = np.ones(len(self.open), bool)
         if places.size:
             seen = scrutinise(

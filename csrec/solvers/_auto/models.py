@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from csrec._core import rows
 from csrec._types import Array
-from csrec.solvers._auto.stepwise import Regression, Stepwise
+from csrec.solvers._auto.stepwise import ALIKE, Regression, Stepwise
 from csrec.solvers._auto.task import Finding, Task, unseen_share
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._base.subset import Subset
@@ -26,6 +27,8 @@ _LIKELY = 0.1
 _TEMPER = 2.0
 # Noise in a square system counts towards its error estimate from this many nats.
 _NOISE_HINT = 0.5
+# A subset is evident with at most the first share of m atoms, of which the second may be weak.
+_FEW, _WEAK = 0.3, 0.25
 # The ratios of signal to noise, in energy, among which the likeliest is sought.
 _RATIOS = 10 ** np.arange(-4, 32.1, 0.25)
 
@@ -36,22 +39,34 @@ def is_small(problem: Problem) -> bool:
     return problem.system.engine.is_matrix and (m * n <= _ENTRIES or tall)
 
 
+class _UnitColumns(NamedTuple):
+    """As rows, in double precision. Those that are not `live` are zero."""
+
+    atoms: Array
+    live: Array
+    # A value on a unit column is this many times that in x.
+    gains: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_UnitColumns":
+        system, (m, n) = problem.system, problem.system.shape
+        atoms = np.empty((1, n, m), problem.dtype)
+        system.engine.columns(np.arange(n)[None], system.scale[None].copy(), atoms, system.work)
+        atoms = atoms[0].astype(np.promote_types(problem.dtype, float), copy=False)
+        lengths, eps = rows.norms(atoms), float(np.finfo(problem.dtype).eps)
+        live = lengths > 30 * eps * lengths.max() * (not system.unit_columns)
+        lengths[~live] = np.inf
+        atoms /= lengths[:, None]
+        return cls(atoms, live, np.where(live, system.scale / lengths, system.scale.max()))
+
+
 class Reduced:
     """A with unit columns is basis @ columns, where `basis` has orthonormal columns and the rows of
     `columns` are orthogonal, with the lengths `strengths`."""
 
     def __init__(self, problem: Problem) -> None:
-        system, (m, n) = problem.system, problem.system.shape
-        self.eps, wide = float(np.finfo(problem.dtype).eps), np.promote_types(problem.dtype, float)
-        atoms = np.empty((1, n, m), problem.dtype)
-        system.engine.columns(np.arange(n)[None], system.scale[None].copy(), atoms, system.work)
-        atoms = atoms[0].astype(wide, copy=False)
-        lengths = np.array([np.linalg.norm(atom) for atom in atoms])
-        self.live = lengths > 30 * self.eps * lengths.max() * (not system.unit_columns)
-        lengths[~self.live] = np.inf
-        atoms /= lengths[:, None]
-        # A value on a unit column is this many times that in x.
-        self.gains = np.where(self.live, system.scale / lengths, system.scale.max())
+        (m, n), self.eps = problem.system.shape, float(np.finfo(problem.dtype).eps)
+        atoms, self.live, self.gains = _UnitColumns.of(problem)
         self._Q = None
         if m > n:
             self._Q, R = scipy.linalg.qr(atoms.T, True, mode="economic", check_finite=False)
@@ -174,6 +189,39 @@ def _least_squares_error(reduced: Reduced, regression: Regression, variance: flo
     return math.hypot(noise / math.sqrt(size), float(unseen))
 
 
+def _concluded(task: Task, fit: Subset, gains: Array, estimate: float) -> Finding:
+    """By a public call that ends on that subset: one that needs no start, if it does."""
+    k, x0 = len(fit.atoms), np.zeros(task.problem.n, task.problem.dtype)
+    rule = {} if task.problem.nonneg else {"order_recursive": True}
+    found = task.conclude(task.call("omp", k=k, **rule), estimate)
+    if np.array_equal(found.result._entries.compressed().index, np.sort(fit.atoms)):
+        return found
+    x0[fit.atoms] = fit.values[:, 0] * gains[fit.atoms]
+    return task.conclude(task.call("subspace_pursuit", k=k, x0=x0), estimate)
+
+
+def evident(task: Task) -> Finding | None:
+    """For one signal on a wide matrix: a few atoms that stand clear of a residual like noise.
+
+    A compressible signal leaves such a residual too, but many of its atoms only just stand out.
+    """
+    problem, (m, n) = task.problem, task.problem.system.shape
+    atoms, _, gains = problem.system.kept.get_or_build("unit", lambda: _UnitColumns.of(problem))
+    y, eps = task.system_rows()[0].astype(atoms.dtype), float(np.finfo(problem.dtype).eps)
+    most = min(task.k or n, problem.m, max(int(_FEW * m), 1))
+    search = Stepwise(Regression(atoms.T, y, 0.0, m, problem.nonneg, eps), most)
+    fit = search.quickly()
+    k, moves = len(fit.atoms), search.moves(fit)
+    if k == 0 or search.score(fit) == np.inf or (k == most and k != task.k):
+        return None
+    chance = search.energy(fit) * np.expm1(search.prices[k - 1])
+    weak = np.count_nonzero(fit.losses**2 < task.tuning.clearance * chance)
+    alike = np.count_nonzero(moves.distance < ALIKE) > k
+    if alike or weak > _WEAK * k or (estimate := _subset_error(search, fit, gains)) > _DETERMINED:
+        return None
+    return _concluded(task, fit, gains, estimate)
+
+
 def explain(task: Task, hint: Array | None) -> Finding | None:
     """For one signal, or None if neither explanation is clearly right. `hint` is a rough x."""
     problem, tuning, reduced = task.problem, task.tuning, Reduced.of(task.problem)
@@ -199,14 +247,11 @@ def explain(task: Task, hint: Array | None) -> Finding | None:
         k, energy = len(fit.atoms), search.energy(fit)
         weakest = fit.losses.min() ** 2 / (energy * np.expm1(search.prices[k - 1]))
         if reduced.independent or weakest >= tuning.clearance:
-            x0 = np.zeros(n, problem.dtype)
-            x0[fit.atoms] = fit.values[:, 0] * reduced.gains[fit.atoms]
-            call = task.call("subspace_pursuit", k=k, x0=x0)
             errors = (
                 _subset_error(search, fit, reduced.gains),
                 _dispute(search, rivals, reduced.gains),
             )
-            return task.conclude(call, max(errors))
+            return _concluded(task, fit, reduced.gains, max(errors))
     elif reduced.independent and n <= min(problem.m, task.k or n):
         if task.noise is not None:
             variance = task.noise**2 / problem.system.shape[0]

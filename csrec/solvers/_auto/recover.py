@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 
 from csrec import _entries
 from csrec._result import FIT, MAX_ITER, STATIONARY, Recovery, Summary
-from csrec._runtime import checks
+from csrec._runtime import checks, costs
 from csrec._runtime.progress import bar, trying, warn
 from csrec._runtime.threads import limit_blas
 from csrec._types import Array, Matrix
 from csrec.operators._base.scaling import times_power_of_two
 from csrec.solvers._auto import tuning
 from csrec.solvers._auto.scrutiny import scrutinise
-from csrec.solvers._auto.stages import investigate
+from csrec.solvers._auto.stages import investigate, stagewise_call
 from csrec.solvers._auto.task import Call, Finding, Task
 from csrec.solvers._base import docstrings
 from csrec.solvers._base.driver import Part, assemble, warn_if_late
@@ -90,7 +90,13 @@ def recover(
 
 
 def _quick_call(task: Task) -> Call:
-    return task.call("stomp", **{"atol": task.noise} if task.noise else {})
+    """OMP where that is one kernel call."""
+    problem, stagewise = task.problem, stagewise_call(task)
+    k = min(task.k or problem.n, max(problem.m // 2, 1))
+    small = problem.m * problem.n <= costs.WHOLE_GREEDY_ENTRIES and problem.dtype == problem.y_dtype
+    if small and problem.engine.explicit and k < problem.n:
+        return Call("omp", stagewise.settings | {"k": k})
+    return stagewise
 
 
 def _objects(value: object, count: int) -> Array:
@@ -131,7 +137,7 @@ def _in_safe_units(task: Task, y_norms: Array) -> list[Finding]:
     y = times_power_of_two(problem.y.astype(problem.y_dtype), -shifts[:, None])
     scaled = replace(task, problem=replace(problem.in_engine_units(), y=y), noise=noise)
     with limit_blas(1 if problem.m * problem.n <= _CHUNK else problem.system.threads):
-        findings = investigate(scaled, _quick_call(scaled))
+        findings = investigate(scaled)
     exponent = np.zeros(problem.n, np.intc) + problem.exponent
     tolerances = np.maximum(problem.fit_rtol * y_norms, task.noise or 0)
     return [

@@ -16,8 +16,28 @@ from csrec.solvers._auto.task import Call, Finding, Task
 _NEARLY_EXACT = {False: 0.35, True: 0.02}
 
 
-def investigate(task: Task, quick: Call) -> list[Finding]:
-    """A finding for each signal. `quick` is the greedy call that has been tried."""
+def investigate(task: Task) -> list[Finding]:
+    """A finding for each signal."""
+    (m, n), findings = task.problem.system.shape, dict[int, Finding]()
+    if m < n and models.is_small(task.problem):
+        found = ((j, models.evident(task.signals([j]))) for j in range(task.count))
+        findings = {j: finding for j, finding in found if finding}
+    if findings and not task.noise:  # what looks like noise may be a few more atoms
+        fits = Fits(task)
+        fits.open = np.array(list(findings))
+        fits.pursue_basis()
+        findings |= fits.findings
+    if left := [j for j in range(task.count) if j not in findings]:
+        findings |= zip(left, _thoroughly(task.signals(left)), strict=True)
+    return [findings[j] for j in range(task.count)]
+
+
+def stagewise_call(task: Task) -> Call:
+    return task.call("stomp", **{"atol": task.noise} if task.noise else {})
+
+
+def _thoroughly(task: Task) -> list[Finding]:
+    quick = stagewise_call(task)
     problem, first, fits = task.problem, task.run(quick), Fits(task)
     small, orthogonal = models.is_small(problem), denoising.has_orthogonal_columns(problem)
     if not task.noise:

@@ -9,6 +9,7 @@ import numpy as np
 
 from csrec._types import Array
 from csrec.solvers._base.subset import Subset, nonnegative_fit
+from csrec.solvers._greedy.omp import omp
 
 # An atom is kept if noise alone would give none of the n as much, except with this chance.
 _FALSE_ALARM = 0.01
@@ -16,7 +17,7 @@ _FALSE_ALARM = 0.01
 _FURTHEST, _MOST_MOVES = 100, 50
 # An atom within this squared distance of a subset's span may stand in for part of it. So many are
 # tried at once, for subsets of at most so many atoms.
-_ALIKE, _STAND_INS, _MOST_RIVALS = 0.1, 4, 30
+ALIKE, _STAND_INS, _MOST_RIVALS = 0.1, 4, 30
 
 
 class Regression(NamedTuple):
@@ -57,14 +58,14 @@ class Stepwise:
 
         self.regression, self.most = regression, most
         (_, n), half = regression.columns.shape, regression.parts / 2
-        before = np.arange(n)
+        before = np.arange(min(n, most + 1))
         spare = np.maximum(regression.measurements - before - 1, 1e-3)
         share = betainccinv(half, half * spare, _FALSE_ALARM / (n - before))
         self.prices = -np.log1p(-np.minimum(share, 1 - 1e-15))
-        self._total = np.r_[0, np.cumsum(self.prices)]
-        self._total[most + 1 :] = np.inf
+        self._total = np.r_[0, np.cumsum(self.prices[:most]), np.full(n + 1 - most, np.inf)]
         self._floor = (10 * regression.eps * float(np.linalg.norm(regression.y))) ** 2
         self._least_distance = regression.eps**0.75
+        self._last: tuple[Subset, Moves] | None = None
 
     def energy(self, fit: Subset) -> float:
         return fit.misfit**2 + self.regression.outside + self._floor
@@ -92,20 +93,26 @@ class Stepwise:
         found = (self._improved(self._backward(regression.fit(atoms))) for atoms in starts)
         return min(found, key=self.score)
 
+    def quickly(self) -> Subset:
+        """From one start, which goes only a little beyond the most atoms."""
+        start = self.regression.fit(self._forward(self.most + self.most // 4 + 2))
+        return self._improved(self._backward(start))
+
     def alternatives(self, fit: Subset) -> list[Subset]:
         """For each atom that others could stand in for, the best subset nearby that lacks it.
 
         Among atoms that are alike, a rival often differs in several at once.
         """
         columns, moves = self.regression.columns, self.moves(fit)
-        close = moves.distance < _ALIKE
+        close = moves.distance < ALIKE
         close[fit.atoms] = False
         if not close.any() or not 0 < len(fit.atoms) <= _MOST_RIVALS:
             return []
         shares = np.abs(fit.inverse @ (fit.Q.conj().T @ columns[:, close])).max(axis=1)
         found = []
-        for atom in fit.atoms[shares > _ALIKE]:
+        for atom in fit.atoms[shares > ALIKE]:
             without = copy.copy(self)
+            without._last = None
             without.regression = self.regression._replace(columns=columns.copy())
             without.regression.columns[:, atom] = 0
             rest, near = fit.atoms[fit.atoms != atom], np.flatnonzero(close)
@@ -119,24 +126,21 @@ class Stepwise:
             found.append(min(map(without._improved, starts), key=self.score))
         return found
 
-    def _forward(self) -> Array:
+    def _forward(self, furthest: int = _FURTHEST) -> Array:
         """Add the atom that leaves the least, well past where that stops paying."""
         regression, columns = self.regression, self.regression.columns
-        steps = min(_FURTHEST, *columns.shape, max(2 * regression.measurements // 3, 1))
-        basis, atoms = np.empty((steps, len(columns)), columns.dtype), list[int]()
-        r, distance = regression.y.copy(), np.linalg.norm(columns, axis=0) ** 2
-        for step in range(steps):
-            gains = self._gains((r.conj() @ columns).conj(), distance)
-            if gains[best := int(gains.argmax())] <= self._floor:
-                break
-            new = columns[:, best]
-            for _ in range(2):  # once more, for what rounding left
-                new = new - (basis[:step].conj() @ new) @ basis[:step]
-            basis[step] = new = new / np.linalg.norm(new)
-            r -= np.vdot(new, r) * new
-            distance -= np.abs(new.conj() @ columns) ** 2
-            atoms.append(best)
-        return np.array(atoms, np.intp)
+        steps = min(furthest, *columns.shape, max(2 * regression.measurements // 3, 1))
+        signed = not regression.positive
+        found = omp(
+            columns,
+            regression.y,
+            steps,
+            rtol=10 * regression.eps,
+            nonneg=not signed,
+            order_recursive=signed,
+            workers=1,
+        )
+        return np.asarray(found.support)
 
     def _gains(self, correlation: Array, distance: Array) -> Array:
         size = np.maximum(correlation, 0) if self.regression.positive else np.abs(correlation)
@@ -161,6 +165,11 @@ class Stepwise:
         return (fit.nonnegative() or fit) if self.score(fit) == np.inf else fit
 
     def moves(self, fit: Subset) -> Moves:
+        if self._last is None or self._last[0] is not fit:
+            self._last = fit, self._moves(fit)
+        return self._last[1]
+
+    def _moves(self, fit: Subset) -> Moves:
         columns, energy = self.regression.columns, self.energy(fit)
         inside = fit.Q.conj().T @ columns
         distance = np.linalg.norm(columns, axis=0) ** 2 - np.linalg.norm(inside, axis=0) ** 2

@@ -13,12 +13,13 @@ from csrec.solvers._auto.tuning import Tuning
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._convex.basis_pursuit import basis_pursuit
 from csrec.solvers._convex.lasso import lasso
+from csrec.solvers._greedy.omp import omp
 from csrec.solvers._greedy.stomp import stomp
 from csrec.solvers._greedy.subspace_pursuit import subspace_pursuit
 from csrec.solvers._vamp.solver import vamp
 
 _SOLVERS: dict[str, Callable[..., Recovery]] = {
-    solver.__name__: solver for solver in (basis_pursuit, lasso, stomp, subspace_pursuit, vamp)
+    solver.__name__: solver for solver in (basis_pursuit, lasso, omp, stomp, subspace_pursuit, vamp)
 }
 # Beyond this many measurements a solve is dear, and fewer are tried.
 MANY = 4096

@@ -73,7 +73,12 @@ def image_solver(**meanings: str) -> Callable[[F], F]:
     return lambda function: completed(function, **meanings)
 
 
-def completed(function: F, **meanings: str) -> F:
+def returning(what: str) -> Callable[[F], F]:
+    """For a function whose result is no `Recovery`."""
+    return lambda function: completed(function, f"Returns\n-------\n{what}\n")
+
+
+def completed(function: F, returns: str = _RETURNS, /, **meanings: str) -> F:
     """Complete a solver's Parameters section in the order of its signature, and add Returns."""
     if function.__doc__ is None:  # python -OO
         return function
@@ -89,6 +94,6 @@ def completed(function: F, **meanings: str) -> F:
     listed = "".join(
         f"{name} : {entries[name]}\n" for name in inspect.signature(function).parameters
     )
-    text = f"{head}Parameters\n----------\n{listed}\n{_RETURNS}\n{tail}\n"
+    text = f"{head}Parameters\n----------\n{listed}\n{returns}\n{tail}\n"
     function.__doc__ = textwrap.indent(text, "    ").lstrip()
     return function

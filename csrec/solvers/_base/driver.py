@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from csrec import _entries
 from csrec._result import MAX_ITER, RUNNING, STOPPED, Recovery, Summary
 from csrec._runtime import costs, memory
-from csrec._runtime.progress import bar, warn
+from csrec._runtime.progress import bar, trying, warn
 from csrec._runtime.threads import limit_blas, run_all
 from csrec._sparse import Sparse
 from csrec._types import Array
@@ -20,6 +21,7 @@ from csrec.solvers._base.verdict import summarise
 
 B = TypeVar("B", bound=Block)
 R = TypeVar("R")
+General: TypeAlias = Callable[[Problem, Options], Recovery]
 
 _MOST_BLOCK_BYTES = 1 << 27
 # A batch is cut at least this finely where it can be, whatever the number of workers.
@@ -179,15 +181,34 @@ def _cut(problem: Problem, state: int) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise(edges)))
 
 
+def concatenate(
+    results: Sequence[Recovery], batch: bool, shape: tuple[int, ...] | None = None
+) -> Recovery:
+    entries = _entries.concatenate([each._entries for each in results])
+    return Recovery(entries, Summary.concatenate([each._summary for each in results]), batch, shape)
+
+
+def completed(problem: Problem, options: Options, parts: list[Part], general: General) -> Recovery:
+    """The result, once `general` has solved the signals that are in none of the parts."""
+    left = np.ones(problem.count, bool)
+    for part in parts:
+        left[part.ids] = False
+    if not parts:
+        return general(problem, options)
+    if not left.any():
+        return assemble(problem, parts)
+    x0 = None if problem.x0 is None else problem.x0[left]
+    with trying():
+        rest = general(replace(problem, y=problem.y[left], x0=x0), options)
+    result = assemble(problem, [*parts, Part(np.flatnonzero(left), rest)])
+    warn_if_late(result)
+    return result
+
+
 def assemble(problem: Problem, parts: Sequence[Part]) -> Recovery:
     """One result, from parts that together hold each signal of the problem once."""
     if len(parts) == 1:
         return parts[0].result
-    whole = Recovery(
-        _entries.concatenate([part.result._entries for part in parts]),
-        Summary.concatenate([part.result._summary for part in parts]),
-        problem.batch,
-        problem.image_shape,
-    )
+    whole = concatenate([part.result for part in parts], problem.batch, problem.image_shape)
     ids = np.concatenate([part.ids for part in parts])
     return whole._take(np.argsort(ids)) if (ids[1:] < ids[:-1]).any() else whole

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -13,20 +12,19 @@ from csrec._core.whole import Recipe
 from csrec._entries import Compressed
 from csrec._result import RUNNING, Recovery, Summary
 from csrec._runtime import costs, memory
-from csrec._runtime.progress import bar, trying
+from csrec._runtime.progress import bar
 from csrec._runtime.threads import count_workers, limit_blas, run_all
 from csrec._types import Array, DType, as_single
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._matrix.dense import GRAM_BYTES, MatrixEngine
 from csrec.operators._matrix.stored_gram import StoredGram
-from csrec.solvers._base.driver import Part, assemble, warn_if_late
+from csrec.solvers._base.driver import General, Part, completed
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem
 
 F = TypeVar("F", bound=Callable[..., Recovery])
 # From A's shape and a solver's other arguments. None means that the kernel does not apply.
 RecipeFor: TypeAlias = Callable[..., Recipe | None]
-General: TypeAlias = Callable[[Problem, Options], Recovery]
 
 # The most entries of a matrix that is copied for the sake of its Gram matrix.
 _MOST_ENTRIES = 1 << 24
@@ -168,6 +166,20 @@ def _engine_for(problem: Problem, options: Options, recipe: Recipe) -> MatrixEng
     return None
 
 
+def along_path(
+    problem: Problem, options: Options, recipe: Recipe | None, count: int
+) -> Recovery | None:
+    """For one signal, and a recipe with a path of that length, if the kernel settles all of it."""
+    engine = recipe and _engine_for(problem, options, recipe)
+    if not (recipe and engine and _suits_a_few(engine.matrix.size, recipe)):
+        return None
+    y = np.broadcast_to(problem.y.astype(problem.dtype), (count, problem.m))
+    with limit_blas(1):
+        found = whole.solve(_atoms_of(engine, problem.dtype), recipe, y, None)
+    result = found and _result(found, problem.n, True)
+    return result if result and (result._summary.code != RUNNING).all() else None
+
+
 def solve(problem: Problem, options: Options, recipe: Recipe | None, general: General) -> Recovery:
     """By the kernel where it applies, first steered in single precision, and else by `general`."""
     engine = recipe and _engine_for(problem, options, recipe)
@@ -186,12 +198,4 @@ def solve(problem: Problem, options: Options, recipe: Recipe | None, general: Ge
             if left.size:
                 settled, left = solves.run(left, steering, advance)
                 parts += settled
-        if left.size:
-            rest = problem if len(left) == problem.count else replace(problem, y=problem.y[left])
-            with trying():
-                parts.append(Part(left, general(rest, replace(options, progress=False))))
-            advance(len(left))
-    result = assemble(problem, parts)
-    if left.size:
-        warn_if_late(result)
-    return result
+    return completed(problem, options, parts, general)

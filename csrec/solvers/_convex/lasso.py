@@ -6,14 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csrec._result import Recovery
-from csrec._runtime import checks
+from csrec._runtime import checks, costs
 from csrec._types import Array, Matrix
+from csrec.operators._matrix.survey import is_tall
 from csrec.solvers._base import docstrings, whole
-from csrec.solvers._base.driver import CERTIFICATE, drive
+from csrec.solvers._base.driver import CERTIFICATE, completed, drive
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.system import Residual
-from csrec.solvers._convex import recipes
+from csrec.solvers._convex import recipes, working_sets
 from csrec.solvers._convex.coordinate_descent import CoordinateDescent
 from csrec.solvers._convex.duality import direction_near, lasso_gap
 from csrec.solvers._convex.fista import Fista
@@ -89,8 +90,9 @@ def lasso(
 ) -> Recovery:
     """Minimise ``½‖Ax − y‖₂² + lam * ‖x‖₁``.
 
-    An explicit matrix gets coordinate descent on working sets. Operators, sparse matrices and
-    groups get accelerated proximal gradient with restarts. Neither has a step size to choose.
+    A small real matrix gets an exact active-set method, and a large or sparse one coordinate
+    descent on working sets. Operators and groups get accelerated proximal gradient. None has
+    a step size to choose.
 
     Parameters
     ----------
@@ -111,7 +113,16 @@ def lasso(
     options = Options(rtol, max_iter=max_iter, callback=callback, progress=progress)
 
     def step_by_step(problem: Problem, options: Options) -> Recovery:
-        return solve_lasso(problem, options, penalty_for(problem, weights), lam)
+        penalty, parts = penalty_for(problem, weights), []
+        engine = problem.system.engine
+        sparse_or_tall = not engine.explicit or (
+            is_tall(engine.shape) and problem.count <= costs.FEW_SIGNALS
+        )
+        if sparse_or_tall and working_sets.applies(problem, options, penalty):
+            parts = working_sets.solve_each(problem, options, penalty, lam)
+        return completed(
+            problem, options, parts, lambda some, how: solve_lasso(some, how, penalty, lam)
+        )
 
     if problem.grouping is not None:
         return step_by_step(problem, options)

@@ -134,8 +134,10 @@ class NormUnits(NamedTuple):
 def norm_units(system: System) -> NormUnits:
     def work_out() -> NormUnits:
         least = int(system.exponent.min())
-        with np.errstate(under="ignore"):
-            scale = np.ldexp(system.scale.astype(float), least - system.exponent)
+        scale = system.scale
+        if system.exponent.any():
+            with np.errstate(under="ignore"):
+                scale = np.ldexp(scale, least - system.exponent)
         unit = float(scale.max())
         return NormUnits(scale / unit, unit, -least)
 

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from csrec._core.whole import Recipe
 from csrec._runtime import checks
+from csrec._types import Array
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import FIT_RTOL
 from csrec.solvers._convex.penalty import checked_weights
@@ -21,6 +23,8 @@ def _recipe(
     method: str,
     shape: tuple[int, int],
     level: float,
+    path: Array | None,
+    /,
     *,
     weights: ArrayLike | None = None,
     rtol: float | None = None,
@@ -37,6 +41,7 @@ def _recipe(
         options.rtols_or(GAP_RTOL),
         FIT_RTOL,
         level=level,
+        path=path,
         positive=checks.flag("nonneg", nonneg),
         weights=None if weights is None else checked_weights(weights, shape[1]),
     )
@@ -44,8 +49,12 @@ def _recipe(
 
 def for_lasso(shape: tuple[int, int], lam: float, **options: Any) -> Recipe | None:
     """A lam of zero is least squares, which has another gap."""
-    return _recipe("lasso", shape, lam, **options) if checks.number("lam", lam) else None
+    return _recipe("lasso", shape, lam, None, **options) if checks.number("lam", lam) else None
+
+
+def for_path(shape: tuple[int, int], lams: Array, **options: Any) -> Recipe | None:
+    return _recipe("lasso", shape, 1.0, np.ascontiguousarray(lams), **options) if lams[-1] else None
 
 
 def for_basis_pursuit(shape: tuple[int, int], sigma: float = 0.0, **options: Any) -> Recipe | None:
-    return _recipe("basis_pursuit", shape, checks.number("sigma", sigma), **options)
+    return _recipe("basis_pursuit", shape, checks.number("sigma", sigma), None, **options)

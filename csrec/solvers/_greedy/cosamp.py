@@ -140,7 +140,9 @@ def cosamp(
     kernel = (
         _RECIPE(problem.engine.shape, k, rtol=rtol, atol=atol, max_iter=max_iter) if plain else None
     )
-    return whole.solve(problem, options, kernel, lambda *given: pursue(*given, rules, advance))
+    return whole.solve(
+        problem, options, kernel, lambda some, how: pursue(some, how, rules, advance)
+    )
 
 
 def _proxy_peak(s: Pursuit) -> Array:

@@ -65,5 +65,5 @@ def htp(
         else _RECIPE(problem.engine.shape, k, rtol=rtol, atol=atol, max_iter=max_iter)
     )
     return whole.solve(
-        problem, options, kernel, lambda *given: threshold_and_fit(*given, k, k, step)
+        problem, options, kernel, lambda some, how: threshold_and_fit(some, how, k, k, step)
     )

@@ -57,4 +57,4 @@ def subspace_pursuit(
         if nonneg
         else _RECIPE(problem.engine.shape, k, rtol=rtol, atol=atol, max_iter=max_iter)
     )
-    return whole.solve(problem, options, kernel, lambda *given: in_two_stages(*given, k, k))
+    return whole.solve(problem, options, kernel, lambda some, how: in_two_stages(some, how, k, k))
