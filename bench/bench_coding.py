@@ -9,6 +9,7 @@ import numpy as np
 import pictures
 import spams
 from harness import Row
+from sklearn.decomposition import MiniBatchDictionaryLearning
 
 import csrec
 from csrec._types import Array
@@ -123,9 +124,51 @@ def _small_calls() -> Iterator[Row]:
         )
 
 
+def _learning() -> Iterator[Row]:
+    """Each peer takes a fixed number of steps. csrec takes the fewest rounds that do as well."""
+    every = np.hstack([pictures.patches(name, 25_000) for name in ("camera", "brick", "gravel")])
+    every = every[:, np.random.default_rng(0).permutation(every.shape[1])]
+    Y, held = np.asfortranarray(every[:, :65_000]), every[:, 65_000:]
+
+    def score(D: Array) -> float:
+        return _objective(
+            D, held, spams.lasso(np.asfortranarray(held), np.asfortranarray(D), lambda1=0.15), 0.15
+        )
+
+    def learn(rounds: int) -> Array:
+        return csrec.learn_dictionary(
+            Y, 256, lam=0.15, rng=0, rtol=0, max_iter=rounds, workers=1
+        ).atoms
+
+    def trained(steps: int) -> Array:
+        return np.asarray(
+            spams.trainDL(Y, K=256, lambda1=0.15, iter=steps, verbose=False, **_ONE_THREAD)
+        )
+
+    model = MiniBatchDictionaryLearning(256, alpha=0.15, max_iter=1, random_state=0)
+    peers: list[tuple[str, Callable[[], Array], dict[str, float]]] = [
+        ("SPAMS", lambda: trained(100), {"floor": 1.5, "aim": 3}),
+        ("SPAMS", lambda: trained(500), {"floor": 1.5, "aim": 3}),
+        ("scikit-learn", lambda: model.fit(Y.T[:10_000]).components_.T, {}),
+    ]
+    for name, peer, targets in peers:
+        [(theirs, D)] = h.race(peer, seconds=1)
+        goal = score(D)
+        rounds = next(r for r in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64) if score(learn(r)) <= goal)
+        [(ours, _)] = h.race(functools.partial(learn, rounds), seconds=1)
+        yield h.versus(
+            f"`learn_dictionary`, 256 atoms, to an objective of {goal:.4f}",
+            ours,
+            name,
+            theirs,
+            **targets,
+        )
+
+
 def synthetic() -> Iterator[Row]:
     yield from (_lasso(lam, nonneg) for nonneg in (False, True) for lam in (0.15, 0.03))
     yield _basis_pursuit()
     yield from _omps()
     yield from _greedy_batches()
     yield from _small_calls()
+    yield from _learning()

@@ -9,7 +9,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 SUITES = (
-    *("cosamp", "greedy", "convex", "small", "single", "sketches"),
+    *("cosamp", "greedy", "convex", "coding", "regression", "single", "sketches"),
     *("recover", "truth", "imaging", "pictures", "spectra", "growth"),
 )
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"

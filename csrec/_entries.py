@@ -79,7 +79,7 @@ class Full:
         return self.rows.dtype
 
     def compressed(self) -> Compressed:
-        signal, index = self.rows.nonzero()
+        signal, index = map(np.ascontiguousarray, self.rows.nonzero())
         return Compressed.from_counts(self.n, self.counts, index, self.rows[signal, index])
 
     def dense(self) -> Array:
@@ -138,6 +138,15 @@ def store(x: Sparse | Array, n: int, units: Units | None = None, joint: bool = F
     if most == math.inf or max(least, most * joint) < np.finfo(entries.dtype).tiny.item():
         raise ValueError(f"x is outside the range of {entries.dtype}: rescale A or y")
     return entries
+
+
+def smallest(entries: Entries) -> Entries:
+    """The same signals, made dense if that takes less memory."""
+    if isinstance(entries, Full):
+        return entries
+    size = (len(entries.starts) - 1) * entries.n
+    dense = _is_smaller_dense(len(entries.index), size, entries.dtype)
+    return Full(entries.dense()) if dense else entries
 
 
 def concatenate(parts: Sequence[Entries]) -> Entries:

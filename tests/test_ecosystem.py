@@ -14,13 +14,19 @@ from sklearn.svm import LinearSVC
 from sklearn.utils.estimator_checks import check_estimator
 
 import csrec
-from csrec.estimators import SparseCoder, SparseRegressor
+from csrec.estimators import DictionaryLearning, SparseCoder, SparseRegressor
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "estimator",
-    [SparseRegressor(), SparseRegressor("lasso", lam=0.1, options={"rtol": 1e-12}), SparseCoder()],
+    [
+        SparseRegressor(),
+        SparseRegressor("lasso", lam=0.1, options={"rtol": 1e-12}),
+        SparseCoder(),
+        DictionaryLearning(max_iter=5),
+        DictionaryLearning(3, lam=0.1, max_iter=5),
+    ],
     ids=repr,
 )
 def test_check_estimator(estimator):
@@ -189,3 +195,23 @@ def test_sparse_arrays_have_32_bit_indices_where_they_fit():
         sketch.update(n - 1)
         (index,) = sketch.recover().to_sparse().coords
         assert (index.dtype, index.tolist()) == (kind, [n - 1])
+
+
+def test_a_coder_prepares_its_dictionary_once_and_notices_changes(rng, monkeypatch):
+    built, dense = [], csrec.Dense
+    monkeypatch.setattr(csrec, "Dense", lambda A: built.append(0) or dense(A))
+    atoms = normal(rng, (30, 12))
+    coder, X = SparseCoder(atoms, k=1), 2 * atoms[[3, 4]]
+    for _ in range(3):
+        assert coder.transform(X).argmax(axis=1).tolist() == [3, 4]
+    assert len(built) == 1
+    atoms[[3, 4]] = atoms[[4, 3]]
+    assert coder.transform(X).argmax(axis=1).tolist() == [4, 3]
+
+
+@pytest.mark.parametrize("penalty", [{"k": 2}, {"lam": 0.02}])
+def test_a_learned_dictionary_gives_the_samples_back(rng, penalty):
+    X = (normal(rng, (30, 15)) @ spikes(rng, 15, 2, count=600)).T
+    model = DictionaryLearning(20, random_state=0, **penalty).fit(X)
+    assert model.components_.shape == (20, 30)
+    assert np.linalg.norm(model.inverse_transform(model.transform(X)) - X) < 0.1 * np.linalg.norm(X)

@@ -45,6 +45,7 @@ def test_a_batch():
 def test_a_dense_answer_is_stored_dense(rng, monkeypatch):
     A, Y = normal(rng, (30, 10)), normal(rng, (30, 3))
     monkeypatch.delattr(Sparse, "from_dense")
+    assert isinstance(csrec.lasso(A, Y, 1e-3)._entries, Full)
     result = csrec.lasso(A, Y, 1e-3, x0=np.ones(10))
     assert isinstance(result._entries, Full)
     np.testing.assert_allclose(result.x, np.linalg.lstsq(A, Y)[0], atol=1e-3)

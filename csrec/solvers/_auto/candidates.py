@@ -4,13 +4,19 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from csrec._runtime import costs
 from csrec._types import Array, as_real
+from csrec.operators._matrix.dense import MatrixEngine
 from csrec.solvers._auto.task import Call, Task
 
 # In a trial, candidates are run no further than the differences between them need. Beyond the
 # given number of entries in x an iteration is dear, and none gets more than the given steps.
 _TRIAL_GAP, _LASSO_STEPS, _GREEDY_STEPS, _VAMP_STEPS = 1e-2, 100, 5, 400
 _LONG, _LONG_STEPS = 1 << 15, 30
+# Up to this many measurements, pivoting from zero is the quicker way to a trial's lasso.
+_PIVOTING_ROWS = 128
+# Ridge regression adds at least this to AᴴA, as the logarithm of a share of its norm.
+_LEAST_LOG_MU = -40.0
 # The winner runs to its end, which for the lasso is this gap.
 _FINAL_GAP = 3e-3
 
@@ -56,9 +62,41 @@ def _is_crowded(task: Task, x: Array) -> bool:
     return task.k is not None and np.count_nonzero(x, axis=1).max() > task.k
 
 
+def _small_matrix(task: Task) -> Array | None:
+    engine = task.problem.engine
+    if isinstance(engine, MatrixEngine) and engine.matrix.size <= costs.WHOLE_CONVEX_ENTRIES:
+        return engine.matrix
+    return None
+
+
+def _suits_pivoting(task: Task) -> bool:
+    """Whether the lasso's kernel, which takes no start, is quicker than iterating from one."""
+    problem = task.problem
+    real = problem.y_dtype.kind == "f"
+    return real and problem.m <= _PIVOTING_ROWS and _small_matrix(task) is not None
+
+
+def _ridge(task: Task, A: Array, share: float) -> Array:
+    """From one SVD for all signals and lams: x = (AᴴA + mu I)⁻¹ Aᴴy, where mu ‖x‖₂ = lam."""
+    wide = np.promote_types(A.dtype, float)
+    U, strengths, Vh = task.problem.system.kept.get_or_build(
+        "svd", lambda: np.linalg.svd(A.astype(wide), full_matrices=False)
+    )
+    unit = strengths[0] or 1.0
+    strengths = strengths / unit
+    pulls = (task.problem.y @ U.conj()) * strengths
+    energies, low = np.abs(pulls) ** 2, np.full((task.count, 1), _LEAST_LOG_MU)
+    wanted = share**2 * energies.sum(axis=1, keepdims=True)
+    for width in -_LEAST_LOG_MU / 2.0 ** np.arange(1, 15):  # bisection, since mu is at most one
+        kept = 1 / (1 + strengths**2 / np.exp(low + width))
+        low += width * ((energies * kept**2).sum(axis=1, keepdims=True) < wanted)
+    x = (pulls / (strengths**2 + np.exp(low))) @ Vh.conj() / unit
+    return np.asarray(x, task.problem.y_dtype)
+
+
 def try_out(task: Task, candidate: Candidate, start: Array | None) -> Array:
     """The candidate's x for each signal, as rows, perhaps from a warm start."""
-    most = _LONG_STEPS if task.problem.n > _LONG else np.inf
+    most, A = _LONG_STEPS if task.problem.n > _LONG else np.inf, _small_matrix(task)
     if candidate.family == "greedy":
         warm = {} if start is None else {"x0": start.T}
         call = _greedy(task, candidate.setting, max_iter=_GREEDY_STEPS, **warm)
@@ -66,13 +104,17 @@ def try_out(task: Task, candidate: Candidate, start: Array | None) -> Array:
     if candidate.family == "vamp":
         call = _vamp(task, candidate.setting, max_iter=min(_VAMP_STEPS, most))
         x = task.run(call)._entries.dense()
+    elif candidate.family == "ridge" and A is not None and not task.problem.nonneg:
+        x = _ridge(task, A, candidate.setting)
     else:
         # Dividing each signal by its largest lam lets the whole batch share one.
         penalty = _penalty(task, candidate)
         largest = _largest_lam(task, penalty)[:, None]
-        warm = {} if start is None else {"x0": (start / largest).T}
-        limits = {"rtol": _TRIAL_GAP, "max_iter": min(_LASSO_STEPS, most)}
-        call = task.call("lasso", lam=candidate.setting, **penalty, **limits, **warm)
+        limits: dict[str, Any] = {"rtol": _TRIAL_GAP}
+        if candidate.family == "ridge" or not _suits_pivoting(task):
+            limits |= {"max_iter": min(_LASSO_STEPS, most)}
+            limits |= {} if start is None else {"x0": (start / largest).T}
+        call = task.call("lasso", lam=candidate.setting, **penalty, **limits)
         x = task.with_signals(task.problem.y / largest).run(call)._entries.dense() * largest
     if _is_crowded(task, x):
         x = task.run(_greedy(task, task.k or 1, x0=x.T, max_iter=_GREEDY_STEPS))._entries.dense()

@@ -29,6 +29,8 @@ _TEMPER = 2.0
 _NOISE_HINT = 0.5
 # A subset is evident with at most the first share of m atoms, of which the second may be weak.
 _FEW, _WEAK = 0.3, 0.25
+# Rows count as white with this share of the effective rank that random ones have.
+_WHITE = 0.85
 # The ratios of signal to noise, in energy, among which the likeliest is sought.
 _RATIOS = 10 ** np.arange(-4, 32.1, 0.25)
 
@@ -58,6 +60,10 @@ class _UnitColumns(NamedTuple):
         lengths[~live] = np.inf
         atoms /= lengths[:, None]
         return cls(atoms, live, np.where(live, system.scale / lengths, system.scale.max()))
+
+    @classmethod
+    def kept_by(cls, problem: Problem) -> "_UnitColumns":
+        return problem.system.kept.get_or_build("unit", lambda: cls.of(problem))
 
 
 class Reduced:
@@ -200,13 +206,25 @@ def _concluded(task: Task, fit: Subset, gains: Array, estimate: float) -> Findin
     return task.conclude(task.call("subspace_pursuit", k=k, x0=x0), estimate)
 
 
+def has_white_rows(problem: Problem) -> bool:
+    """Whether the rows are about as far from each other as random ones. If they are not, the part
+    of a dense x that a few atoms leave is smaller than noise would be, and they look evident."""
+
+    def decide() -> bool:
+        atoms = _UnitColumns.kept_by(problem).atoms
+        (n, m), gram = atoms.shape, atoms.conj().T @ atoms
+        return bool(np.trace(gram).real ** 2 > _WHITE * m / (1 + m / n) * np.vdot(gram, gram).real)
+
+    return problem.system.kept.get_or_build("white rows", decide)
+
+
 def evident(task: Task) -> Finding | None:
     """For one signal on a wide matrix: a few atoms that stand clear of a residual like noise.
 
     A compressible signal leaves such a residual too, but many of its atoms only just stand out.
     """
     problem, (m, n) = task.problem, task.problem.system.shape
-    atoms, _, gains = problem.system.kept.get_or_build("unit", lambda: _UnitColumns.of(problem))
+    atoms, _, gains = _UnitColumns.kept_by(problem)
     y, eps = task.system_rows()[0].astype(atoms.dtype), float(np.finfo(problem.dtype).eps)
     most = min(task.k or n, problem.m, max(int(_FEW * m), 1))
     search = Stepwise(Regression(atoms.T, y, 0.0, m, problem.nonneg, eps), most)

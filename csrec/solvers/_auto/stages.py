@@ -19,7 +19,7 @@ _NEARLY_EXACT = {False: 0.35, True: 0.02}
 def investigate(task: Task) -> list[Finding]:
     """A finding for each signal."""
     (m, n), findings = task.problem.system.shape, dict[int, Finding]()
-    if m < n and models.is_small(task.problem):
+    if m < n and models.is_small(task.problem) and models.has_white_rows(task.problem):
         found = ((j, models.evident(task.signals([j]))) for j in range(task.count))
         findings = {j: finding for j, finding in found if finding}
     if findings and not task.noise:  # what looks like noise may be a few more atoms

@@ -202,7 +202,11 @@ class Problem:
 
     def of_rows(self, some: Array) -> "Problem":
         """The same signals, from some of their measurements, for a trial."""
-        engine, y = Rows(self.engine, some), self.y[:, some]
+        engine, y = self.engine, self.y[:, some]
+        if isinstance(engine, MatrixEngine) and engine.matrix.size <= costs.WHOLE_CONVEX_ENTRIES:
+            engine = MatrixEngine(engine.matrix[some])
+        else:
+            engine = Rows(engine, some)
         return replace(self, engine=engine, y=y, own=None, trial=True, _systems=memory.Kept())
 
     def in_engine_units(self) -> "Problem":

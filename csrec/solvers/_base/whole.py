@@ -9,7 +9,7 @@ import numpy as np
 from csrec._core import whole
 from csrec._core.atoms import UnitAtoms
 from csrec._core.whole import Recipe
-from csrec._entries import Compressed
+from csrec._entries import Compressed, smallest
 from csrec._result import RUNNING, Recovery, Summary
 from csrec._runtime import costs, memory
 from csrec._runtime.progress import bar
@@ -37,7 +37,8 @@ _DTYPES = frozenset(np.dtype(code) for code in "fdFD")
 def _result(found: Any, n: int, batch: bool) -> Recovery:
     entries, (norm, n_iter, code), (objective, gap) = found
     summary = Summary(norm, n_iter, code, None, None, objective, gap)
-    return Recovery(Compressed(n, *entries), summary, batch)
+    stored = Compressed(n, *entries)
+    return Recovery(smallest(stored) if batch else stored, summary, batch)
 
 
 def _suits_a_few(entries: int, recipe: Recipe) -> bool:

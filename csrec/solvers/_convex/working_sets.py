@@ -258,7 +258,7 @@ class Descent:
                 objective=np.ldexp(proof.objectives[:count], 2 * exponent),
                 gap=proof.gaps[:count],
             )
-        return Recovery(entries, summary, self.problem.batch)
+        return Recovery(_entries.smallest(entries), summary, self.problem.batch)
 
     def advance(self, lams: Array) -> Recovery | None:
         """The answers for the first few of the caller's lams, or None if it cannot prove one."""

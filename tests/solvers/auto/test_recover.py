@@ -24,7 +24,8 @@ def test_an_easy_problem_takes_the_cheap_path(dtype):
     A, x, y = planted(dtype=dtype)
     for form in np.asarray, scipy.sparse.csr_array, aslinearoperator:
         result = csrec.recover(form(A * 1e6), y * 1e-6)
-        assert (result.method, result.status, result.x.dtype) == ("stomp", "fit", dtype)
+        method = "omp" if form is np.asarray else "stomp"
+        assert (result.method, result.status, result.x.dtype) == (method, "fit", dtype)
         assert result.support.tolist() == np.flatnonzero(x).tolist()
         assert max(error(result.x, x * 1e-12), result.error_estimate) < accuracy(dtype)
     assert "method='stomp'" in repr(result)
@@ -37,7 +38,7 @@ def test_a_batch_chooses_for_each_signal(rng):
     X[:, 3] = rng.permutation(np.arange(1.0, 1001) ** -1.2) * np.sign(normal(rng, 1000))
     result = csrec.recover(A, A @ X, workers=1)
     assert result.status.tolist() == ["fit", "fit", "fit", "stationary"]
-    assert result.method.tolist() == ["stomp", "stomp", "vamp", "vamp"]
+    assert result.method.tolist() == ["omp", "omp", "omp", "vamp"]
     assert error(result.x[:, :3], X[:, :3]) < 1e-8
     assert error(result[3].x, X[:, 3]) < tuned_lasso(A, A @ X[:, 3], X[:, 3])
     assert result[3].error_estimate == pytest.approx(error(result[3].x, X[:, 3]), 0.4)
@@ -54,7 +55,7 @@ def test_a_batch_of_many_blocks_is_the_same_for_any_workers(rng, monkeypatch):
     Y[:, 3:] += 0.02 * normal(rng, (40, 9))
     assert len(driver._cut(Problem.checked(A, Y[:, 3:]), 0)) > 2
     one, two = (csrec.recover(A, Y, workers=workers) for workers in (1, 2))
-    assert len(set(one.method)) > 1
+    assert len(set(one.status)) > 1
     for name in "x", "method", "error_estimate", "residual_norm", "n_iter":
         np.testing.assert_array_equal(getattr(one, name), getattr(two, name))
 
