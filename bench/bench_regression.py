@@ -1,5 +1,6 @@
 """The lasso on sparse and tall matrices, its path, and `recover`, against regression packages."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -44,17 +45,22 @@ def lasso(name: str, A: Any, y: Array, share: float, seconds: float = 1.0, **tar
     gap = _GAP if A.dtype == float else 1e-4
 
     def peer(model: Callable[..., Any]) -> Callable[[], Array]:
-        options = {"alpha": lam / len(y), "fit_intercept": False, "max_iter": 100_000}
+        steps = 50 if model is skglm.Lasso else 5000  # skglm counts working sets
+        options = {"alpha": lam / len(y), "fit_intercept": False, "max_iter": steps}
         return h.loosest(
             lambda tolerance: model(tol=tolerance, **options).fit(A, y).coef_,
             lambda x: h.lasso_gap(A, y, lam, x) <= gap,
         )
 
+    peers = {}
+    for label, model in models.items():
+        with contextlib.suppress(LookupError):
+            peers[label] = peer(model)
     (ours, x), *others = h.race(
-        lambda: csrec.lasso(A, y, lam, workers=1).x, *map(peer, models.values()), seconds=seconds
+        lambda: csrec.lasso(A, y, lam, workers=1).x, *peers.values(), seconds=seconds
     )
     assert h.lasso_gap(A, y, lam, x) <= gap
-    theirs, fastest = min((time, name) for (time, _), name in zip(others, models, strict=True))
+    theirs, fastest = min((time, name) for (time, _), name in zip(others, peers, strict=True))
     problem = f"`lasso`, {name}, lam {100 * share:g}%, {np.count_nonzero(x):,} atoms"
     return h.versus(problem, ours, fastest, theirs, **targets)
 

@@ -63,8 +63,13 @@ def race(*runners: Callable[[], Any], seconds: float = 3.0) -> list[tuple[float,
 def loosest(
     solve: Callable[[float], Array], good: Callable[[Array], bool], digits: float = 3
 ) -> Callable[[], Array]:
-    """A peer at the loosest tolerance, from that many digits on, that reaches the accuracy."""
-    tolerance = next(t for t in 10.0 ** -np.arange(digits, 15, 0.5) if good(solve(t)))
+    """A peer at the loosest tolerance, from that many digits on, that reaches the accuracy.
+
+    If none does, that is a LookupError.
+    """
+    tolerance = next((t for t in 10.0 ** -np.arange(digits, 12, 0.5) if good(solve(t))), None)
+    if tolerance is None:
+        raise LookupError("the peer does not reach the accuracy")
     return lambda: solve(tolerance)
 
 

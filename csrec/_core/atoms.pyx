@@ -12,6 +12,9 @@ from csrec._core.signals cimport energy, narrow, rounding
 
 cnp.import_array()
 
+cdef enum:
+    TILE = 8
+
 
 cdef void gather(const char* start, Py_ssize_t step, scalar* out, Py_ssize_t n) noexcept nogil:
     # From entries that are `step` bytes apart, and need not be aligned.
@@ -21,6 +24,15 @@ cdef void gather(const char* start, Py_ssize_t step, scalar* out, Py_ssize_t n) 
         return
     for i in range(n):
         memcpy(out + i, start + i * step, sizeof(scalar))
+
+
+cdef inline void transpose(const char* start, Py_ssize_t step, scalar* out,
+                           Py_ssize_t m) noexcept nogil:
+    # TILE neighbouring columns of a matrix in C order, which share their cache lines.
+    cdef Py_ssize_t i, j
+    for i in range(m):
+        for j in range(TILE):
+            memcpy(out + j * m + i, start + i * step + j * sizeof(scalar), sizeof(scalar))
 
 
 cdef bint load(UnitAtoms atoms, const char* A, const cnp.npy_intp* steps,
@@ -37,7 +49,10 @@ cdef bint load(UnitAtoms atoms, const char* A, const cnp.npy_intp* steps,
         probe[i] = <scalar>(((i + 1) * (i + 7) % 1009 * 577 % 1009 - 504) * size)
     for j in range(atoms.n):
         row = rows + j * m
-        gather(A + j * steps[1], steps[0], row, m)
+        if steps[1] != sizeof(scalar) or j >= atoms.n - atoms.n % TILE:
+            gather(A + j * steps[1], steps[0], row, m)
+        elif j % TILE == 0:
+            transpose(A + j * steps[1], steps[0], row, m)
         length = sqrt(energy(row, m))
         if not 1 / limit < length < limit:
             if length != 0 or loops(row).measure(row, NULL, m, NULL):

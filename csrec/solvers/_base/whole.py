@@ -31,6 +31,8 @@ _MOST_ENTRIES = 1 << 24
 # A block takes about this many multiply-adds, so that Ctrl-C is prompt, and has at most the second
 # number of signals. A batch is cut into at least the third where it can be.
 _SLICE, _LARGEST_BLOCK, _SPREAD = 1 << 29, 2048, 8
+# A batch is over before threads could help if Aᴴy takes at most this many multiply-adds.
+_BRIEF = 1 << 20
 _DTYPES = frozenset(np.dtype(code) for code in "fdFD")
 
 
@@ -52,9 +54,23 @@ def _atoms_of(engine: MatrixEngine, dtype: DType) -> UnitAtoms:
     )
 
 
+def _repays_a_table(recipe: Recipe, count: int, n: int) -> bool:
+    return count > 1 and count * recipe.usual_atoms >= costs.GRAM_SHARE * n
+
+
+def _small_batch(atoms: UnitAtoms, recipe: Recipe, y: Array) -> Recovery | None:
+    if not atoms.usable:
+        return None
+    rows = atoms.single_rows() if recipe.always_rough else atoms.rows
+    with limit_blas(1):
+        tabled = _repays_a_table(recipe, y.shape[1], len(rows)) and len(rows) ** 2 <= _BRIEF
+        found = whole.solve(atoms, recipe, y.T, rows.conj() @ rows.T if tabled else None)
+    return _result(found, len(rows), True) if found and found[1][2].min() >= 0 else None
+
+
 def shortcut(recipe_for: RecipeFor) -> Callable[[F], F]:
-    """Let one signal on a small matrix go straight to the kernel, if it is given only those
-    arguments that `recipe_for` takes. The solver itself reports any error."""
+    """Let a small problem go straight to the kernel, if it is given only those arguments that
+    `recipe_for` takes. The solver itself reports any error."""
 
     @functools.lru_cache(maxsize=64, typed=True)
     def recipe_of(shape: tuple[int, int], *given: Any, workers: Any = 1, **options: Any) -> Any:
@@ -76,14 +92,18 @@ def shortcut(recipe_for: RecipeFor) -> Callable[[F], F]:
             return None
         if recipe is None or y.dtype not in _DTYPES or (recipe.real_only and y.dtype.kind == "c"):
             return None
+        if y.ndim == 2 and not 0 < y.size * matrix.shape[1] <= _BRIEF:
+            return None
         atoms = _atoms_of(engine, y.dtype) if isinstance(engine, MatrixEngine) else UnitAtoms(A)
+        if y.ndim == 2:
+            return _small_batch(atoms, recipe, y)
         found = whole.solve(atoms, recipe, y, None)
         return _result(found, matrix.shape[1], False) if found and found[1][2][0] >= 0 else None
 
     def decorate(solver: Any) -> Any:
         @functools.wraps(solver)
         def call(A: Any, y: Any, *given: Any, **options: Any) -> Any:
-            if type(y) is np.ndarray and y.ndim == 1:
+            if type(y) is np.ndarray and 1 <= y.ndim <= 2:
                 result = attempt(A, y, given, options)
                 if result is not None:
                     return result
@@ -105,14 +125,11 @@ class _Solves:
         itemsize = self.problem.dtype.itemsize
         fits = entries <= (costs.CACHED_ENTRIES if self.problem.frugal else _MOST_ENTRIES)
         fits = fits and n * n * itemsize <= GRAM_BYTES and memory.can_spare(2 * entries * itemsize)
-        return fits and count > 1 and count * self.recipe.usual_atoms >= costs.GRAM_SHARE * n
+        return fits and _repays_a_table(self.recipe, count, n)
 
     def _table(self, atoms: UnitAtoms, dtype: DType) -> Array:
-        rows, problem = (
-            atoms.rows if dtype == atoms.rows.dtype else atoms.single_rows(),
-            self.problem,
-        )
-        key = "table", problem.dtype, dtype
+        rows = atoms.rows if dtype == atoms.rows.dtype else atoms.single_rows()
+        problem, key = self.problem, ("table", self.problem.dtype, dtype)
         return self.engine.kept(
             key, lambda: StoredGram([rows], problem.n, dtype, problem.workers).table
         )

@@ -52,7 +52,7 @@ KINDS = ["plain", "copies", "signs", "low rank", "averages", "zeros", "uneven"]
 
 
 @pytest.mark.parametrize("solver", GREEDY)
-@pytest.mark.parametrize("count", [None, 3, 150])
+@pytest.mark.parametrize("count", [None, 3, 60, 150])
 def test_the_kernel_alone_finds_planted_signals(solver, count, dtype, build, kernel_only):
     A, x, y = planted(80, 120, 4, dtype, count=count)
     kernel_only()
