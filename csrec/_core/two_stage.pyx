@@ -9,7 +9,7 @@ from libc.string cimport memcpy, memset
 
 from csrec._core.cholesky cimport backward, finish_row, forward
 from csrec._core.scalars cimport (
-    axpy, conj, dot, doublecomplex, floatcomplex, loops, real_part, scalar, scaled,
+    abs2, axpy, conj, dot, doublecomplex, floatcomplex, loops, real_part, scalar, scaled,
 )
 from csrec._core.select cimport largest
 from csrec._core.signals cimport (
@@ -22,6 +22,8 @@ ctypedef fused single:
 
 # Below this share of y, single precision no longer gives the residual from the Gram matrix.
 cdef double SMALL = 1e-3
+# Nor does it surely tell apart two atoms with less than this squared sine between them.
+cdef double ALIKE = 1e-5
 # From this many atoms, the fit that only ranks them is by conjugate gradients. Those stop at a
 # gradient of the first share of what they leave, or the second of what they began with.
 cdef Py_ssize_t ITERATE_FROM = 25
@@ -256,11 +258,32 @@ cdef inline bint pursue(Work* w, const Settings* settings, Signal* signal, scala
     return refit(w, signal, True, x, <single*>w.L) >= 0
 
 
+cdef inline bint is_beyond_doubt(Work* w, const Signal* signal, const scalar* residual,
+                                 single* spare) noexcept nogil:
+    # A small residual may come from mistaking an atom for one that is nearly equal to it.
+    cdef const Atoms* atoms = w.atoms
+    cdef const single* rows = <const single*>atoms.steering_rows
+    cdef const single* cosines = spare
+    cdef Py_ssize_t i, j, alike = 0
+    if not signal.tolerance < sqrt(energy(residual, atoms.m)) < sqrt(ALIKE) * signal.norm:
+        return True
+    for i in range(signal.count):
+        if atoms.table == NULL:
+            loops(spare).dots(spare, rows, NULL, atoms.n, rows + signal.index[i] * atoms.m, atoms.m)
+        else:
+            cosines = <const single*>atoms.table + signal.index[i] * atoms.n
+        for j in range(atoms.n):
+            alike += abs2(cosines[j]) > 1 - ALIKE
+    return alike <= signal.count
+
+
 cdef bint solve(const Atoms* atoms, const Settings* settings, Signal* signal,
                 scalar* scratch) noexcept nogil:
     cdef Work w
     lay_out(&w, atoms, settings, <size_t>scratch)
     if scalar is float or scalar is double:
-        return pursue(&w, settings, signal, <scalar*>signal.value, <float*>w.proxy)
+        return (pursue(&w, settings, signal, <scalar*>signal.value, <float*>w.proxy)
+                and is_beyond_doubt(&w, signal, <scalar*>signal.residual, <float*>w.proxy))
     else:
-        return pursue(&w, settings, signal, <scalar*>signal.value, <floatcomplex*>w.proxy)
+        return (pursue(&w, settings, signal, <scalar*>signal.value, <floatcomplex*>w.proxy)
+                and is_beyond_doubt(&w, signal, <scalar*>signal.residual, <floatcomplex*>w.proxy))

@@ -37,8 +37,6 @@ cdef enum:
 # Below this squared sine between atoms, in single and in double precision, the general solvers fit
 # by QR. In single precision ten times that is too little to tell an exact fit's dust.
 cdef double SHAKY_SINGLE = 1e-3, SHAKY_DOUBLE = 1e-5
-# Basis pursuit fits y exactly for a sigma below this share of rtol * ‖y‖.
-cdef double SLIGHT = 0.03
 
 
 cdef class Recipe:
@@ -154,8 +152,8 @@ cdef void load(Call* call, Py_ssize_t b, const char* start, Py_ssize_t step,
     signal.tolerance = max(call.rtol * signal.norm, call.atol * factor)
     if call.settings.method == signals.BASIS_PURSUIT:
         signal.tolerance = signal.level
-        if signal.level <= SLIGHT * call.rtol * signal.norm:
-            signal.level, signal.tolerance = 0, max(signal.level, call.fit_rtol * signal.norm)
+        if signal.level <= call.fit_rtol * signal.norm:
+            signal.level, signal.tolerance = 0, call.fit_rtol * signal.norm
     elif call.convex:
         signal.tolerance = 0
 

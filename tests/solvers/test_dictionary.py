@@ -111,3 +111,11 @@ def test_any_small_input_gives_unit_atoms(seed, sizes, dtype, scale, penalty):
     Y = np.rint(normal(np.random.default_rng(seed), (m, count), dtype)) * scale
     atoms = csrec.learn_dictionary(Y, n, rng=seed, max_iter=3, **penalty).atoms
     np.testing.assert_allclose(np.linalg.norm(atoms, axis=0), np.ones(n), 1e-5)
+
+
+@pytest.mark.parametrize("blanks", [0, 300])
+@pytest.mark.parametrize("penalty", [{"k": 1}, {"lam": 0.1}], ids=list)
+def test_signals_that_are_single_atoms_give_them_all(rng, penalty, blanks):
+    hidden, Y = gaussian(rng, 16, 24), np.zeros((16, 700 * (1 + blanks)))
+    Y[:, :: 1 + blanks] = hidden[:, rng.integers(24, size=700)]
+    assert share_found(csrec.learn_dictionary(Y, 24, rng=0, **penalty).atoms, hidden) > 0.9

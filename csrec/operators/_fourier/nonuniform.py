@@ -27,6 +27,9 @@ _TO_GRID, _TO_POINTS = 1, 2
 # The range of accuracies that it can give. Rounding a point to single or double precision turns
 # the furthest pixel by about this many units of rounding for each pixel across.
 _FINEST, _COARSEST, _PHASE_ERROR = 1e-15, 0.1, 2
+# Its widest kernel, on which a smaller grid rounds no less. Its manual advises against asking
+# single precision for more than the second number.
+_WIDEST, _FINEST_SINGLE = 16, 1e-5
 _DENSITY_STEPS = 4
 # Points in one cell of k-space, this many cycles wide, tell much about each other.
 _CELL = 3
@@ -51,14 +54,16 @@ class NonuniformEngine(Engine):
         # The transform is periodic in each point, so it is folded here, in double precision.
         turns = points[:, long] / self.grid
         self.angles = np.ascontiguousarray(2 * np.pi * (turns - np.rint(turns)).T)
-        self.accuracy = max(eps, _PHASE_ERROR * max(self.grid) * float(np.finfo(float).eps))
+        self.accuracy = max(
+            eps, _PHASE_ERROR * max(*self.grid, _WIDEST) * float(np.finfo(float).eps)
+        )
         width = math.ceil(1 - math.log10(self.accuracy))
         self.cost = 2 ** len(long) * costs.fft(n) + 8 * len(points) * width ** len(long)
         self._idle_plans, self._filters = Kept(), Kept()
 
     def _precision_for(self, like: DType) -> DType:
         """Single precision only if rounding the points to it keeps the accuracy."""
-        rounding = _PHASE_ERROR * max(*self.grid, 8) * np.finfo(FLOAT32).eps
+        rounding = max(_PHASE_ERROR * max(self.grid) * np.finfo(FLOAT32).eps, _FINEST_SINGLE)
         return COMPLEX64 if is_single(like) and rounding <= self.accuracy else COMPLEX128
 
     @contextlib.contextmanager

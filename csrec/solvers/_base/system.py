@@ -58,7 +58,9 @@ class System:
         elif alike and isinstance(known, np.ndarray):
             known, self.unit_columns = float(np.sqrt(np.mean(known.astype(float) ** 2))), False
         if isinstance(known, np.ndarray):
-            self._scale_by((1 / (known + (known == 0))).astype(as_real(dtype), copy=False))
+            # Some rows of a matrix may leave a column too short for its reciprocal to exist.
+            empty = known < np.finfo(dtype).tiny
+            self._scale_by((1 / (known + empty)).astype(as_real(dtype), copy=False))
         else:
             self._scale_by(1 / (float(known) or 1))
 

@@ -14,7 +14,7 @@ from csrec._result import RUNNING, Recovery, Summary
 from csrec._runtime import costs, memory
 from csrec._runtime.progress import bar
 from csrec._runtime.threads import count_workers, limit_blas, run_all
-from csrec._types import Array, DType, as_single
+from csrec._types import FLOAT32, FLOAT64, Array, DType, as_single
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._matrix.dense import GRAM_BYTES, MatrixEngine
 from csrec.operators._matrix.stored_gram import StoredGram
@@ -115,21 +115,23 @@ def shortcut(recipe_for: RecipeFor) -> Callable[[F], F]:
 
 
 class _Solves:
-    """The kernel on some signals of one problem."""
+    """The kernel on some signals of one problem, which it gets in `dtype`."""
 
-    def __init__(self, problem: Problem, engine: MatrixEngine, recipe: Recipe) -> None:
-        self.problem, self.engine, self.recipe = problem, engine, recipe
+    def __init__(
+        self, problem: Problem, engine: MatrixEngine, recipe: Recipe, dtype: DType
+    ) -> None:
+        self.problem, self.engine, self.recipe, self.dtype = problem, engine, recipe, dtype
 
     def repay_a_table(self, count: int) -> bool:
         n, entries = self.problem.n, self.engine.matrix.size
-        itemsize = self.problem.dtype.itemsize
+        itemsize = self.dtype.itemsize
         fits = entries <= (costs.CACHED_ENTRIES if self.problem.frugal else _MOST_ENTRIES)
         fits = fits and n * n * itemsize <= GRAM_BYTES and memory.can_spare(2 * entries * itemsize)
         return fits and _repays_a_table(self.recipe, count, n)
 
     def _table(self, atoms: UnitAtoms, dtype: DType) -> Array:
         rows = atoms.rows if dtype == atoms.rows.dtype else atoms.single_rows()
-        problem, key = self.problem, ("table", self.problem.dtype, dtype)
+        problem, key = self.problem, ("table", self.dtype, dtype)
         return self.engine.kept(
             key, lambda: StoredGram([rows], problem.n, dtype, problem.workers).table
         )
@@ -139,7 +141,7 @@ class _Solves:
     ) -> tuple[list[Part], Array]:
         """The signals that are settled, and the ids of the rest."""
         problem, recipe = self.problem, self.recipe
-        if not (atoms := _atoms_of(self.engine, problem.dtype)).usable:
+        if not (atoms := _atoms_of(self.engine, self.dtype)).usable:
             return [], ids
         table = self._table(atoms, steering) if self.repay_a_table(len(ids)) else None
         work = memory.Workspace(1, memory.Flag())  # which tells if an outer call is over
@@ -150,7 +152,7 @@ class _Solves:
             work.checkpoint()
             rows = slice(some[0], some[-1] + 1) if len(ids) == problem.count else some
             found = whole.solve(
-                atoms, recipe, problem.y[rows].astype(problem.dtype, copy=False), table
+                atoms, recipe, problem.y[rows].astype(self.dtype, copy=False), table
             )
             if found is None:
                 return None, some
@@ -198,12 +200,21 @@ def along_path(
     return result if result and (result._summary.code != RUNNING).all() else None
 
 
-def solve(problem: Problem, options: Options, recipe: Recipe | None, general: General) -> Recovery:
-    """By the kernel where it applies, first steered in single precision, and else by `general`."""
+def solve(
+    problem: Problem,
+    options: Options,
+    recipe: Recipe | None,
+    general: General,
+    rounding: Callable[[Part], Part | None] | None = None,
+) -> Recovery:
+    """By the kernel where it applies, first steered in single precision, and else by `general`.
+
+    With `rounding`, data in single precision are also tried in double, and that brings them back.
+    """
     engine = recipe and _engine_for(problem, options, recipe)
     if not (recipe and engine and problem.count):
         return general(problem, options)
-    solves, left = _Solves(problem, engine, recipe), np.arange(problem.count)
+    solves, left = _Solves(problem, engine, recipe, problem.dtype), np.arange(problem.count)
     tabled = solves.repay_a_table(problem.count)
     if not (tabled or _suits_a_few(engine.matrix.size, recipe)):
         return general(problem, options)
@@ -216,4 +227,7 @@ def solve(problem: Problem, options: Options, recipe: Recipe | None, general: Ge
             if left.size:
                 settled, left = solves.run(left, steering, advance)
                 parts += settled
+        if rounding and left.size and problem.dtype == FLOAT32:
+            wide, _ = _Solves(problem, engine, recipe, FLOAT64).run(left, FLOAT64, advance)
+            parts += filter(None, map(rounding, wide))
     return completed(problem, options, parts, general)

@@ -10,17 +10,17 @@ from csrec._runtime import checks, costs
 from csrec._types import Array, Matrix
 from csrec.operators._matrix.survey import is_tall
 from csrec.solvers._base import docstrings, whole
-from csrec.solvers._base.driver import CERTIFICATE, completed, drive
+from csrec.solvers._base.driver import CERTIFICATE, Part, completed, drive
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.system import Residual
-from csrec.solvers._convex import recipes, working_sets
+from csrec.solvers._convex import recipes, widening, working_sets
 from csrec.solvers._convex.coordinate_descent import CoordinateDescent
 from csrec.solvers._convex.duality import direction_near, lasso_gap
 from csrec.solvers._convex.fista import Fista
 from csrec.solvers._convex.lasso_state import Goal, LassoState, Review
-from csrec.solvers._convex.penalty import Penalty, norm_units, penalty_for
-from csrec.solvers._convex.state import Measure, Program
+from csrec.solvers._convex.penalty import Penalty, checked_weights, norm_units, penalty_for
+from csrec.solvers._convex.state import Measure, Program, default_gap
 from csrec.solvers._greedy.unknown_sparsity import exact_fits
 
 # Under a lam this small beside y, gradient steps fit y with a dense x, and then take very long to
@@ -127,6 +127,10 @@ def lasso(
     if problem.grouping is not None:
         return step_by_step(problem, options)
     given = {"weights": weights, "rtol": rtol, "max_iter": max_iter, "nonneg": nonneg}
-    return whole.solve(
-        problem, options, recipes.for_lasso(problem.engine.shape, lam, **given), step_by_step
-    )
+    recipe = recipes.for_lasso(problem.engine.shape, lam, **given)
+
+    def rounding(wide: Part) -> Part | None:
+        each = np.ones(problem.n) if weights is None else checked_weights(weights, problem.n)
+        return widening.rounded(problem, wide, lam * each, options.rtol_or(default_gap(problem)))
+
+    return whole.solve(problem, options, recipe, step_by_step, rounding)

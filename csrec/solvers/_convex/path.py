@@ -22,6 +22,8 @@ from csrec.solvers._convex.penalty import Penalty, norm_units, penalty_for
 
 # By default there are this many lams, down to this share of the first.
 _COUNT, _LAST_SHARE = 100, 0.01
+# The first is raised by so many units of rounding, so that it surely gives zero.
+_MARGIN = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,6 +87,7 @@ def _default_lams(problem: Problem, options: Options, penalty: Penalty) -> Array
     peak = penalty.dual_norm(system.backward(residual, np.empty((1, problem.n), problem.dtype)))
     units = norm_units(system)
     first = np.ldexp(peak / units.unit, signals.exponent - units.exponent)[0]
+    first *= 1 + _MARGIN * float(np.finfo(problem.dtype).eps)
     return np.asarray((first or 1) * np.geomspace(1, _LAST_SHARE, _COUNT))
 
 

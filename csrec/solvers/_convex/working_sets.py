@@ -45,6 +45,8 @@ _ROUGHLY = 0.01
 # An answer that takes more products than the first, or more of the second in a row that add no
 # atom, is left to the general solver.
 _MOST_ROUNDS, _PATIENCE = 60, 4
+# At most this many atoms may have no weight, as an intercept has none.
+_MOST_FREE = 32
 # One call of a kernel does about this many multiply-adds, so that Ctrl-C is prompt.
 _SLICE = 1 << 28
 # On a Gram matrix, an active-set method finishes what this many sweeps do not. Without one there
@@ -158,7 +160,8 @@ class _OnGram(_Subproblem):
 def applies(problem: Problem, options: Options, penalty: Penalty) -> bool:
     system = problem.system
     stored = isinstance(system.engine, MatrixEngine | SparseEngine) and system.original is system
-    plain = problem.grouping is None and not penalty.free.size and options.callback is None
+    few_free = len(penalty.free) <= (0 if penalty.positive else min(_MOST_FREE, problem.n - 1))
+    plain = problem.grouping is None and few_free and options.callback is None
     return stored and plain and system.unit_columns
 
 
@@ -191,13 +194,22 @@ class Descent:
         kind = _OnResidual if isinstance(self.system.engine, SparseEngine) else _OnGram
         self.inner = kind(self.system, self.signals.y[0], penalty.positive)
         self._move_to(self.signals.start)
+        # Free atoms come first in the working set. This gives their fit to a residual.
+        free, system = penalty.free[None], self.system
+        if free.size:
+            columns = np.empty((*free.shape, system.shape[0]), problem.dtype)
+            system.engine.columns(free, system.scale[free], columns, system.work)
+            self._free_fit = np.linalg.pinv(columns[0])
 
     def _move_to(self, start: Array | None) -> None:
         y = self.signals.y
         residual = y if start is None else self.system.residual(y, start).rows
         self._residual, self._correlation = residual[0], self._correlate(residual)[0]
+        if start is not None or self.penalty.free.size:
+            used = np.flatnonzero([] if start is None else start[0])
+            first = np.r_[self.penalty.free, np.setdiff1d(used, self.penalty.free)]
+            self.inner.add(first, self._correlation, self._residual)
         if start is not None:
-            self.inner.add(np.flatnonzero(start[0]), self._correlation, self._residual)
             self.inner.x[...] = start[0, self.inner.atoms]
 
     def _correlate(self, residuals: Array) -> Array:
@@ -222,17 +234,26 @@ class Descent:
     def _solve(self, lams: Array, share: float) -> Array:
         """A row of values for each lam, each to that share of the levels."""
         inner, weights = self.inner, self.penalty.weights[self.inner.atoms]
+        sizes = np.where(weights > 0, weights, 1 / self.penalty.inverse.max())
         values = np.zeros((len(lams), len(weights)), inner.x.dtype)
         rounding = float(np.finfo(values.dtype).eps * self.signals.norm[0]) / 2
         for lam, row in zip(lams.tolist(), values if values.size else (), strict=False):
-            inner.solve(lam * weights, np.maximum(share * lam * weights, rounding))
+            inner.solve(lam * weights, np.maximum(share * lam * sizes, rounding))
             row[...] = inner.x
         return values
 
+    def _sparse(self, values: Array) -> Sparse:
+        return (
+            Sparse(np.tile(self.inner.atoms, (len(values), 1)), values).where(values != 0).trimmed()
+        )
+
     def _prove(self, values: Array, lams: Array) -> _Proof:
-        atoms, y = self.inner.atoms, self.signals.y
-        x = Sparse(np.tile(atoms, (len(values), 1)), values).where(values != 0).trimmed()
-        residuals, norms = self.system.residual(y.repeat(len(values), axis=0), x)
+        """It first corrects the values of free atoms, to which a dual point must be orthogonal."""
+        atoms, y = self.inner.atoms, self.signals.y.repeat(len(values), axis=0)
+        residuals, norms = self.system.residual(y, self._sparse(values))
+        if free := len(self.penalty.free):
+            values[:, :free] += residuals @ self._free_fit
+            residuals, norms = self.system.residual(y, self._sparse(values))
         correlations = self._correlate(residuals)
         scale = lams / np.maximum(self.penalty.dual_norm(correlations), lams)
         costs = lams * (np.abs(values) * self.penalty.weights[atoms]).sum(axis=1)
@@ -244,9 +265,9 @@ class Descent:
         )
 
     def _result(self, values: Array, proof: _Proof, rounds: int) -> Recovery:
-        count, system, inner = len(values), self.system, self.inner
+        count, system = len(values), self.system
         exponent = self.signals.exponent.repeat(count)
-        x = Sparse(np.tile(inner.atoms, (count, 1)), values).where(values != 0).trimmed()
+        x = self._sparse(values)
         entries = _entries.store(
             x, self.problem.n, _entries.Units(system.scale, system.exponent, exponent)
         )

@@ -32,8 +32,9 @@ class Dictionary(Record):
     atoms : ndarray, shape (m, n_atoms)
         Columns of unit length: the A for `omp` or `lasso`.
     objectives : ndarray
-        After each round, the least mean objective so far, on one fixed sample of the signals. It
-        is ``½‖y − Ax‖₂²``, plus ``lam * ‖x‖₁`` if there is a lam. The last is that of `atoms`.
+        After each round, the least mean objective so far, on one fixed sample of the signals that
+        are not zero. It is ``½‖y − Ax‖₂²``, plus ``lam * ‖x‖₁`` if there is a lam. The last is that
+        of `atoms`.
 
     Examples
     --------
@@ -61,11 +62,21 @@ class _Signals:
         self.dtype = checks.working_dtype("Y", self.Y.dtype)
         self.exponent = int(np.frexp(peak(self.draw(_FEWEST_SIGNALS)).max())[1])
 
-    def draw(self, most: int) -> Array:
+    def _some(self, most: int) -> Array:
         count = self.Y.shape[1]
         chosen = np.sort(self.rng.choice(count, min(most, count), replace=False))
-        drawn = self.Y.T[chosen].astype(self.dtype, copy=False)
-        return np.ascontiguousarray(times_power_of_two(self.rng.permutation(drawn), -self.exponent))
+        return np.asarray(self.Y.T[chosen].astype(self.dtype, copy=False))
+
+    def draw(self, most: int) -> Array:
+        """Signals that are all zero teach nothing, so others are drawn in their place."""
+        parts, found = [], 0
+        for _ in range(-(-self.Y.shape[1] // most)):
+            drawn = self._some(most)
+            parts.append(drawn[drawn.any(axis=1)])
+            if (found := found + len(parts[-1])) >= most / 2:
+                break
+        drawn = self.rng.permutation(np.concatenate(parts)[:most] if found else drawn)
+        return np.ascontiguousarray(times_power_of_two(drawn, -self.exponent))
 
 
 def _first_atoms(y: Array, count: int, positive: bool, rng: np.random.Generator) -> Array:

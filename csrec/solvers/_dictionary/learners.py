@@ -23,6 +23,8 @@ _GAP = 1e-3
 _IDLE, _TWIN = 0.02, 0.99
 # So is the one that is least missed, if it is missed by under this share of the median.
 _DISPENSABLE = 0.3
+# Two wishes with a cosine above this are for the same atom.
+_SAME_LACK = 0.7
 # A residual this short takes no atom's place. The signals' largest entry is near one.
 _EXPLAINED = 1e-5
 
@@ -33,10 +35,12 @@ class Constraints(NamedTuple):
 
 
 class Experience(NamedTuple):
-    """Of a round: each atom's energy in the codes, and what they left of some signals."""
+    """Of a round: each atom's energy in the codes, and of some signals, what the codes left and
+    the atom that each would gain most from."""
 
     usage: Array
     residuals: Array
+    wishes: Array
 
 
 class Learner(abc.ABC):
@@ -58,7 +62,7 @@ class Learner(abc.ABC):
         return np.ascontiguousarray(y - codes.to_sparse().T @ self.atoms)
 
     def replace_spare_atoms(self, experience: Experience) -> None:
-        usage, residuals = experience
+        usage, residuals, wishes = experience
         order = np.argsort(-usage, kind="stable")
         cosines = self.atoms[order] @ self.atoms[order].conj().T
         cosines = cosines.real if self.positive.codes else np.abs(cosines)
@@ -67,14 +71,18 @@ class Learner(abc.ABC):
         # What is lost with an atom is the part that its nearest neighbour cannot take over.
         loss = usage[order] * (1 - nearest**2)
         spare[loss.argmin()] |= loss.min() < _DISPENSABLE * np.median(loss)
-        # What the atoms explain worst takes their place.
-        residuals = np.maximum(residuals, 0) if self.positive.atoms else residuals
-        sizes = rows.norms(residuals)
-        worst = np.argsort(-sizes, kind="stable")[: np.count_nonzero(spare)]
-        worst = worst[sizes[worst] > _EXPLAINED]
-        replaced = order[spare][::-1][: len(worst)]
-        self.atoms[replaced] = residuals[worst] / sizes[worst, None]
-        self._forget(replaced)
+        # The signals that are explained worst fill their places.
+        wishes = np.maximum(wishes, 0) if self.positive.atoms else wishes
+        lengths, replaced = rows.norms(wishes), []
+        sizes = np.minimum(rows.norms(residuals), lengths)
+        for atom in order[spare][::-1]:
+            if sizes[worst := sizes.argmax()] <= _EXPLAINED:
+                break
+            self.atoms[atom] = wishes[worst] / lengths[worst]
+            # Signals that lack the same atom must not each get a copy of it.
+            sizes[np.abs(wishes @ self.atoms[atom].conj()) > _SAME_LACK * lengths] = 0
+            replaced.append(atom)
+        self._forget(np.array(replaced, np.intp))
 
 
 class Online(Learner):
@@ -101,7 +109,8 @@ class Online(Learner):
             entries = found.starts, found.index, found.value
             dictionary.accumulate(some, *entries, self._usage, self._targets)
             dictionary.sweep(self.atoms, self._usage, self._targets, _PACE, self.positive.atoms)
-        return Experience(self._usage.diagonal().real.astype(float), self._residuals(some, codes))
+        residuals = self._residuals(some, codes)
+        return Experience(self._usage.diagonal().real.astype(float), residuals, residuals)
 
     def _forget(self, replaced: Array) -> None:
         self._usage[replaced] = self._usage[:, replaced] = self._targets[replaced] = 0
@@ -127,4 +136,6 @@ class KSvd(Learner):
             self.atoms, residuals, starts, users, values, self.positive.atoms, self.positive.codes
         )
         atom = np.arange(len(self.atoms)).repeat(np.diff(starts))
-        return Experience(np.bincount(atom, np.abs(values) ** 2, len(self.atoms)), residuals)
+        usage = np.bincount(atom, np.abs(values) ** 2, len(self.atoms))
+        # A signal with room for one atom cannot add its residual to the one that it has.
+        return Experience(usage, residuals, y if self._k == 1 else residuals)

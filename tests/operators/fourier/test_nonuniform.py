@@ -95,3 +95,11 @@ def test_bad_arguments(shape, points, options, message):
 def test_finufft_is_loaded_on_first_use(tmp_path):
     code = "import sys, csrec; csrec.NonuniformFourier(4, [1]); assert 'finufft' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path)
+
+
+@pytest.mark.parametrize("shape", [(1,), (2,), (4, 4, 4), (9, 3), (300,)])
+@pytest.mark.parametrize("eps", [1e-15, 1e-5, 0.1])
+def test_every_accuracy_that_is_allowed_can_be_planned(rng, shape, eps, dtype):
+    points, x = 9 * normal(rng, (12, len(shape))), normal(rng, np.prod(shape), dtype)
+    found = csrec.NonuniformFourier(shape, points, eps=eps) @ x
+    assert error(found, direct_sum(shape, points) @ x) < 3 * max(eps, 1e-13, np.finfo(dtype).eps)

@@ -111,3 +111,9 @@ def test_bad_options(options):
     A, _, y = planted()
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         csrec.recover(A, y, **options)
+
+
+@pytest.mark.filterwarnings("ignore::csrec.ConvergenceWarning")
+def test_rows_that_leave_a_column_subnormal():
+    A = np.exp(-100 * (np.array([[0], [1]]) - np.linspace(0, 1, 9)) ** 2).astype(np.float32)
+    assert np.isfinite(csrec.recover(A, np.float32([1, 0.5])).x).all()

@@ -180,3 +180,31 @@ def test_small_integers_in_any_layout_get_a_true_residual(seed, m, n, batch, dty
     true = np.linalg.norm(y - A @ result.x, axis=0)
     np.testing.assert_allclose(result.residual_norm, true, atol=100 * accuracy(dtype))
     assert np.all(true <= np.linalg.norm(y, axis=0) * (1 + 1e-5))
+
+
+@pytest.mark.parametrize(("rtol", "share"), [(1e-2, 2.9e-4), (1e-3, 2e-5), (1e-6, 2e-8)])
+def test_a_small_sigma_is_not_taken_for_zero(rng, rtol, share):
+    t, noise = np.linspace(0, 1, 30), normal(rng, 30)
+    A = np.exp(-200 * (t[:, None] - t) ** 2)
+    sigma = share * np.linalg.norm(y := A[:, 5] + A[:, 20])
+    y += 0.99 * sigma * noise / np.linalg.norm(noise)
+    assert abs(csrec.basis_pursuit(A, y, sigma, rtol=rtol).x).sum() <= 2 / (1 - rtol)
+
+
+@pytest.mark.parametrize("solver", GREEDY)
+def test_neighbours_on_a_fine_grid_are_told_apart(solver):
+    A = np.exp(-10 * (np.linspace(0, 1, 50)[:, None] - np.linspace(0, 1, 5000)) ** 2)
+    atoms = range(257, 5000, 600)
+    assert [solver(A, A[:, j].copy(), 1).support.item() for j in atoms] == list(atoms)
+
+
+@pytest.mark.parametrize("count", [1, 200])
+def test_single_precision_at_a_tiny_lam_is_proved_in_double(rng, count, kernel_only):
+    A, Y = gaussian(rng, 16, 24, np.float32), rng.uniform(0, 255, (16, count)).astype(np.float32)
+    best = csrec.lasso(A.astype(float), Y.astype(float), 0.01).objective
+    kernel_only()
+    result = csrec.lasso(A, Y, 0.01)
+    left = np.linalg.norm(Y - A @ result.x.astype(float), axis=0)
+    assert result.x.dtype == np.float32
+    np.testing.assert_allclose(result.residual_norm, left, 1e-6, 1e-4)
+    np.testing.assert_allclose(left**2 / 2 + 0.01 * abs(result.x).sum(axis=0), best, 1e-4)

@@ -271,7 +271,7 @@ def test_a_batch_equals_its_signals_for_any_workers(solve, form):
 
 def test_an_unreachable_tolerance_stops_promptly(solve, form):
     A, x, y = planted(dtype=np.float32)
-    result = solve(form(A), y, 0.05, rtol=1e-12)
+    result = solve(form(A), y, 0.05, rtol=1e-17)
     assert result.status == "stationary"
     assert result.n_iter < 1000
     assert error(result.x, x) < 0.15

@@ -68,7 +68,7 @@ def test_the_default_path_equals_scikit_learns(rng, shape, form):
     np.testing.assert_allclose(path.lams, abs(A.T @ y).max() * np.geomspace(1, 0.01, 100))
     expected = linear_model.lasso_path(A, y, alphas=path.lams / shape[0], tol=1e-10, max_iter=10**5)
     assert error(path.x, expected[1]) < 1e-3
-    assert abs(path[0].x).max() < 1e-12
+    assert not path[0].support.size
     for lam, one in zip(path.lams, path, strict=True):
         assert one.status == "optimal"
         assert gap(A, y, lam, one.x) < 1e-6
@@ -116,3 +116,15 @@ def test_any_small_path_is_optimal(seed, m, n, dtype, form):
     A, y = np.rint(0.7 * normal(rng, (m, n), dtype)), np.rint(normal(rng, m, dtype))
     path = csrec.lasso_path(form(A), y, [2, 1, 0.3])
     assert max(gap(A, y, lam, x) for lam, x in zip(path.lams, path.x.T, strict=True)) < 2e-4
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csc_array])
+def test_an_intercept_needs_no_general_solver(rng, form, monkeypatch):
+    A, y = regression(rng, 4000, 100)
+    A, y, lams = A + 0.5, y + 7, np.geomspace(3000, 30, 20)
+    A[:, 60] = 1
+    monkeypatch.delattr(driver, "_cut")
+    path = csrec.lasso_path(form(A), y, lams, weights=np.arange(100) != 60)
+    for lam, x in zip(lams, path.x.T, strict=True):
+        assert abs(np.mean(y - A @ x)) < 1e-10
+        assert gap(A - A.mean(axis=0), y - y.mean(), lam, x * (np.arange(100) != 60)) < 1e-6
