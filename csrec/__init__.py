@@ -50,7 +50,7 @@ from csrec.solvers._spectra.recover import Spectrum, recover_spectrum
 from csrec.solvers._spectra.tones import Tones, find_tones
 from csrec.solvers._vamp.solver import vamp
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DCT",

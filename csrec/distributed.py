@@ -85,7 +85,8 @@ def solve(
     Parameters
     ----------
     solver : callable
-        A csrec solver, such as `csrec.omp`.
+        A csrec solver, such as `csrec.omp`. With `csrec.recover_image` or `csrec.total_variation`,
+        each column is one slice of a stack.
     A : array_like, sparse array or LinearOperator, shape (m, n)
         Threads share it, and a `distributed.Client` sends it to each worker once. Dask's
         "processes" scheduler copies and prepares it again for each task.
@@ -101,6 +102,7 @@ def solve(
     Returns
     -------
     dask.array.Array, shape (n, B)
+        For pictures, ``.reshape(*shape, B)`` gives the stack.
 
     Examples
     --------

@@ -103,6 +103,12 @@ def operators():
     nested = ["partial dct, backward, True", "demodulator", "random convolution", "diagonal"]
     found["fourier"].own_adjoint = found["fourier"].H
     return found | {
+        "points": (points := csrec.NonuniformFourier(shape, 3 * real[:, :2], eps=1e-14)),
+        "coils": csrec.mri.Sense(real[:2].reshape(2, *shape), points),
+        "tiles": csrec.Blockwise(real[:3, :4], (2, 6), 2),
+        "gradient": csrec.Gradient(shape, boundary="periodic"),
+        "frame": csrec.UndecimatedWavelet((4, 4), "haar", 1),
+        "side by side": csrec.hstack([F, real]),
         "diagonal, largest integers": csrec.Diagonal([2**63 - 1] * 11 + [-(2**62)]),
         "product": F @ csrec.Wavelet(shape, "haar"),
         "product, matrix and basis": found["dense"] @ found["dct"],
@@ -117,7 +123,7 @@ def operators():
 
 
 def others():
-    from csrec.estimators import SparseCoder, SparseRegressor
+    from csrec.estimators import DictionaryLearning, SparseCoder, SparseRegressor
 
     A, _, Y = planted(12, 20, 2, count=3)
     found = {
@@ -132,6 +138,12 @@ def others():
         "index, operator": csrec.LSHIndex(csrec.Dense(A) @ csrec.Diagonal([1] * 20), rng=0),
         "regressor": SparseRegressor("omp", k=2).fit(A, Y),
         "coder": SparseCoder(A.T, k=2).fit(Y.T),
+        "recovery, image": csrec.total_variation(A, Y[:, 0], 0.1, shape=(4, 5)),
+        "path": csrec.lasso_path(A, Y[:, 0], [1, 0.1]),
+        "dictionary": csrec.learn_dictionary(A, 5, k=2, rng=0),
+        "learner": DictionaryLearning(5, k=2, random_state=0).fit(A.T),
+        "spectrum": csrec.recover_spectrum(np.exp(0.7j * np.arange(20)), A[0] < 0.2),
+        "tones": csrec.find_tones(np.arange(20), np.cos(0.7 * np.arange(20)) + 0.01 * A[0], 1),
         "solver": functools.partial(csrec.omp, k=2),
         "values": [
             csrec.Status.FIT,
@@ -153,9 +165,18 @@ def answers(thing):
         scalars = thing.residual_norm, thing.n_iter
         words = np.array(thing.status, str), np.array(thing.method, str)
         estimate = -1 if thing.error_estimate is None else thing.error_estimate
-        return [thing.x, thing.to_sparse().toarray(), *supports, *scalars, estimate, *words]
+        image = [] if thing.image is None else [thing.image]
+        return [thing.x, *image, thing.to_sparse().toarray(), *supports, *scalars, estimate, *words]
     if isinstance(thing, csrec.HHSSketch | csrec.ChainingSketch):
         return [repr(thing), (thing + thing).recover().support, thing.recover().values]
+    if isinstance(thing, csrec.LassoPath):
+        return [thing.lams, thing.x, *answers(thing[1])]
+    if isinstance(thing, csrec.Dictionary):
+        return [thing.atoms, thing.objectives]
+    if isinstance(thing, csrec.Spectrum):
+        return [thing.signal, thing.error_estimate]
+    if isinstance(thing, csrec.Tones):
+        return [thing.frequencies, thing.amplitudes, thing.standard_errors, thing.predict(A[1])]
     if isinstance(thing, csrec.LSHIndex):
         return [thing.nbytes, csrec.ompr(A, A @ np.eye(20)[3], 1, index=thing).x]
     if hasattr(thing, "matvec"):

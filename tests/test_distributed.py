@@ -6,9 +6,10 @@ import time
 import dask.array
 import numpy as np
 import pytest
+import pywt
 import scipy.sparse
 from distributed import Client, LocalCluster, as_completed, futures_of
-from problems import planted
+from problems import error, planted
 
 import csrec
 from csrec import distributed
@@ -96,3 +97,34 @@ def test_a_row_or_column_of_sparse_blocks_is_a_vector(width):
     whole = lazy.compute()
     assert type(whole) is scipy.sparse.csc_matrix
     assert whole.indices.dtype == whole.indptr.dtype == np.int32
+
+
+@pytest.mark.parametrize(
+    ("solver", "given"), [(csrec.recover_image, ()), (csrec.total_variation, (0.01,))]
+)
+def test_a_stack_of_slices_on_a_cluster_equals_the_local_answer(tmp_path, solver, given):
+    stack = np.stack([pywt.data.camera()[z::16, ::16] / 255 for z in range(4)], axis=-1)
+    mask = csrec.ensembles.variable_density_mask((32, 32), 500, rng=0)
+    F = csrec.PartialFourier((32, 32), mask, norm="ortho")
+    A = csrec.mri.Sense(np.exp(1j * np.indices((32, 32)) / 9), F)
+    Y = A @ stack.reshape(-1, 4)
+    where = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster, Client(cluster):
+        X = distributed.solve(solver, A, dask.array.from_array(Y, chunks=(-1, 2)), *given)
+        found = X.reshape(32, 32, 4).compute()
+    assert found.dtype == X.dtype
+    assert error(found, stack) < 0.15
+    assert error(found, solver(A, Y, *given).image) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("solver", "given"), [(csrec.recover_image, ()), (csrec.total_variation, (0.01,))]
+)
+def test_a_matrix_needs_the_shape_of_its_slices(solver, given):
+    Y = dask.array.ones((36, 3), chunks=2)
+    with pytest.raises(ValueError, match="shape"):
+        distributed.solve(solver, np.eye(36), Y, *given, shape=(6, 5))
+    assert (
+        abs(distributed.solve(solver, np.eye(36), Y, *given, shape=(6, 6)).compute() - 1).max()
+        < 0.01
+    )

@@ -60,6 +60,11 @@ def cosamp(
     y there by least squares, and keeps the k largest entries. Where 3k comes near m it takes
     fewer than 2k, so that the fit stays overdetermined.
 
+    It halts as "fit" once the residual is within `rtol` or `atol`. Otherwise an iteration stalls if
+    it does not cut the least residual so far by 1%. It halts as "stationary", with the best
+    iterate, after eight stalls in a row, or one that moves the residual by under a quarter of its
+    norm. Unless `refit` is "always", those shares are 0.1% and 1e-6.
+
     Parameters
     ----------
     variant : {"standard", "residual", "prune_first"}

@@ -35,6 +35,7 @@ def iht(
     k: int,
     *,
     step: float | None = None,
+    as_published: bool = False,
     rtol: float | None = None,
     atol: float = 0.0,
     max_iter: int | None = None,
@@ -55,6 +56,8 @@ def iht(
         A fixed step size, for A with its columns scaled to unit length. By default each
         step is the best one on the current support, shortened where it changes the support until
         the residual is sure to fall; at a fixed point, a few longer steps with a fit are tried.
+    as_published : bool
+        Take only the paper's steps: stop at a fixed point, and do not finish by least squares.
 
     References
     ----------
@@ -71,13 +74,15 @@ def iht(
     problem = Problem.checked(A, y, x0=x0, nonneg=nonneg, workers=workers)
     options = Options(rtol, atol, max_iter, callback, progress)
     k = problem.sparsity(k)
+    further = not checks.flag("as_published", as_published)
     advance: Advance
     if step is None:
-        halting, advance = Halting(gain=_GAIN, settled=_SETTLED, leap=k), _normalised_step
+        halting = Halting(gain=_GAIN, settled=_SETTLED, leap=k) if further else Halting(gain=_GAIN)
+        advance = _normalised_step
     else:
         fixed = checks.number("step", step, positive=True)
         halting, advance = Halting(gain=_GAIN), lambda s: _fixed_step(s, fixed)
-    rules = Rules(k, _MAX_ITER, halting, rough=False, refit_unfinished=False)
+    rules = Rules(k, _MAX_ITER, halting, rough=False, refit=further, refit_unfinished=False)
     return pursue(problem, options, rules, advance)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csrec._result import Recovery
+from csrec._runtime import checks
 from csrec._sparse import Sparse
 from csrec._types import Array, Matrix
 from csrec.solvers._base import docstrings
@@ -11,7 +12,7 @@ from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._greedy.fitting import refit
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
-from csrec.solvers._greedy.rules import Rules, group_room
+from csrec.solvers._greedy.rules import EVERY_ATOM_COUNTS, Rules, group_room
 from csrec.solvers._greedy.selection import (
     Ranked,
     by_magnitude,
@@ -27,6 +28,7 @@ def romp(
     y: ArrayLike,
     k: int,
     *,
+    as_published: bool = False,
     rtol: float | None = None,
     atol: float = 0.0,
     max_iter: int | None = None,
@@ -43,6 +45,9 @@ def romp(
 
     Parameters
     ----------
+    as_published : bool
+        Stop after k stages, or once there are 2k atoms, and return the fit on all of them. That
+        may be more than k.
 
     References
     ----------
@@ -59,14 +64,19 @@ def romp(
     problem = Problem.checked(A, y, workers=workers)
     options = Options(rtol, atol, max_iter, callback, progress)
     k = problem.sparsity(k)
-    most = k + group_room(problem, k, 7 * k)
+    published = checks.flag("as_published", as_published)
+    most = min(3 * k, *problem.system.shape) if published else k + group_room(problem, k, 7 * k)
 
     def advance(s: Pursuit) -> None:
         proxy = form_proxy(s, k)
         new = _regularise(by_magnitude(proxy, identify(s, proxy, k, s.noise)))
         merged = s.x.merge(new).trimmed()
         s.move_to(refit(s, Sparse(merged.index[:, :most].copy(), merged.value[:, :most].copy())))
+        if published:
+            s.halt((s.x.counts >= 2 * k) | (s.n_iter >= k))
 
+    if published:
+        return pursue(problem, options, Rules(most, k + 1, EVERY_ATOM_COUNTS, rough=False), advance)
     return pursue(problem, options, Rules(k, most + 1, rough=False), advance, Stagewise)
 
 

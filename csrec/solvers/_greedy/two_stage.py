@@ -1,5 +1,7 @@
 """Two-stage thresholding: enlarge the support, fit, and prune it back."""
 
+import functools
+
 from numpy.typing import ArrayLike
 
 from csrec._result import Recovery
@@ -39,6 +41,7 @@ def two_stage(
     k: int,
     *,
     replace: int = 1,
+    as_published: bool = False,
     rtol: float | None = None,
     atol: float = 0.0,
     max_iter: int | None = None,
@@ -58,6 +61,9 @@ def two_stage(
     replace : int
         The atoms added in an iteration; fewer where the fit would not be well overdetermined.
         With k this is `subspace_pursuit`, and 2k gives the steps of `cosamp`.
+    as_published : bool
+        Take only the paper's steps: always add `replace` atoms, which with k must be at most m,
+        solve every fit closely, and stop at a fixed point.
 
     References
     ----------
@@ -73,21 +79,31 @@ def two_stage(
     problem = Problem.checked(A, y, x0=x0, workers=workers)
     options = Options(rtol, atol, max_iter, callback, progress)
     k = problem.sparsity(k)
-    return in_two_stages(problem, options, k, checks.integer("replace", replace, 1))
+    replace, m = checks.integer("replace", replace, 1), problem.system.shape[0]
+    if not checks.flag("as_published", as_published):
+        return in_two_stages(problem, options, k, replace)
+    if k + replace > m:
+        raise ValueError(f"as_published needs k + replace ≤ m = {m}, got {k} + {replace}")
+    rules = Rules(k, _max_iter(k, replace), Halting(gain=_GAIN), rough=False)
+    return pursue(problem, options, rules, functools.partial(_advance, new=replace))
+
+
+def _max_iter(k: int, new: int) -> int:
+    return 200 + 20 * k // new
+
+
+def _advance(s: Pursuit, new: int) -> None:
+    chosen = merge_and_prune(s, new) if s.x.width else s.x.merge(most_correlated(s, s.rules.k))
+    s.move_to(refit(s, chosen))
 
 
 def rules_for(m: float, k: int, replace: int) -> tuple[Rules, int]:
     """Also the atoms that are added in a step."""
     new = room(m, k, replace)
     halting = Halting(gain=_GAIN, settled=_SETTLED, leap=min(replace, k))
-    return Rules(k, 200 + 20 * k // new, halting, factored=updating_pays(k, new)), new
+    return Rules(k, _max_iter(k, new), halting, factored=updating_pays(k, new)), new
 
 
 def in_two_stages(problem: Problem, options: Options, k: int, replace: int) -> Recovery:
     rules, new = rules_for(problem.system.shape[0], k, replace)
-
-    def advance(s: Pursuit) -> None:
-        chosen = merge_and_prune(s, new) if s.x.width else s.x.merge(most_correlated(s, k))
-        s.move_to(refit(s, chosen))
-
-    return pursue(problem, options, rules, advance)
+    return pursue(problem, options, rules, functools.partial(_advance, new=new))

@@ -64,12 +64,16 @@ def stomp(A, y, threshold):
         yield fit(A, y, np.flatnonzero(hard(x)))
 
 
+def romp_stage(A, y, x):
+    u = np.abs(hard(A.conj().T @ (y - A @ x)))
+    runs = [(u <= top) & (u >= top / 2) for top in u[u > 0]]
+    return fit(A, y, np.flatnonzero(max(runs, key=lambda run: u[run] @ u[run]) | (x != 0)))
+
+
 def romp(A, y):
     x = np.zeros(A.shape[1])
     while True:
-        u = np.abs(hard(A.conj().T @ (y - A @ x)))
-        runs = [(u <= top) & (u >= top / 2) for top in u[u > 0]]
-        x = fit(A, y, np.flatnonzero(max(runs, key=lambda run: u[run] @ u[run]) | (x != 0)))
+        x = romp_stage(A, y, x)
         yield fit(A, y, np.flatnonzero(hard(x)))
 
 
@@ -103,6 +107,48 @@ def test_iterates(rng, dtype, name, options, plain):
     assert min(count, len(seen)) >= 2
     for ours, theirs in zip(seen, expected[:count], strict=False):
         np.testing.assert_allclose(ours, theirs, atol=1e-8)
+
+
+def romp_to_its_end(A, y):
+    x = np.zeros(A.shape[1])
+    for _ in range(K):
+        yield (x := romp_stage(A, y, x))
+        if np.count_nonzero(x) >= 2 * K:
+            break
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("m", [50, 130])
+@pytest.mark.parametrize(
+    ("name", "options", "plain"),
+    [
+        ("iht", {}, iht),
+        ("iht", {"step": 0.1}, iht),
+        ("two_stage", {"replace": 1}, two_stage),
+        ("two_stage", {"replace": 2 * K}, two_stage),
+        ("romp", {}, romp_to_its_end),
+    ],
+)
+def test_as_published_every_iterate_and_the_answer_are_the_papers(
+    rng, dtype, m, name, options, plain
+):
+    A = gaussian(rng, m, 400, dtype)
+    y = A @ (spikes(rng, 400, K, dtype) * rng.uniform(0.2, 1, 400)) + 0.05 * normal(rng, m, dtype)
+    given = {"as_published": True, **options}
+    seen, answer = (
+        iterates(getattr(csrec, name), A, y, K, **given),
+        getattr(csrec, name)(A, y, K, **given),
+    )
+    expected = list(itertools.islice(plain(A, y, **options), len(seen) + (name == "romp")))
+    assert len(seen) == len(expected) > 1
+    np.testing.assert_allclose(seen, expected, atol=1e-7)
+    best = min(expected, key=lambda x: np.linalg.norm(y - A @ x))
+    np.testing.assert_allclose(answer.x, best, atol=1e-6)
+
+
+def test_the_papers_two_stages_need_room():
+    with pytest.raises(ValueError, match="k \\+ replace"):
+        csrec.two_stage(np.eye(4), np.ones(4), 3, replace=2, as_published=True)
 
 
 def test_thresh_ii_uses_a_new_block_each_step(rng):
