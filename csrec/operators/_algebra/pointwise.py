@@ -75,8 +75,10 @@ class DiagonalEngine(StoredEngine):
         np.multiply(r, self.factors(r.dtype)[1], out=out)
 
     def column_norms(self) -> Array | float:
+        if common := self.isometry():
+            return common
         sizes = np.abs(self.weights.astype(np.promote_types(self.weights.dtype, float)))
-        return self.isometry() or np.broadcast_to(sizes, self.shape[1]).copy()
+        return np.broadcast_to(sizes, self.shape[1]).copy()
 
     def row_energy(self) -> Array | float:
         return self.column_norms() ** 2
@@ -85,6 +87,10 @@ class DiagonalEngine(StoredEngine):
         return Multiplier(self.row_energy())
 
     def isometry(self) -> float | None:
+        return self._common_size
+
+    @cached_property
+    def _common_size(self) -> float | None:
         size = np.abs(self.weights)
         uniform = np.ptp(size) <= 4 * np.finfo(size.dtype).eps * size[0]
         return float(size[0]) if uniform and size[0] else None

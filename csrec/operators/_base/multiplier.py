@@ -25,6 +25,8 @@ class Multiplier:
         """The sum, if that is a multiplier too."""
         if self.gains.ndim and other.gains.ndim and self.grid != other.grid:
             return None
+        if self.gains.ndim == 0 and self.gains == 0:
+            return other
         return Multiplier(self.gains + other.gains, self.grid if self.gains.ndim else other.grid)
 
     def times(self, factor: float) -> "Multiplier":
@@ -32,7 +34,7 @@ class Multiplier:
 
     def inverse(self, shift: float) -> "Multiplier":
         """(self + shift · I)⁻¹"""
-        return Multiplier(1 / (self.gains + shift), self.grid)
+        return Multiplier(1 / (self.gains + shift if shift else self.gains), self.grid)
 
     def on_real_signals(self) -> "Multiplier":
         """The map from a real x to the real part of the product, in which a frequency and its

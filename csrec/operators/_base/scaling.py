@@ -13,6 +13,8 @@ def extreme(norms: Array, dtype: DType) -> Array:
 
 def peak(values: Array) -> Array:
     """Magnitudes to within a factor of 2 ** 0.5, which cannot overflow."""
+    if values.dtype.kind != "c":
+        return np.asarray(np.abs(values))
     return np.asarray(np.maximum(np.abs(values.real), np.abs(values.imag)))
 
 

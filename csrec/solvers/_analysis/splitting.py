@@ -87,7 +87,9 @@ class Descent:
         # A noisy picture's own differences are a worse start than none.
         first = None if cold and self._curvature else self.x
         for term, size, normal in zip(self.terms, self._usual_sizes, normals.each[1:], strict=True):
-            term.begin(self._choose_rho(term, size, normal.mean or 1.0), first, work)
+            term.begin(
+                self._choose_rho(term, size * term.evenness(), normal.mean or 1.0), first, work
+            )
         self._first_rho = [term.rho for term in self.terms]
         self.linear = (ClosedForm if normals.closed else Iterative)(normals, self.terms, b, system)
         self.linear.refresh()

@@ -51,6 +51,10 @@ class Term(abc.ABC):
         self.s = np.empty_like(self.w)
         self._seen: tuple[Array, Array] | None = None
 
+    def evenness(self) -> float:
+        """Before `begin`: the usual entry of Lx, over its root mean square."""
+        return 1.0
+
     def begin(self, rho: float, start: Array | None, work: Workspace) -> None:
         """Without a start z is zero, so that the first step smooths."""
         self.rho = rho
@@ -125,6 +129,11 @@ class Term(abc.ABC):
 
 class SparseTerm(Term):
     """lam ‖Lx‖₁ for any L."""
+
+    def evenness(self) -> float:
+        """A frame holds most of a picture's energy in a few coarse coefficients."""
+        sizes = np.abs(self.w[0, :: self.w.shape[1] // _SAMPLE | 1]).astype(float)
+        return float(sizes.mean() / math.sqrt(np.mean(sizes**2))) if sizes.any() else 1.0
 
     def advance(self, x: Array, pace: float, work: Workspace) -> None:
         v, w, s = (real_view(each)[0] for each in (self.transform(x, work), self.w, self.s))
