@@ -6,7 +6,7 @@ OBJECTS := build/objects
 export PATH := $(BIN):$(PACKING):$(PATH)
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
-.PHONY: test quick ready lint demo bench wheel check-wheel check-installs check-arm sanitize clean
+.PHONY: test quick ready lint demo docs bench wheel check-wheel check-installs check-arm sanitize clean
 
 # The wheel is checked while the linters are installed and run.
 test:
@@ -28,6 +28,9 @@ lint: .venv/has-lint
 
 demo: .venv/has-demo
 	$(BIN)/python examples/demo.py
+
+docs: .venv/has-docs
+	$(BIN)/sphinx-build -q -W --keep-going -d build/doctrees docs build/site
 
 bench: .venv/has-bench
 	$(BIN)/python bench/run.py $(if $(DATA),--data $(DATA)) $(ONLY)
@@ -57,7 +60,7 @@ sanitize:
 	tools/sanitize.sh $(PYTHON)
 
 clean:
-	rm -rf .venv build dist
+	rm -rf .venv build dist docs/api docs/gallery
 
 $(PACKING)/auditwheel:
 	$(PYTHON) -m venv build/packing

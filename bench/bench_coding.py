@@ -67,11 +67,8 @@ def _omps() -> Iterator[Row]:
         seconds=0.5,
     )
     for name, (ours, X) in zip(variants, found, strict=True):
-        fits = (
-            f"{h.snr(D @ codes, Y):.2f} dB in {h.show_time(t)}"
-            for codes, t in ((X, ours), (Z, theirs))
-        )
-        yield Row(f"`omp`, k = 8, on them{name}", "; SPAMS ".join(fits), theirs / ours)
+        fits = h.in_db(h.snr(D @ X, Y), h.snr(D @ Z, Y))
+        yield h.versus(f"`omp`, k = 8, on them{name}", ours, "SPAMS", theirs, fits)
 
 
 def _greedy_batches() -> Iterator[Row]:
@@ -83,18 +80,10 @@ def _greedy_batches() -> Iterator[Row]:
         seconds=1,
     )
     for solver, (ours, X) in zip(solvers, found, strict=True):
-        excess = np.linalg.norm(Y - A @ X) / np.linalg.norm(Y - A @ Z) - 1
-        name, targets = (
-            f"`{solver.__name__}`, 2,000 signals, 256×1024, k = 32",
-            {"floor": 1, "aim": 2},
-        )
-        yield h.versus(
-            name,
-            ours,
-            f"residual {excess:+.1%}; SPAMS' OMP",
-            theirs,
-            **targets if solver is csrec.cosamp else {},
-        )
+        name = f"`{solver.__name__}`, 2,000 signals, 256×1024, k = 32"
+        fits = h.in_db(h.snr(A @ X, Y), h.snr(A @ Z, Y))
+        targets = {"floor": 1, "aim": 2} if solver is csrec.cosamp else {}
+        yield h.versus(name, ours, "SPAMS' OMP", theirs, fits, **targets)
 
 
 def _small_calls() -> Iterator[Row]:

@@ -1,5 +1,6 @@
 """The convex solvers and the transforms, against other libraries and on real instruments."""
 
+import bisect
 import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,11 +13,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pylops
 import pywt
-import scipy.fft
 import skglm
 import sklearn.linear_model
 import spgl1
 from harness import Row
+from scipy.optimize import Bounds, LinearConstraint, milp
 
 import csrec
 from csrec._types import Array
@@ -48,7 +49,7 @@ def _lasso(order: str) -> Row:
     assert good(x)
     theirs, name = min((seconds, name) for (seconds, _), name in zip(others, models, strict=True))
     problem = f"`lasso`, 1024×8192 in {order} order, gap 1e-8"
-    return h.versus(problem, ours, f"{name}, the fastest peer,", theirs, floor=1.5, aim=3)
+    return h.versus(problem, ours, name, theirs, floor=1.5, aim=3)
 
 
 def _basis_pursuit(name: str, ours: Callable[[], Array], A: Any, x: Array) -> Row:
@@ -68,19 +69,67 @@ def _basis_pursuits() -> Iterator[Row]:
     A, x = h.gaussian(1024, 8192, rng), h.sparse_signal(8192, 100, rng)
     y = A @ x
     yield _basis_pursuit("1024×8192, k = 100", lambda: csrec.basis_pursuit(A, y, workers=1).x, A, x)
-    F, peer, z, samples = h.fourier_problem(2**16, 4096, 200)
-    name = "Fourier (2^16, 4096, 200)"
-    yield _basis_pursuit(name, lambda: csrec.basis_pursuit(F, 64 * samples, workers=1).x, peer, z)
+    _, peer, z, samples = h.fourier_problem(2**16, 4096, 200)
+
+    def fourier() -> Array:
+        return csrec.basis_pursuit(
+            csrec.PartialFourier(2**16, peer.rows), 64 * samples, workers=1
+        ).x
+
+    yield _basis_pursuit("Fourier (2^16, 4096, 200)", fourier, peer, z)
+    yield from map(_compressible, (0, 0.03))
+
+
+def _compressible(noise: float) -> Row:
+    """Both come within 0.1% of the least norm, and within 0.01% of ‖y‖ of the constraint."""
+    rng = np.random.default_rng(0)
+    A, error = h.gaussian(512, 2048, rng), rng.standard_normal(512)
+    y = A @ (rng.permutation(np.arange(1.0, 2049) ** -1.2) * rng.choice([-1, 1], 2048))
+    sigma = noise * float(np.linalg.norm(y))
+    y += sigma * error / np.linalg.norm(error)
+    least = csrec.basis_pursuit(A, y, sigma).objective
+
+    def good(x: Array) -> bool:
+        inside = np.linalg.norm(y - A @ x) <= sigma + 1e-4 * np.linalg.norm(y)
+        return bool(inside and np.abs(x).sum() <= 1.001 * least)
+
+    (ours, _), (theirs, _) = h.race(
+        h.loosest(lambda t: csrec.basis_pursuit(A, y, sigma, rtol=t, workers=1).x, good, 1),
+        h.loosest(lambda t: spgl1.spg_bpdn(A, y, sigma, opt_tol=t, bp_tol=t, ls_tol=t)[0], good, 1),
+        seconds=1,
+    )
+    name = f"`basis_pursuit`, 512×2048, compressible, sigma {noise:.0%} of ‖y‖"
+    return h.versus(name, ours, "spgl1", theirs, floor=5, aim=20)
+
+
+def _dantzig() -> Row:
+    """The peer has the linear program in x and its residual, which keeps it sparse."""
+    rng, (m, n), level = np.random.default_rng(0), (128, 512), 0.04
+    A = h.gaussian(m, n, rng)
+    y = A @ h.sparse_signal(n, 12, rng) + 0.01 * rng.standard_normal(m)
+
+    def program() -> float:
+        fits = LinearConstraint(np.hstack([A, -A, np.eye(m)]), y, y)
+        quiet = LinearConstraint(np.hstack([np.zeros((n, 2 * n)), A.T]), -level, level)
+        bounds = Bounds(np.r_[np.zeros(2 * n), np.full(m, -np.inf)])
+        costs = np.r_[np.ones(2 * n), np.zeros(m)]
+        return float(milp(costs, bounds=bounds, constraints=[fits, quiet]).fun)
+
+    (ours, result), (theirs, least) = h.race(
+        lambda: csrec.dantzig(A, y, level, workers=1), program, seconds=1
+    )
+    assert abs(result.objective / least - 1) < 1e-5
+    return h.versus("`dantzig`, 128×512, k = 12", ours, "HiGHS, through SciPy", theirs)
 
 
 def _imaging() -> Row:
     (_, y, _, image), mask, lam = instruments.camera(), instruments.camera_mask(), 0.002
 
-    def theirs() -> Array:
+    def theirs(steps: int) -> Array:
         W = pylops.signalprocessing.DWT2D(image.shape, wavelet="db4", level=4, dtype=complex)
         F = pylops.signalprocessing.FFT2D(image.shape, norm="ortho", engine="scipy")
         A = pylops.Restriction(image.size, np.flatnonzero(mask), dtype=complex) @ F @ W.H
-        x = pylops.optimization.sparsity.fista(A, y, niter=50, eps=2 * lam, alpha=1.0, tol=0)[0]
+        x = pylops.optimization.sparsity.fista(A, y, niter=steps, eps=2 * lam, alpha=1.0, tol=0)[0]
         return np.asarray(W.H @ x.ravel())
 
     def ours(steps: int) -> Array:
@@ -88,11 +137,16 @@ def _imaging() -> Row:
         A = csrec.PartialFourier(image.shape, mask, norm="ortho") @ W
         return np.asarray(W @ csrec.lasso(A, y, lam, max_iter=steps, workers=1).x)
 
-    target = instruments.psnr(theirs(), image)
-    steps = next(i for i in range(1, 200) if instruments.psnr(ours(i), image) >= target - 0.01)
-    (mine, _), (peer, _) = h.race(lambda: ours(steps), theirs)
-    name = f"`lasso`, camera image from 25% of k-space, {steps} steps to {target:.1f} dB"
-    return h.versus(name, mine, "50 steps of PyLops' FISTA", peer, floor=4, aim=15)
+    def fewest(solve: Callable[[int], Array]) -> Callable[[], Array]:
+        steps = bisect.bisect(
+            range(51), False, key=lambda i: instruments.psnr(solve(max(i, 1)), image) >= target
+        )
+        return lambda: solve(steps)
+
+    target = instruments.psnr(theirs(50), image) - 0.05
+    (mine, _), (peer, _) = h.race(fewest(ours), fewest(theirs))
+    name = f"`lasso`, a photograph from 25% of k-space, to {target:.1f} dB"
+    return h.versus(name, mine, "PyLops' FISTA", peer, floor=4, aim=15)
 
 
 def _wavelet(shape: tuple[int, ...], dtype: type) -> Row:
@@ -106,16 +160,10 @@ def _wavelet(shape: tuple[int, ...], dtype: type) -> Row:
     return h.versus(f"`Wavelet` and back, {shape}, {x.dtype}", ours, "PyWavelets", theirs, floor=2)
 
 
-def _hadamard() -> Row:
-    x = np.random.default_rng(0).random(2**20)
-    H = csrec.PartialHadamard(x.size, np.arange(0, x.size, 8))
-    (ours, _), (theirs, _) = h.race(lambda: H @ x, lambda: scipy.fft.rfft(x), seconds=0.5)
-    return h.versus("`PartialHadamard`, 2^20", ours, "`scipy.fft.rfft`", theirs)
-
-
 def synthetic() -> Iterator[Row]:
     yield from map(_lasso, "CF")
     yield from _basis_pursuits()
+    yield _dantzig()
     yield _imaging()
     for shape, dtype in (
         ((2**18,), float),
@@ -124,7 +172,6 @@ def synthetic() -> Iterator[Row]:
         ((64,) * 3, float),
     ):
         yield _wavelet(shape, dtype)
-    yield _hadamard()
 
 
 def _blocks(data: Path) -> tuple[Row, Array]:

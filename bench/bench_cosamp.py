@@ -1,6 +1,6 @@
 """CoSaMP against the textbook algorithm and other libraries."""
 
-import logging
+import functools
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,16 +8,11 @@ from typing import Any
 
 import harness as h
 import numpy as np
-import pylops
-import scipy.fft
-import spgl1
 from harness import Row
 from sklearn.linear_model import orthogonal_mp
 
 import csrec
 from csrec._types import Array
-
-logging.getLogger("spgl1").setLevel(logging.ERROR)
 
 
 def textbook(A: Any, y: Array, k: int, iterations: int) -> Array:
@@ -51,27 +46,14 @@ def textbook(A: Any, y: Array, k: int, iterations: int) -> Array:
 
 def _fourier(power: int, m: int, k: int) -> Iterator[Row]:
     n, name = 2**power, f"`cosamp`, Fourier (2^{power}, {m}, {k})"
-    A, peer, x, y = h.fourier_problem(n, m, k)
-    (ours, result), (theirs, plain), (fft, _) = h.race(
-        lambda: csrec.cosamp(A, y * m**0.5, k, workers=1).x,
-        lambda: textbook(peer, y, k, 100),
-        lambda: scipy.fft.fft(x),
+    _, peer, x, y = h.fourier_problem(n, m, k)
+    (ours, result), (theirs, plain) = h.race(
+        lambda: csrec.cosamp(csrec.PartialFourier(n, peer.rows), y * m**0.5, k, workers=1).x,
+        lambda: textbook(h.ScipyFourier((n,), peer.rows), y, k, 100),
     )
     h.exact(result, x)
     h.exact(plain, x)
-    yield h.versus(name, ours, "textbook", theirs, floor=5, aim=12)
-    yield Row(name, "time in `scipy.fft` transforms", ours / fft, "")
-    tight = {"opt_tol": 1e-9, "bp_tol": 1e-9, "ls_tol": 1e-9, "iscomplex": True}
-    peers = {"spgl1": lambda: spgl1.spg_bp(peer, y, **tight)[0]}
-    if power == 16:  # at 2^20 PyLops' OMP takes most of an hour
-        peers["PyLops' OMP"] = lambda: pylops_omp(peer, y, k)
-    for label, (seconds, answer) in zip(peers, h.race(*peers.values()), strict=True):
-        yield h.versus(name, ours, f"{label} (error {h.error(answer, x):.0e})", seconds)
-
-
-def pylops_omp(A: Any, y: Array, k: int) -> Array:
-    solve = pylops.optimization.sparsity.omp
-    return np.asarray(solve(pylops.aslinearoperator(A), y, niter_outer=k, sigma=1e-10)[0])
+    yield h.versus(name, ours, "CoSaMP in NumPy", theirs, floor=5, aim=12)
 
 
 def _dense() -> Iterator[Row]:
@@ -83,15 +65,13 @@ def _dense() -> Iterator[Row]:
 
 def _dense_in_order(A: Array, x: Array, order: str) -> Iterator[Row]:
     y, name = A @ x, f"`cosamp`, dense 1024×8192 in {order} order, k = 100"
-    (ours, result), (theirs, peer), (one_pass, _) = h.race(
+    (ours, result), (theirs, peer) = h.race(
         lambda: csrec.cosamp(A, y, 100, workers=1).x,
         lambda: orthogonal_mp(A, y, n_nonzero_coefs=100),
-        lambda: y @ A,
     )
     h.exact(result, x)
     h.exact(peer, x)
-    yield h.versus(name, ours, "scikit-learn", theirs, floor=10, aim=20)
-    yield Row(name, "time in passes over A", ours / one_pass, "")
+    yield h.versus(name, ours, "scikit-learn's OMP", theirs, floor=10, aim=20)
 
 
 def _first_call(n: int, m: int, k: int) -> tuple[float, float, float]:
@@ -107,8 +87,8 @@ def _first_call(n: int, m: int, k: int) -> tuple[float, float, float]:
 
 
 def _scaling() -> Iterator[Row]:
-    sizes = [(16, 4096, 200), (18, 16384, 500), (20, 32768, 1000), (22, 65536, 2000)]
-    for power, m, k in [*sizes, (24, 131072, 4000), (20, 262144, 20000)]:
+    sizes = [(16, 4096, 200), (20, 32768, 1000), (20, 262144, 20000), (24, 131072, 4000)]
+    for power, m, k in sizes:
         first, later, peak = h.afresh(_first_call, 2**power, m, k)
         yield Row(
             f"`cosamp`, Fourier (2^{power}, {m}, {k}): peak memory",
@@ -131,16 +111,16 @@ def real(data: Path) -> Iterator[Row]:
     fid = h.load(data, "nmr_2d_cosy_cyclosporin")["fid"]
     rows = np.sort(np.random.default_rng(0).choice(fid.size, fid.size // 4, replace=False))
     truth, y = np.fft.fft2(fid, norm="ortho").ravel(), fid.ravel()[rows]
-    A = csrec.PartialFourier(fid.shape, rows, inverse=True, norm="ortho")
+    A = functools.partial(csrec.PartialFourier, fid.shape, rows, inverse=True, norm="ortho")
     peer = h.ScipyFourier(fid.shape, rows, inverse=True)
     # The textbook algorithm never halts on noise: give it the fewest steps that reach its plateau.
     curve = [h.snr(textbook(peer, y * peer.gain, 4000, i), truth) for i in range(1, 21)]
     steps = 1 + next(i for i, value in enumerate(curve) if value >= max(curve) - 0.1)
     (ours, result), (theirs, _) = h.race(
-        lambda: csrec.cosamp(A, y, 4000, workers=1).x,
+        lambda: csrec.cosamp(A(), y, 4000, workers=1).x,
         lambda: textbook(peer, y * peer.gain, 4000, steps),
     )
     name = "`cosamp`, COSY from 25% of its points, k = 4000"
-    detail = f"textbook {max(curve):.1f} dB, zero filling {h.snr(A.H @ y, truth):.1f} dB"
-    yield Row(name, detail, h.snr(result, truth), " dB", floor=max(curve) - 0.5)
-    yield h.versus(name, ours, f"textbook ({steps} steps)", theirs, floor=1)
+    snrs = h.snr(result, truth), curve[steps - 1]
+    yield Row(name, "the SNR", snrs[0], " dB", floor=max(curve) - 0.5, for_users=False)
+    yield h.versus(name, ours, "CoSaMP in NumPy", theirs, h.in_db(*snrs), floor=1)

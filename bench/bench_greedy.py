@@ -5,17 +5,19 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
+from unittest import mock
 
 import harness as h
 import numpy as np
+import pylops
 import scipy.fft
 import spams
-from bench_cosamp import pylops_omp
 from harness import Row
 from sklearn.linear_model import orthogonal_mp
 from threadpoolctl import threadpool_limits
 
 import csrec
+from csrec.operators._matrix.dense import MatrixEngine
 
 SOLVERS = (
     "omp",
@@ -32,18 +34,17 @@ SOLVERS = (
 )
 
 
-def _against_spams(m: int, n: int, k: int, count: int, dtype: type) -> Row:
+def _against_spams(m: int, n: int, k: int, count: int) -> Row:
     A, Y = h.noisy_batch(m, n, k, count)
-    given = A.astype(dtype), Y.astype(dtype)  # SPAMS stays in float64: its float32 does not fit y
     (ours, X), (theirs, Z) = h.race(
-        lambda: csrec.omp(*given, k, workers=1).to_sparse(),
+        lambda: csrec.omp(A, Y, k, workers=1).to_sparse(),
         lambda: spams.omp(Y, A, L=k, numThreads=1),
+        seconds=1,
     )
     mine, peer = (np.median(np.linalg.norm(Y - A @ S, axis=0)) for S in (X, Z))
     assert 0.95 < mine / peer < 1.05
-    name = f"`omp`, {count:,} signals, {m}×{n}, k = {k}, {given[0].dtype}"
-    targets = {"floor": 1.5, "aim": 3} if dtype is np.float64 else {}
-    return h.versus(name, ours, "SPAMS in float64", theirs, **targets)
+    name = f"`omp`, {count:,} signals, {m}×{n}, k = {k}"
+    return h.versus(name, ours, "SPAMS", theirs, floor=1.5, aim=3)
 
 
 def _one_solve(order: str) -> Row:
@@ -59,9 +60,11 @@ def _one_solve(order: str) -> Row:
 
 
 def _fourier() -> Row:
-    A, peer, x, y = h.fourier_problem(2**16, 4096, 200)
+    _, peer, x, y = h.fourier_problem(2**16, 4096, 200)
+    solve = pylops.optimization.sparsity.omp
     (ours, result), (theirs, _) = h.race(
-        lambda: csrec.omp(A, 64 * y, 200, workers=1).x, lambda: pylops_omp(peer, y, 200)
+        lambda: csrec.omp(csrec.PartialFourier(2**16, peer.rows), 64 * y, 200, workers=1).x,
+        lambda: solve(pylops.aslinearoperator(peer), y, niter_outer=200, sigma=1e-10),
     )
     h.exact(result, x)
     return h.versus("`omp`, Fourier (2^16, 4096, 200)", ours, "PyLops", theirs, floor=15, aim=50)
@@ -76,8 +79,8 @@ def _transforms(workers: int) -> None:
 def _two_workers(name: str, run: Callable[[int], Any], **targets: Any) -> Row:
     calls = (functools.partial(f, workers) for f in (run, _transforms) for workers in (2, 1))
     with threadpool_limits(2):
-        two, one, both, alone = (seconds for seconds, _ in h.race(*calls))
-    row = h.versus(f"{name}, 2 workers", two, "1 worker", one, **targets)
+        two, one, both, alone = (seconds for seconds, _ in h.race(*calls, seconds=1))
+    row = h.speed_up(f"{name}, 2 workers", two, "1 worker", one, **targets)
     row.detail += f"; bare FFTs gain {alone / both:.2f}×"
     return row
 
@@ -113,9 +116,16 @@ def _hashing() -> Iterator[Row]:
         fits = (csrec.ompr(A, y, 50, workers=1, **options).residual_norm for y in signals)
         return float(np.median(np.array(list(fits)) / np.linalg.norm(signals, axis=1)))
 
-    (ours, hashed), (theirs, exact) = h.race(lambda: residual(index=index), residual, seconds=2)
+    def scanning() -> float:
+        with mock.patch.object(MatrixEngine, "screen", return_value=None):
+            return residual()
+
+    (ours, hashed), (theirs, exact), (scans, _) = h.race(
+        lambda: residual(index=index), residual, scanning, seconds=2
+    )
     name = "OMPR-Hash, 500×100,000, k = 50, ±1"
-    yield h.versus(name, ours / 20, "`ompr`", theirs / 20, floor=5, aim=10)
+    for other, slower in ("exact scans", scans), ("`ompr`, which screens in 8 bits,", theirs):
+        yield h.speed_up(name, ours / 20, other, slower / 20, floor=5, aim=10)
     detail = f"median relative residual {hashed:.3f}; `ompr` {exact:.3f}"
     yield Row(name, detail, hashed / exact, floor=1.25, lower_is_better=True)
     yield Row(name, f"the index, built in {h.show_time(built)}", index.nbytes / 2**20, " MiB")
@@ -135,9 +145,8 @@ def _rates() -> Iterator[Row]:
 
 
 def synthetic() -> Iterator[Row]:
-    for dtype in np.float64, np.float32:
-        yield _against_spams(64, 256, 8, 20_000, dtype)
-        yield _against_spams(256, 1024, 32, 2000, dtype)
+    yield _against_spams(64, 256, 8, 20_000)
+    yield _against_spams(256, 1024, 32, 2000)
     yield from map(_one_solve, "CF")
     yield _fourier()
     yield from _threads()

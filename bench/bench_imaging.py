@@ -44,15 +44,18 @@ def _one_coil() -> Row:
         options = {"boundary": "periodic", "rtol": _FINISHED, "workers": 1}
         return csrec.total_variation(operator(), kspace[mask], lam, **options).image
 
-    runs = [bart.pics("T", lam, kspace[None], np.ones((1, *image.shape)), None) for _ in range(3)]
-    ((seconds, found),), theirs = h.race(ours, seconds=1), min(run.seconds for run in runs)
-    values = [
-        _objective(operator(), kspace[mask], lam, x, "periodic") for x in (found, runs[0].output)
-    ]
-    assert values[0] <= 1.01 * values[1]
-    times = f"{h.show_time(seconds)}; BART {h.show_time(theirs)}"
-    detail = f"{times}; at {values[0] / values[1]:.3f} of its objective"
-    return Row("TV, 256² from 25% of k-space", detail, theirs / seconds, floor=6, aim=25)
+    def value(x: Array) -> float:
+        return _objective(operator(), kspace[mask], lam, x, "periodic")
+
+    def peer(steps: int) -> bart.Run:
+        return bart.pics("T", lam, kspace[None], np.ones((1, *image.shape)), None, steps)
+
+    target = 1.01 * value(peer(100).output)
+    steps = next(steps for steps in (*_STEPS, 100) if value(peer(steps).output) <= target)
+    theirs = min(peer(steps).seconds for _ in range(3))
+    ((seconds, found),) = h.race(ours, seconds=1)
+    assert value(found) <= target
+    return h.versus("TV, 256² from 25% of k-space", seconds, "BART `-R T`", theirs, floor=6, aim=25)
 
 
 def _denoising(name: str, clean: Array, lam: float = 0.1) -> Iterator[Row]:
@@ -82,10 +85,9 @@ def _denoising(name: str, clean: Array, lam: float = 0.1) -> Iterator[Row]:
         ways = [(steps, 1e-3) for steps in _STEPS] + [(None, 1e-4), (None, 1e-5)]
         way = next(way for way in ways if value(ours(*way)) <= target)
         ((seconds, _),) = h.race(lambda way=way: ours(*way), seconds=1)
-        times = f"{h.show_time(seconds)}; {peer} {h.show_time(theirs)}"
         targets = {} if peer == "PyProximal" else {"floor": 3, "aim": 10}
-        detail = f"{times}, {target / least - 1:.2%} above the least objective"
-        yield Row(f"TV denoising, {name}", detail, theirs / seconds, **targets)
+        problem = f"TV denoising, {name}, to {target / least - 1:.2%} above the least objective"
+        yield h.versus(problem, seconds, peer, theirs, **targets)
 
 
 def _reconstruct_volume() -> float:
@@ -160,17 +162,17 @@ def _against_bart(title: str, scan: Scan, penalty: str, lam: float, **targets: f
         if (snr := scan.snr(_solve(scan, penalty, lam, steps))) >= target:
             break
     ((seconds, _),) = h.race(lambda: _solve(scan, penalty, lam, steps), seconds=2)
-    theirs = f"BART `-R {penalty}` {target + _SAME_SNR:.2f} dB in {h.show_time(slower)}"
-    detail = f"{snr:.2f} dB in {h.show_time(seconds)}; {theirs}"
-    return Row(title, detail, slower / seconds if snr >= target else 0, **targets)
+    assert snr >= target
+    return h.versus(
+        f"{title}, to {target:.1f} dB", seconds, f"BART `-R {penalty}`", slower, **targets
+    )
 
 
 def _against_sigpy(title: str, scan: Scan, penalty: str, lam: float, snr: float) -> Row:
     best, theirs = scan.best_lam(lambda lam: _sigpy(scan, penalty, lam))
     runners = lambda: _solve(scan, penalty, lam), lambda: _sigpy(scan, penalty, best)
     (seconds, _), (slower, _) = h.race(*runners, seconds=1)
-    peer = f"SigPy {theirs:.2f} dB in {h.show_time(slower)}"
-    return Row(title, f"{snr:.2f} dB in {h.show_time(seconds)}; {peer}", slower / seconds)
+    return h.versus(title, seconds, "SigPy", slower, h.in_db(snr, theirs))
 
 
 def _against_peers(name: str, scan: Scan, **targets: float) -> Iterator[Row]:
@@ -190,17 +192,14 @@ def _maps(views: Array, kspace: Array) -> Row:
     ((seconds, maps),) = h.race(lambda: mri.coil_maps(kspace, workers=1), seconds=1)
     ours, theirs = explained(maps), explained(np.moveaxis(runs[0].output, -1, 0))
     slower = min(run.seconds for run in runs)
-    detail = (
-        f"{ours:.1f} dB in {h.show_time(seconds)}; BART {theirs:.1f} dB in {h.show_time(slower)}"
-    )
-    ratio = slower / seconds if ours >= theirs - 0.5 else 0
-    return Row("`coil_maps`, 8 coils at 256²", detail, ratio, floor=1, aim=3)
+    assert ours >= theirs - 0.5
+    name, reached = "`coil_maps`, 8 coils at 256²", h.in_db(ours, theirs)
+    return h.versus(name, seconds, "BART `ecalib`", slower, reached, floor=1, aim=3)
 
 
 def _two_workers(name: str, scan: Scan) -> Row:
     (one, _), (two, _) = h.race(*(lambda n=n: _solve(scan, "T", 2e-3, workers=n) for n in (1, 2)))
-    detail = f"{h.show_time(two)}; one worker {h.show_time(one)}"
-    return Row(f"TV, {name}, on two workers", detail, one / two, floor=1.5)
+    return h.speed_up(f"TV, {name}, on two workers", two, "one", one, floor=1.5)
 
 
 def real(data: Path) -> Iterator[Row]:

@@ -26,10 +26,9 @@ _TRAINED = {"camera": 27.07, "astronaut": 24.56, "brick": 29.22}
 
 class _Match(NamedTuple):
     gain: float
-    speed: float
     # The error estimate over the true error.
     estimate: float
-    detail: str
+    row: Row
 
 
 def _picture(name: str, side: int) -> Array:
@@ -65,7 +64,7 @@ def _reconstruct(scan: Scan, workers: int = 1) -> csrec.Recovery:
     )
 
 
-def _match(scan: Scan) -> _Match:
+def _match(name: str, scan: Scan) -> _Match:
     ((seconds, result),) = h.race(lambda: _reconstruct(scan), seconds=0.7)
     peers = []
     for penalty in "WT":
@@ -78,28 +77,22 @@ def _match(scan: Scan) -> _Match:
 
         peers.append((scan.best_lam(peer)[1], min(times), penalty))
     (theirs, slower, penalty), ours = max(peers), h.snr(result.image, scan.truth)
-    peer_text = f"BART `-R {penalty}` {theirs:.1f} dB in {h.show_time(slower)}"
-    detail = f"{ours:.1f} dB in {h.show_time(seconds)}; {peer_text}"
-    return _Match(
-        ours - theirs, slower / seconds, result.error_estimate * 10 ** (ours / 20), detail
-    )
+    peer, reached = f"BART `-R {penalty}`", h.in_db(ours, theirs)
+    row = h.versus(name, seconds, peer, slower, reached, floor=2, aim=5)
+    return _Match(ours - theirs, result.error_estimate * 10 ** (ours / 20), row)
 
 
 def _rows(
-    name: str, matches: dict[str, _Match], floor: float | None, aim: float | None
+    name: str, scans: dict[str, Scan], floor: float | None, aim: float | None
 ) -> Iterator[Row]:
-    gains, speeds, estimates = np.array([match[:3] for match in matches.values()]).T
-    if len(matches) == 1:
-        yield Row(name, next(iter(matches.values())).detail, gains[0], " dB", floor, aim)
-    else:
-        for picture, match in matches.items():
-            yield Row(f"{name}, {picture}", match.detail, match.gain, " dB", 0)
-        yield Row(name, "the mean gain", gains.mean(), " dB", floor, aim)
-    ratios = ", ".join(f"{ratio:.2f}" for ratio in estimates)
-    detail = (
-        f"speed{', at its least' * (len(matches) > 1)}; `error_estimate` over the error: {ratios}"
-    )
-    yield Row(name, detail, speeds.min(), floor=2, aim=5)
+    matches = [_match(f"{subject}, {name}", scan) for subject, scan in scans.items()]
+    yield from (match.row for match in matches)
+    gains = [match.gain for match in matches]
+    yield Row(name, "the mean gain", np.mean(gains), " dB", floor, aim, for_users=False)
+    yield Row(name, "the least gain", min(gains), " dB", 0, for_users=False)
+    ratios = [match.estimate for match in matches]
+    detail = f"`error_estimate` over the error, at its worst of {len(ratios)}"
+    yield Row(f"{', '.join(scans)}; {name}", detail, max(ratios, key=lambda r: abs(np.log(r))))
 
 
 def _growth(shape: tuple[int, ...]) -> tuple[float, float]:
@@ -121,12 +114,7 @@ def _growth(shape: tuple[int, ...]) -> tuple[float, float]:
 
 def _two_workers(name: str, solve: Callable[[int], object]) -> Row:
     (one, _), (two, _) = h.race(lambda: solve(1), lambda: solve(2), seconds=2)
-    return Row(
-        f"{name}, on two workers",
-        f"{h.show_time(two)}; one {h.show_time(one)}",
-        one / two,
-        floor=1.6,
-    )
+    return h.speed_up(f"{name}, on two workers", two, "one", one, floor=1.6)
 
 
 def synthetic() -> Iterator[Row]:
@@ -134,11 +122,11 @@ def synthetic() -> Iterator[Row]:
     if bart.AVAILABLE:
         images = {name: _picture(name, 256) for name in ("camera", "astronaut", "phantom", "brick")}
         for noise, floor, aim in (40, 3, 6), (25, 1.5, 3):
-            matches = {name: _match(_one_coil(image, noise)) for name, image in images.items()}
-            yield from _rows(f"256², noise {noise} dB down", matches, floor, aim)
+            scans = {name.title(): _one_coil(image, noise) for name, image in images.items()}
+            yield from _rows(f"256², noise {noise} dB down", scans, floor, aim)
         spokes = ensembles.radial_points((256, 256), 64).reshape(64, -1, 2)
-        yield from _rows("64 spokes", {"": _match(_one_coil(images["camera"], 60, spokes))}, 2, 4)
-        yield from _rows("512², noise 40 dB down", {"": _match(large)}, None, None)
+        yield from _rows("64 spokes", {"Camera": _one_coil(images["camera"], 60, spokes)}, 2, 4)
+        yield from _rows("512², noise 40 dB down", {"Camera": large}, None, None)
     yield _two_workers("512²", functools.partial(_reconstruct, large))
     for small, big in ((512, 512), (2048, 2048)), ((64,) * 3, (128,) * 3):
         (time_a, size_a), (time_b, size_b) = (h.afresh(_growth, shape) for shape in (small, big))
@@ -151,16 +139,15 @@ def real(data: Path) -> Iterator[Row]:
     views, points, _ = scanner.brain(data)
     if bart.AVAILABLE:
         lines = ensembles.line_mask(views.shape[1:], 59, center=24, centered=True, rng=0)
-        yield from _rows("8 coils at 1/8", {"": _match(points)}, 1, 2.5)
+        yield from _rows("8 coils at 1/8", {"Brain": points}, 1, 2.5)
         yield from _rows(
-            "8 coils at 23% of the lines", {"": _match(scanner.on_grid(views, lines))}, 1, 2.5
+            "8 coils at 23% of the lines", {"Brain": scanner.on_grid(views, lines)}, 1, 2.5
         )
     yield _two_workers("8 coils at 1/8", functools.partial(_reconstruct, points))
-    A, gains = csrec.Blockwise(h.load(data, "spc_gaussian_blocks")["phi"], (231, 231), 33), {}
+    A, gains = csrec.Blockwise(h.load(data, "spc_gaussian_blocks")["phi"], (231, 231), 33), []
     for name, trained in _TRAINED.items():
         image = pictures.load(name, 256)[:231, :231]
-        gains[name] = instruments.psnr(csrec.recover_image(A, A @ image.ravel()).x, image) - trained
-    detail = ", ".join(f"{name} {gain:+.2f}" for name, gain in gains.items())
-    yield Row(
-        "Block camera at 10%, over ISTA-Net+", detail, np.mean(list(gains.values())), " dB", 0.3, 2
-    )
+        psnr = instruments.psnr(csrec.recover_image(A, A @ image.ravel()).x, image)
+        gains.append(psnr - trained)
+        yield h.gain(f"{name.title()}, block camera at 10%", psnr, "ISTA-Net+", trained)
+    yield Row("Block camera", "the mean gain", np.mean(gains), " dB", 0.3, 2, for_users=False)

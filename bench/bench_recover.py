@@ -98,6 +98,13 @@ def _peers(A: Array, y: Array) -> Iterator[Array]:
     yield from orthogonal_mp(A / norms, y, n_nonzero_coefs=len(y) // 2, return_path=True).T / norms
 
 
+def _weighted(A: Array, y: Array) -> Iterator[Array]:
+    """`recover` learns that early coefficients are larger, so this peer is told so too."""
+    for power in 0.5, 1, 1.5:
+        weights = (1 + np.arange(A.shape[1]) / 16) ** power
+        yield spgl1.spg_bp(A / weights, y, iter_lim=2000)[0] / weights
+
+
 def real(data: Path) -> Iterator[Row]:
     tables = h.load(data, "phase_transition_l1")
     for kind, key in ("real", "real"), ("complex", "complex"), ("nonneg", "positive"):
@@ -115,12 +122,19 @@ def real(data: Path) -> Iterator[Row]:
         )
     for name in "ECG", "trumpet":
         A, Y, basis, truth = instruments.windows(data, name)
-        X, gains = csrec.recover(A, Y).x, []
-        for x, y, signal in zip(X.T, Y.T, truth.T, strict=True):
-            gains.append(
-                h.snr(basis @ x, signal) - max(h.snr(basis @ z, signal) for z in _peers(A, y))
-            )
-        yield Row(f"`recover` over the best peer, {name}", "on average", np.mean(gains), " dB", 3)
-        yield Row(f"`recover` over the best peer, {name}", "the worst window", min(gains), " dB", 0)
+        ours = np.array(
+            [
+                h.snr(basis @ x, each)
+                for x, each in zip(csrec.recover(A, Y).x.T, truth.T, strict=True)
+            ]
+        )
+        for label, peers in ("spgl1 or OMP", _peers), ("weighted spgl1", _weighted):
+            theirs = [
+                max(h.snr(basis @ z, each) for z in peers(A, y))
+                for y, each in zip(Y.T, truth.T, strict=True)
+            ]
+            problem = f"`recover`, {name}"
+            yield h.gain(problem, ours.mean(), label, np.mean(theirs), floor=3)
+            yield Row(problem, "the worst window", min(ours - theirs), " dB", 0, for_users=False)
     yield _against_hand_tuning("COSY rows", instruments.cosy_rows(data))
     yield _against_hand_tuning("Hadamard camera", instruments.hadamard_camera(data))

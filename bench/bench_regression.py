@@ -8,7 +8,6 @@ from typing import Any
 import celer
 import harness as h
 import numpy as np
-import scipy.sparse
 import skglm
 from harness import Row
 from sklearn import linear_model
@@ -17,20 +16,6 @@ import csrec
 from csrec._types import Array
 
 _GAP = 1e-6
-
-
-def sparse_matrix(m: int, n: int, entries: int, rng: np.random.Generator) -> Any:
-    """In compressed columns, whose counts of entries are log-normal, as those of words are."""
-    odds = rng.lognormal(0, 1.2, n)
-    places = rng.integers(m, size=entries), rng.choice(n, entries, p=odds / odds.sum())
-    narrow = tuple(each.astype(np.int32) for each in places)
-    return scipy.sparse.csc_matrix((rng.standard_normal(entries), narrow), (m, n))
-
-
-def measured(A: Any, k: int, rng: np.random.Generator) -> Array:
-    """Of a k-sparse signal, with noise 20 dB down."""
-    y, noise = A @ h.sparse_signal(A.shape[1], k, rng), rng.standard_normal(A.shape[0])
-    return np.asarray(y + 0.1 * np.linalg.norm(y) / np.linalg.norm(noise) * noise)
 
 
 def lasso(name: str, A: Any, y: Array, share: float, seconds: float = 1.0, **targets: float) -> Row:
@@ -67,12 +52,12 @@ def lasso(name: str, A: Any, y: Array, share: float, seconds: float = 1.0, **tar
 
 def _sparse_and_tall() -> Iterator[Row]:
     rng = np.random.default_rng(0)
-    A = sparse_matrix(20_000, 100_000, 2_000_000, rng)
-    y = measured(A, 1000, rng)
+    A = h.sparse_matrix(20_000, 100_000, 2_000_000, rng)
+    y = h.measured(A, 1000, rng)
     for share in 0.1, 0.01:
         yield lasso("sparse 20,000×100,000", A, y, share, floor=1.5, aim=3)
     A = rng.standard_normal((20_000, 300))
-    y = measured(A, 30, rng)
+    y = h.measured(A, 30, rng)
     for order, share in ("C", 0.1), ("F", 0.1), ("F", 0.001):
         name = f"20,000×300 in {order} order"
         yield lasso(name, np.asarray(A, order=order), y, share, floor=1.5, aim=3)
@@ -82,7 +67,7 @@ def _paths() -> Iterator[Row]:
     rng = np.random.default_rng(0)
     for m, n in (100, 1000), (500, 5000), (5000, 300):
         A = np.asfortranarray(h.gaussian(m, n, rng))
-        y = measured(A, min(m, n) // 10, rng)
+        y = h.measured(A, min(m, n) // 10, rng)
         lams = np.abs(A.T @ y).max() * np.geomspace(1, 0.01, 100)
 
         def good(X: Array, A: Array = A, y: Array = y, lams: Array = lams) -> bool:
@@ -102,8 +87,9 @@ def _paths() -> Iterator[Row]:
             seconds=0.5,
         )
         assert good(X)
-        peers = f"celer {h.show_time(other)}; scikit-learn"
-        yield h.versus(f"`lasso_path`, {m:,}×{n:,}", ours, peers, theirs, floor=2, aim=5)
+        name = f"`lasso_path`, {m:,}×{n:,}"
+        yield h.versus(name, ours, "scikit-learn", theirs, floor=2, aim=5)
+        yield h.versus(name, ours, "celer", other)
 
 
 def _recover(m: int, n: int, k: int, count: int) -> Row:
@@ -118,9 +104,11 @@ def _recover(m: int, n: int, k: int, count: int) -> Row:
         )
         times += [seconds / count for seconds, _ in both]
         errors.append([h.error(found, x) for _, found in both])
-    ours, theirs = np.mean(errors, axis=0)
-    peer = f"error {ours:.3f} against {theirs:.3f}; `LassoCV`"
-    return h.versus(f"`recover`, noisy {m}×{n}, k = {k}", times[0], peer, times[1], floor=2, aim=10)
+    name, reached = (
+        f"`recover`, noisy {m}×{n}, k = {k}",
+        h.in_db(*-20 * np.log10(np.mean(errors, axis=0))),
+    )
+    return h.versus(name, times[0], "`LassoCV`", times[1], reached, floor=2, aim=10)
 
 
 def synthetic() -> Iterator[Row]:

@@ -21,7 +21,7 @@ def _both(
         seconds=1,
     )
     label = f"`{solve.__name__}`, {name}, {rough.dtype} to {h.error(rough, exact):.0e}"
-    return h.versus(label, single, str(exact.dtype), double)
+    return h.speed_up(label, single, str(exact.dtype), double)
 
 
 def synthetic() -> Iterator[Row]:

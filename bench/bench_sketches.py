@@ -62,7 +62,9 @@ def _decoding() -> Iterator[Row]:
         floor=6,
         lower_is_better=True,
     )
-    yield h.versus("`HHSSketch.recover`, n = 2^24", middle, "`cosamp`, m = 4096,", theirs, floor=20)
+    yield h.speed_up(
+        "`HHSSketch.recover`, n = 2^24", middle, "`cosamp`, m = 4096,", theirs, floor=20
+    )
 
 
 def _mix(z: Array) -> Array:

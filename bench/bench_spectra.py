@@ -21,23 +21,23 @@ def _recovered(experiment: Experiment, workers: int = 1) -> Array:
     return csrec.recover_spectrum(experiment.data, experiment.mask, workers=workers).signal
 
 
-def _gain(experiment: Experiment) -> float:
-    return experiment.snr(_recovered(experiment)) - experiment.snr(spectra.best_ist(experiment)[1])
+def _snrs(experiment: Experiment) -> list[float]:
+    return [experiment.snr(x) for x in (_recovered(experiment), spectra.best_ist(experiment)[1])]
 
 
 def _simulated() -> Iterator[Row]:
     rng, gains = np.random.default_rng(0), []
     for shape, share, count in ((128, 512), 0.25, 80), ((32, 40, 64), 0.15, 80):
         for noise_db in 80, 30, 15, 0:
+            snrs = []
             for uniform in False, True:
                 peaks = Peaks.random(count, len(shape), rng)
                 mask = spectra.schedule(shape, share, uniform, rng)
-                gains.append(_gain(spectra.simulate(peaks, shape, mask, noise_db, rng)))
-            detail = f"{gains[-2]:+.1f} dB favouring early times, {gains[-1]:+.1f} dB uniform"
-            yield Row(
-                f"{len(shape)}-D, noise {noise_db} dB down", detail, min(gains[-2:]), " dB", 0
-            )
-    yield Row("Simulated spectra", "the mean gain over IST", np.mean(gains), " dB", 1, 4)
+                snrs.append(_snrs(spectra.simulate(peaks, shape, mask, noise_db, rng)))
+            gains += [ours - theirs for ours, theirs in snrs]
+            ours, theirs = snrs[np.argmin(gains[-2:])]
+            yield h.gain(f"{len(shape)}-D, noise {noise_db} dB down", ours, "IST", theirs, floor=0)
+    yield Row("Simulated spectra", "the mean gain", np.mean(gains), " dB", 1, 4, for_users=False)
 
 
 def _heights() -> Row:
@@ -58,20 +58,11 @@ def _heights() -> Row:
         )
         errors.append(np.abs(found / true - 1))
     ours, theirs = np.median(np.hstack(errors), axis=1)
-    detail = f"median error {ours:.2%}; IST {theirs:.2%}"
-    return Row("Heights over a range of 100", detail, ours / theirs, "×", 1, 0.5, True)
-
-
-def _growth() -> Row:
-    seconds = []
-    for n in 20_000, 200_000:
-        rng = np.random.default_rng(0)
-        fid = Peaks.random(30, 1, rng).signal((n,)) + 0.01 * rng.standard_normal(n)
-        start = time.perf_counter()
-        csrec.recover_spectrum(fid, rng.random(n) < 0.2, workers=1)
-        seconds.append(time.perf_counter() - start)
-    detail = " and ".join(map(h.show_time, seconds))
-    return Row("A record ten times as long, of 200,000 samples", detail, seconds[1] / seconds[0])
+    peer, name = (
+        h.Peer("IST", f"{ours:.2%}", f"{theirs:.2%}"),
+        "Median error of heights over a range of 100",
+    )
+    return h.compared(name, peer, theirs / ours, floor=1, aim=2)
 
 
 def _eight_tones() -> Iterator[Row]:
@@ -81,8 +72,8 @@ def _eight_tones() -> Iterator[Row]:
     ours = np.mean([r.error(f.predict(everywhere)) for r, f in zip(records, found, strict=True)])
     fits = ((record, *tones.least_squares(record)) for record in records)
     theirs = np.mean([r.error(tones.waves(everywhere, f) @ a) for r, f, a in fits])
-    detail = f"{-10 * np.log10(ours):.2f} dB; least squares {-10 * np.log10(theirs):.2f} dB"
-    yield Row("8 tones", detail, 10 * np.log10(ours / theirs), " dB", 1, 0.1, True)
+    snrs = -10 * np.log10([ours, theirs])
+    yield h.gain("8 tones", snrs[0], "SciPy", snrs[1], floor=-1, aim=-0.1)
     right = 100 * np.mean([len(each.frequencies) == 8 for each in found])
     yield Row("8 tones", "the right count", right, "%", 90, 99)
     (ours, _), (exact, _), (numerical, _) = h.race(
@@ -91,8 +82,8 @@ def _eight_tones() -> Iterator[Row]:
         lambda: [tones.least_squares(record, False) for record in records[:50]],
         seconds=1,
     )
-    yield h.versus("8 tones", ours / 50, "SciPy given the Jacobian", exact / 50, floor=1, aim=5)
-    yield h.versus("8 tones", ours / 50, "SciPy at its defaults", numerical / 50, floor=1, aim=5)
+    yield h.versus("8 tones", ours / 50, "SciPy, given the Jacobian", exact / 50, floor=1, aim=5)
+    yield h.versus("8 tones", ours / 50, "SciPy, at its defaults", numerical / 50, floor=1, aim=5)
 
 
 def _pairs_and_noise() -> Iterator[Row]:
@@ -115,7 +106,6 @@ def _pairs_and_noise() -> Iterator[Row]:
 def synthetic() -> Iterator[Row]:
     yield from _simulated()
     yield _heights()
-    yield _growth()
     yield from _eight_tones()
     yield from _pairs_and_noise()
 
@@ -125,12 +115,8 @@ def real(data: Path) -> Iterator[Row]:
     for name in "uniform", "Poisson-gap":
         masks = [spectra.schedule(fid.shape, 40 / 128, name == "uniform", rng) for _ in range(5)]
         draws = [Experiment(fid, mask, fid) for mask in masks]
-        ours = np.array([each.snr(_recovered(each)) for each in draws])
-        gains = ours - [each.snr(spectra.best_ist(each)[1]) for each in draws]
-        detail = (
-            f"{np.median(ours):.1f} dB; the least gain of five schedules is {min(gains):.1f} dB"
-        )
-        yield Row(f"COSY, {name}", detail, np.median(gains), " dB", 3, 7)
+        ours, theirs = sorted(map(_snrs, draws), key=lambda pair: pair[0] - pair[1])[2]
+        yield h.gain(f"COSY, {name}", ours, "IST", theirs, floor=3, aim=7)
     cosy = draws[0]
     last = spectra.best_ist(cosy)[0]
     (one, _), (two, _), (theirs, _) = h.race(
@@ -139,7 +125,7 @@ def real(data: Path) -> Iterator[Row]:
         lambda: spectra.ist(fid, cosy.mask, last),
     )
     yield h.versus("COSY", one, "IST", theirs, floor=1, aim=3)
-    yield h.versus("COSY, on two workers", two, "one", one)
+    yield h.speed_up("COSY, on two workers", two, "one", one)
     sound = h.load(data, "audio_trumpet")["x"][: 1 << 17]
     for gap, share in (1, 0.5), (32, 0.1), (256, 0.1):
         known, start = (rng.random(len(sound) // gap) > share).repeat(gap), time.perf_counter()

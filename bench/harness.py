@@ -7,19 +7,28 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 import csrec
 from csrec._types import Array
 
 
+class Peer(NamedTuple):
+    """Another program, and both results in words."""
+
+    name: str
+    ours: str
+    theirs: str
+
+
 @dataclass
 class Row:
-    """One line of the table. `figure` is compared with `floor` and `aim`."""
+    """One measurement. Its `figure` must reach `floor`, and is tuned towards `aim`."""
 
     problem: str
     detail: str
@@ -28,21 +37,25 @@ class Row:
     floor: float | None = None
     aim: float | None = None
     lower_is_better: bool = False
+    peer: Peer | None = None
+    # A row that only holds figures from other rows against a target stays out of the docs.
+    for_users: bool = True
 
     def _meets(self, target: float | None) -> bool:
         if target is None or self.figure is None:
             return True
         return self.figure <= target if self.lower_is_better else self.figure >= target
 
-    def __str__(self) -> str:
-        def show(value: float | None, missed: bool = False) -> str:
-            if value is None:
-                return ""
-            text = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
-            return text + self.unit + (" (missed)" if missed else "")
+    def show(self, value: float | None) -> str:
+        if value is None:
+            return ""
+        return (f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}") + self.unit
 
-        targets = (show(target, not self._meets(target)) for target in (self.floor, self.aim))
-        return f"| {' | '.join([self.problem, self.detail, show(self.figure), *targets])} |"
+    def __str__(self) -> str:
+        targets = (
+            self.show(t) + " (missed)" * (not self._meets(t)) for t in (self.floor, self.aim)
+        )
+        return f"| {' | '.join([self.problem, self.detail, self.show(self.figure), *targets])} |"
 
 
 def race(*runners: Callable[[], Any], seconds: float = 3.0) -> list[tuple[float, Any]]:
@@ -106,8 +119,38 @@ def show_time(seconds: float) -> str:
     return f"{seconds * 1e6:.3g} \N{MICRO SIGN}s"
 
 
-def versus(problem: str, ours: float, peer: str, theirs: float, **targets: Any) -> Row:
-    return Row(problem, f"{show_time(ours)}; {peer} {show_time(theirs)}", theirs / ours, **targets)
+def compared(problem: str, peer: Peer, figure: float, unit: str = "×", **targets: Any) -> Row:
+    detail = f"{peer.ours}; {peer.name} {peer.theirs}"
+    return Row(problem, detail, figure, unit, peer=peer, **targets)
+
+
+def versus(
+    problem: str,
+    ours: float,
+    peer: str,
+    theirs: float,
+    reached: tuple[str, str] | None = None,
+    **targets: Any,
+) -> Row:
+    """The times of csrec and of a peer, perhaps with the accuracy that each `reached`."""
+    times = [show_time(ours), show_time(theirs)]
+    if reached:
+        times = [f"{accuracy} in {time}" for accuracy, time in zip(reached, times, strict=True)]
+    return compared(problem, Peer(peer, *times), theirs / ours, **targets)
+
+
+def in_db(ours: float, theirs: float) -> tuple[str, str]:
+    return f"{ours:.1f} dB", f"{theirs:.1f} dB"
+
+
+def gain(problem: str, ours: float, peer: str, theirs: float, **targets: Any) -> Row:
+    """The SNRs of csrec and of a peer."""
+    return compared(problem, Peer(peer, *in_db(ours, theirs)), ours - theirs, " dB", **targets)
+
+
+def speed_up(problem: str, ours: float, other: str, slower: float, **targets: Any) -> Row:
+    """The times of two ways to use csrec."""
+    return Row(problem, f"{show_time(ours)}; {other} {show_time(slower)}", slower / ours, **targets)
 
 
 def error(estimate: Array, truth: Array) -> float:
@@ -186,3 +229,17 @@ def fourier_problem(n: int, m: int, k: int) -> tuple[Any, ScipyFourier, Array, A
 
 def load(data: Path, name: str) -> Any:
     return np.load(data / f"{name}.npz")
+
+
+def sparse_matrix(m: int, n: int, entries: int, rng: np.random.Generator) -> Any:
+    """In compressed columns, whose counts of entries are log-normal, as those of words are."""
+    odds = rng.lognormal(0, 1.2, n)
+    places = rng.integers(m, size=entries), rng.choice(n, entries, p=odds / odds.sum())
+    narrow = tuple(each.astype(np.int32) for each in places)
+    return scipy.sparse.csc_matrix((rng.standard_normal(entries), narrow), (m, n))
+
+
+def measured(A: Any, k: int, rng: np.random.Generator) -> Array:
+    """Of a k-sparse signal, with noise 20 dB down."""
+    y, noise = A @ sparse_signal(A.shape[1], k, rng), rng.standard_normal(A.shape[0])
+    return np.asarray(y + 0.1 * np.linalg.norm(y) / np.linalg.norm(noise) * noise)

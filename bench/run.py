@@ -1,40 +1,55 @@
-"""Run benchmarks beside their peers, and rewrite their tables in docs/benchmarks.md."""
+"""Run the benchmarks. It prints each beside its floor and aim, and rewrites the tables in docs."""
 
 import argparse
 import importlib
-import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
+import pages
+from harness import Row
 from threadpoolctl import threadpool_limits
 
-SUITES = (
-    *("cosamp", "greedy", "convex", "coding", "regression", "single", "sketches"),
-    *("recover", "truth", "imaging", "pictures", "spectra", "growth"),
-)
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-HEADER = ["| Problem | Measured | Figure | Floor | Aim |", "|---|---|---|---|---|"]
+# Each table in the docs, and the files bench_*.py that fill it.
+AREAS = {
+    "pictures": ["pictures"],
+    "imaging": ["imaging"],
+    "spectra": ["spectra"],
+    "coding": ["coding"],
+    "regression": ["regression"],
+    "greedy": ["cosamp", "greedy"],
+    "convex": ["convex"],
+    "recover": ["recover"],
+    "sketches": ["sketches"],
+    "single": ["single"],
+    "truth": ["truth"],
+    "growth": ["growth"],
+}
+
+
+def _printed(rows: Iterator[Row]) -> Iterator[Row]:
+    for row in rows:
+        print(row, flush=True)
+        yield row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=SUITES, help=f"any of {', '.join(SUITES)}")
+    parser.add_argument("areas", nargs="*", default=AREAS, help=f"any of {', '.join(AREAS)}")
     parser.add_argument("--data", type=Path, help="a folder of the real data sets")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    for name in arguments.suites:
-        suite = importlib.import_module(f"bench_{name}")
-        tables = {name: suite.synthetic()}
-        if arguments.data and hasattr(suite, "real"):
-            tables[f"{name} on real data"] = suite.real(arguments.data)
-        for title, rows in tables.items():
-            lines = list(HEADER)
-            with threadpool_limits(1):
-                for row in rows:
-                    print(row, flush=True)
-                    lines.append(str(row))
-            block = f"<!-- {title} -->\n" + "\n".join(lines) + "\n"
-            PAGE.write_text(re.sub(rf"<!-- {title} -->\n(\|.*\n)*", block, PAGE.read_text()))
+    for area in arguments.areas:
+        suites = [importlib.import_module(f"bench_{name}") for name in AREAS[area]]
+        real = [suite.real for suite in suites if hasattr(suite, "real")]
+        parts = [each(arguments.data) for each in real if arguments.data]
+        parts += [suite.synthetic() for suite in suites]
+        with threadpool_limits(1):
+            rows = [row for part in parts for row in _printed(part)]
+        if arguments.data or not real:
+            pages.write(area, rows)
+        else:
+            print(f"The table for {area} needs --data, so it stays as it is.")
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ def coding() -> Iterator[Row]:
     for (m, n), count, coherent in itertools.product(shapes, (1, 10, 500), (False, True)):
         for k in min(m, n) // 8, min(m, n) // 3:
             A, (dtype, order) = _matrix(m, n, coherent, rng), next(forms)
-            Y = np.stack([bench_regression.measured(A, k, rng) for _ in range(count)]).T
+            Y = np.stack([h.measured(A, k, rng) for _ in range(count)]).T
             A = np.require(A, dtype, order)
             yield from _coding(A, Y.astype(dtype, order="F"), k, _label(A, coherent))
 
@@ -69,14 +69,14 @@ def regression() -> Iterator[Row]:
     shapes = (100, 1000), (500, 500), (200, 10_000), (600, 2000), (5000, 50), (3000, 600)
     for (m, n), share, coherent in itertools.product(shapes, (0.3, 0.05), (False, True)):
         A = _matrix(m, n, coherent, rng)
-        y, (dtype, order) = bench_regression.measured(A, min(m, n) // 10, rng), next(forms)
+        y, (dtype, order) = h.measured(A, min(m, n) // 10, rng), next(forms)
         A, y = np.require(A, dtype, order), y.astype(dtype)
         yield bench_regression.lasso(_label(A, coherent), A, y, share, _SECONDS, floor=1)
     for (m, n, entries), share in itertools.product(
         ((500, 2000, 10_000), (100_000, 1000, 500_000), (2000, 200_000, 500_000)), (0.3, 0.05)
     ):
-        A = bench_regression.sparse_matrix(m, n, entries, rng)
-        y = bench_regression.measured(A, min(m, n) // 10, rng)
+        A = h.sparse_matrix(m, n, entries, rng)
+        y = h.measured(A, min(m, n) // 10, rng)
         for form in A, A.tocsr():
             yield bench_regression.lasso(
                 f"{m}×{n} {form.format}", form, y, share, _SECONDS, floor=1

@@ -45,7 +45,7 @@ def coil_maps(
 
     Returns
     -------
-    ndarray, shape (coils, *shape)
+    ndarray, shape (coils, ...)
         Of unit norm across the coils at each pixel, in the precision of `kspace`.
 
     References
@@ -111,7 +111,7 @@ def reconstruct(
         Where the samples lie, as for `csrec.NonuniformFourier`.
     shape : tuple of int, optional
         The shape of the image, which is needed with `points`.
-    maps : array_like, shape (coils, *shape), optional
+    maps : array_like, shape (coils, ...), optional
         The sensitivities. By default they are estimated, which needs a fully sampled centre.
 
     Examples

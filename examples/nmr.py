@@ -1,4 +1,8 @@
-"""A 2-D NMR spectrum with States quadrature, from a quarter of its increments.
+"""
+NMR
+===
+
+A 2-D spectrum with States quadrature, from a quarter of its increments.
 
 Give the folder of a Bruker experiment to read it with nmrglue. Otherwise one is simulated.
 """
@@ -59,4 +63,4 @@ for ax, title, (c, s) in zip(
     ax.contour(spectrum, levels, extent=(-0.5, 0.5, -0.5, 0.5), colors="C0", linewidths=0.6)
     ax.set(title=title, xlabel="direct frequency")
 axes[0].set_ylabel("indirect frequency")
-plt.savefig("nmr.png", dpi=110)
+plt.show()

@@ -1,21 +1,27 @@
-"""A single-pixel camera: a photograph from 30% of the scrambled Hadamard patterns."""
+"""
+A single-pixel camera
+=====================
 
+A photograph from a quarter of the scrambled Hadamard patterns.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
-import pywt
+import skimage
 
 import csrec
 
 rng = np.random.default_rng(0)
-scene = pywt.data.camera()[::4, ::4] / 255
-# Random signs on the pixels keep the patterns from resembling wavelets.
-patterns = csrec.PartialHadamard(
-    scene.size, csrec.ensembles.uniform_mask(scene.size, 3 * scene.size // 10, rng=rng)
-) @ csrec.Diagonal(rng.choice([-1, 1], scene.size))
-noise = 0.1 * rng.standard_normal(patterns.shape[0])
-readings = patterns @ scene.ravel() + noise
+scene = skimage.transform.resize(skimage.data.camera(), (128, 128))
+# Your own patterns can be a matrix, with one flattened pattern in each row.
+shown = csrec.ensembles.uniform_mask(scene.size, scene.size // 4, rng=rng)
+signs = csrec.Diagonal(rng.choice([-1, 1], scene.size))
+patterns = csrec.PartialHadamard(scene.size, shown) @ signs
+readings = patterns @ scene.ravel() + 0.1 * rng.standard_normal(patterns.shape[0])
 
-W = csrec.Wavelet(scene.shape, "sym4")
-result = csrec.basis_pursuit(patterns @ W, readings, np.linalg.norm(noise), rtol=1e-2)
-
+result = csrec.recover_image(patterns, readings, shape=scene.shape)
 print(result)
-print(f"PSNR: {-10 * np.log10(np.mean((W @ result.x - scene.ravel()) ** 2)):.1f} dB")
+
+correlated = (patterns.H @ readings).reshape(scene.shape) / len(readings)
+csrec.plot.images({"Correlation": correlated, "csrec": result}, scene)
+plt.show()

@@ -1,5 +1,11 @@
-"""Tones that lie between the FFT's bins, from a tenth of the time samples."""
+"""
+Uneven samples
+==============
 
+Tones that lie between the FFT's bins, from a tenth of the time samples.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
 
 import csrec
@@ -15,3 +21,6 @@ tones = csrec.find_tones(times / n, signal + noise)
 found = zip(tones.frequencies, tones.standard_errors, tones.amplitudes, strict=True)
 for frequency, error, amplitude in found:
     print(f"line at {frequency:.3f} ± {error:.3f}: {abs(amplitude):.3f}")
+
+csrec.plot.spectrum(tones)
+plt.show()

@@ -1,7 +1,13 @@
-"""What changed most between two days of traffic, from two small sketches."""
+"""
+A stream
+========
+
+What changed most between two days of network traffic, from two small sketches.
+"""
 
 import ipaddress
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import csrec
@@ -23,6 +29,11 @@ today.update(int(ipaddress.ip_address("192.0.2.7")), 25_000_000)  # a flood begi
 yesterday.update(int(ipaddress.ip_address("198.51.100.23")), 9_000_000)  # a backup has stopped
 
 change = (today - yesterday).recover()
-print(f"Each day is {today.nbytes / 2**20:.1f} MiB. The largest changes, in bytes:")
-for i in np.argsort(-np.abs(change.values))[:2]:
-    print(f"{ipaddress.ip_address(int(change.support[i]))!s:>15} {change.values[i]:+14,.0f}")
+print(f"Each day is {today.nbytes / 2**20:.1f} MiB.")
+
+largest = np.argsort(np.abs(change.values))[-6:]
+senders = [str(ipaddress.ip_address(int(key))) for key in change.support[largest]]
+_, ax = plt.subplots(figsize=(7, 3), layout="constrained")
+ax.barh(senders, change.values[largest] / 1e6)
+ax.set_xlabel("change in megabytes")
+plt.show()

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from promises import is_pickled_by_name, public_api
 
 import csrec
 
@@ -41,7 +42,7 @@ def test_docstring_examples(member):
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+    "page", [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
 )
 def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -53,10 +54,17 @@ def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.name)
 def test_examples_run(script, tmp_path):
-    run = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+    command = [sys.executable, "-Wignore:FigureCanvasAgg is non-interactive", script]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     assert run.stdout
     assert "Warning" not in run.stderr
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^   ~?(csrec\.\S+)$", (ROOT / "docs/reference.md").read_text(), re.M)
+    names = [name for name in public_api() if is_pickled_by_name(name)]
+    assert sorted(listed) == sorted(names)
 
 
 def test_an_unbuilt_checkout_explains_itself():
