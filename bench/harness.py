@@ -80,7 +80,7 @@ def loosest(
 
     If none does, that is a LookupError.
     """
-    tolerance = next((t for t in 10.0 ** -np.arange(digits, 12, 0.5) if good(solve(t))), None)
+    tolerance = next((t for t in 10.0 ** -np.arange(digits, 15, 0.5) if good(solve(t))), None)
     if tolerance is None:
         raise LookupError("the peer does not reach the accuracy")
     return lambda: solve(tolerance)

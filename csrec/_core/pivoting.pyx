@@ -182,7 +182,8 @@ cdef bint meet_sigma(Active* a, const Signal* signal, const real* correlation) n
             for i in range(count):
                 if a.sign[i] * (a.x[i] + a.lam * a.u[i]) < -1e3 * a.eps * signal.norm:
                     return False
-            return room > -30 * a.eps * (signal.norm ** 2 + energy(a.x, count))
+            # The most atoms span all that any can, however much `room` has been rounded.
+            return count == a.most or room > -30 * a.eps * (signal.norm ** 2 + energy(a.x, count))
         if not (room > 0 and slope > 0):
             return False
         lam = sqrt(room / slope)
