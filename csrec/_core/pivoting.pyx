@@ -21,6 +21,8 @@ from csrec._core.signals cimport (
 cdef double LOWER = 0.3
 # A refinement that moves x by less than this fraction leaves about the square of that.
 cdef double SETTLED = 1e-5
+# In double precision, a fit is seen to be exact while lam leaves this many times the rounding.
+cdef double CLEAR = 1e4
 # The scratch begins with the state, in this many bytes.
 cdef size_t HEADER = 256
 
@@ -171,7 +173,8 @@ cdef inline double misfit(const Active* a, const Signal* signal,
 cdef bint meet_sigma(Active* a, const Signal* signal, const real* correlation) noexcept nogil:
     # Move lam to where the residual is sigma, if the active atoms can get there. For a sigma of
     # zero lam stays, and this tells whether they would do so with their signs.
-    cdef double slope, room, lam
+    cdef double slope, room, lam, doubt
+    cdef bint clear
     cdef Py_ssize_t count = -1, i
     while count != a.count:
         count = a.count
@@ -182,8 +185,10 @@ cdef bint meet_sigma(Active* a, const Signal* signal, const real* correlation) n
             for i in range(count):
                 if a.sign[i] * (a.x[i] + a.lam * a.u[i]) < -1e3 * a.eps * signal.norm:
                     return False
-            # The most atoms span all that any can, however much `room` has been rounded.
-            return count == a.most or room > -30 * a.eps * (signal.norm ** 2 + energy(a.x, count))
+            doubt = 30 * a.eps * (signal.norm ** 2 + energy(a.x, count))
+            # At a tiny lam any residual passes for rounding, so lam goes on falling.
+            clear = a.eps > 1e-10 or a.lam * a.lam * slope > CLEAR * doubt
+            return count == a.most or (clear and room > -doubt)
         if not (room > 0 and slope > 0):
             return False
         lam = sqrt(room / slope)
@@ -217,7 +222,7 @@ cdef bint search(Active* a, const Atoms* atoms, const Settings* settings, Signal
         j = loops(g).worst(g, atoms.steering_costs, a.lam, settings.positive, n, &excess)
         if not excess > 2 * a.eps * size:
             if met or a.lam < a.eps * signal.norm:
-                return met
+                return met or signal.level == 0
             times_inverse(a, a.pull)
             change_lam(a, LOWER * a.lam)
         else:

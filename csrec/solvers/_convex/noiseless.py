@@ -7,7 +7,7 @@ import numpy as np
 from csrec._core import rows, support
 from csrec._result import OPTIMAL, RUNNING, STATIONARY
 from csrec._sparse import Sparse
-from csrec._types import Array, as_real
+from csrec._types import Array, as_real, as_single
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
@@ -25,6 +25,9 @@ _PINNED, _ROUNDS = 0.8, 6
 # The primal-dual iterate is first rounded to an exact fit at this gap, and then each time the
 # gap has fallen by this factor.
 _FIRST_ROUNDING, _NEXT_ROUNDING = 1e-2, 0.3
+# A stored matrix with entries in this range is whitened once and rounded to single precision. That
+# copy serves down to this gap, for at most so many steps.
+_ROUGH_ENTRIES, _ROUGH_GAP, _ROUGH_STEPS = range(1 << 16, (1 << 22) + 1), 3e-5, 1000
 
 
 class _Whitening:
@@ -44,6 +47,19 @@ class _Whitening:
                 self._spectrum = None
         # The norm of WA.
         self.norm = 1.0 if self._spectrum is not None else system.spectral_norm() or 1.0
+
+    def rounded_atoms(self, system: System) -> Array | None:
+        """The columns of WA, as rows. Its own rows are orthonormal, so rounding does no harm."""
+        (m, n), spectrum = system.shape, self._spectrum
+        if (
+            spectrum is None
+            or spectrum.vectors is None
+            or not system.engine.explicit
+            or m * n not in _ROUGH_ENTRIES
+        ):
+            return None
+        atoms = system.columns(np.arange(n)[None], system.dtype)[0]
+        return self.apply(atoms).astype(as_single(system.dtype), order="C")
 
     def apply(self, r: Array) -> Array:
         return r if self._spectrum is None else self._spectrum.to_eigenbasis(r) * self._gains
@@ -67,6 +83,7 @@ class Noiseless(PrimalDual):
     # The gap at which the iterate is next rounded to an exact fit.
     round_at: PerSignal[Array]
     whitening: _Whitening
+    rounded_atoms: Array | None = None
 
     def __init__(
         self, problem: Problem, options: Options, penalty: Penalty, sigma: float, signals: Signals
@@ -79,9 +96,13 @@ class Noiseless(PrimalDual):
         self.best.x, self.code[self.y_norm == 0] = np.zeros_like(self.x), OPTIMAL
 
     def forward(self, x: Array) -> Array:
+        if (atoms := self.rounded_atoms) is not None:
+            return np.asarray(x.astype(atoms.dtype) @ atoms, x.dtype)
         return self.whitening.apply(self.apply(x))
 
     def backward(self, nu: Array) -> Array:
+        if (atoms := self.rounded_atoms) is not None:
+            return np.asarray((nu.astype(atoms.dtype).conj() @ atoms.T).conj(), nu.dtype)
         return self.adjoint(self.whitening.adjoint(nu))
 
     def advance(self) -> None:
@@ -89,8 +110,14 @@ class Noiseless(PrimalDual):
             return self._shortcut()
         if not self.begun:
             self.whitening = _Whitening(self.system)
+            if not self.problem.frugal:
+                self.rounded_atoms = self.system.shared(
+                    "whitened", lambda: self.whitening.rounded_atoms(self.system)
+                )
             b = self.whitening.apply(self.y)
             self.begin(b, np.zeros_like(b), self.whitening.norm)
+        if self.best.merit.min() < _ROUGH_GAP or self.n_iter[0] > _ROUGH_STEPS:
+            self.rounded_atoms = None
         return super().advance()
 
     def _misfit(self, x: Array) -> Array:

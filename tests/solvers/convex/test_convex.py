@@ -2,6 +2,7 @@
 
 import warnings
 
+import cvxpy
 import numpy as np
 import pytest
 import scipy.optimize
@@ -341,3 +342,15 @@ def test_an_operator_that_is_linear_only_over_the_reals_is_not_taken_for_a_matri
     assert result.status == "optimal"
     assert result.residual_norm == pytest.approx(np.linalg.norm(y - A @ result.x))
     assert result.residual_norm < 0.01 * np.linalg.norm(y)
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+def test_a_compressible_signal_is_finished_in_its_own_precision(rng, kind):
+    A = gaussian(rng, 100, 700, kind) * np.geomspace(1, 1e-3, 100)[:, None]
+    y = A @ (normal(rng, 700, kind) / np.arange(1, 701) ** 2)
+    result = csrec.basis_pursuit(A, y, x0=np.zeros(700))
+    x = cvxpy.Variable(700, complex=kind is complex)
+    white = np.linalg.inv(np.linalg.cholesky(A @ A.conj().T))
+    least = cvxpy.Problem(cvxpy.Minimize(cvxpy.norm1(x)), [white @ A @ x == white @ y]).solve()
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(least, 1e-5)
