@@ -50,6 +50,8 @@ class SparseRegressor(RegressorMixin, Solving):  # type: ignore[misc]
     ----------
     coef_ : ndarray, shape (n_features,) or (n_targets, n_features)
     intercept_ : float or ndarray
+    feature_names_in_ : ndarray
+        The names of the columns, if X was a data frame.
     result_ : Recovery
         What the solver returned.
 

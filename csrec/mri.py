@@ -104,7 +104,8 @@ def reconstruct(
     ----------
     kspace : array_like, shape (coils, ...)
         Centred, with two or three axes after the coils, and zero where it was not sampled. With
-        `points`, of shape (coils, m). One coil may do without its axis, unless the image is 3-D.
+        `points`, of shape (coils, m) or (coils, spokes, samples). One coil may do without its axis,
+        unless the image is 3-D.
     mask : array_like of bool, optional
         Where k-space was sampled, if its zeros do not say. It is the same for every coil.
     points : array_like, shape (m, d), optional

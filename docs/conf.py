@@ -1,5 +1,6 @@
 """Sphinx's settings. `make docs` builds the site from these pages, the docstrings and examples."""
 
+import functools
 import importlib
 import inspect
 import re
@@ -38,6 +39,8 @@ sphinx_gallery_conf = {
 html_theme, html_title = "furo", f"csrec {release}"
 html_show_copyright = html_copy_source = False
 
+_RESULTS = csrec.Recovery, csrec.Spectrum, csrec.Tones, csrec.LassoPath, csrec.Dictionary
+
 
 def _link_to_the_gallery(app: Sphinx, page: str, source: list[str]) -> None:
     """In the repository a page links to an example's script. On the site it links to its page."""
@@ -56,5 +59,18 @@ autosummary_context = {"own_methods": _own_methods}
 suppress_warnings = ["config.cache"]
 
 
+def _hide_private_signature(
+    app: Sphinx, kind: str, name: str, member: object, *_: object
+) -> tuple[str, None] | None:
+    """Users never build a result themselves."""
+    return ("", None) if member in _RESULTS else None
+
+
 def setup(app: Sphinx) -> None:
+    # numpydoc shows a property's own docstring in place of the fuller one in its class.
+    for result in _RESULTS:
+        for member in vars(result).values():
+            if isinstance(member, property | functools.cached_property):
+                member.__doc__ = None
+    app.connect("autodoc-process-signature", _hide_private_signature, priority=400)
     app.connect("source-read", _link_to_the_gallery)

@@ -281,9 +281,14 @@ def tally(keys: Array) -> Sparse:
 
 
 def _updates(indices: ArrayLike, values: ArrayLike, n: int) -> tuple[Array, Array]:
-    keys, amounts = checks.as_array("indices", indices), checks.finite_array("values", values)
+    wanted = f"indices must be integers from 0 to {n - 1}"
+    try:
+        keys = checks.as_array("indices", indices)
+    except TypeError:
+        raise TypeError(f"{wanted}; map names to those with hashlib, and not hash()") from None
+    amounts = checks.finite_array("values", values)
     if keys.dtype.kind not in "iu" and keys.size:
-        raise TypeError(f"indices must be integers from 0 to {n - 1}, got dtype {keys.dtype}")
+        raise TypeError(f"{wanted}, but NumPy reads them as {keys.dtype}")
     if amounts.dtype.kind == "c":
         raise TypeError(f"values must be real, got dtype {amounts.dtype}")
     if amounts.shape not in (keys.shape, ()):

@@ -180,3 +180,8 @@ def test_nothing_is_of_size_n():
 def test_bad_parameters(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must"):
         csrec.HHSSketch(**{"n": 100, "k": 3, **options})
+
+
+def test_names_as_keys_are_pointed_to_hashlib():
+    with pytest.raises(TypeError, match=r"indices must be integers.*hashlib"):
+        csrec.HHSSketch(2**32, 4).update(["to", "be"])

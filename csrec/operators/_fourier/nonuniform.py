@@ -204,6 +204,8 @@ def checked_points(value: ArrayLike, grid: tuple[int, ...]) -> Array:
     if points.ndim != 2 or points.shape[1] != d or not len(points):
         hint = f"; try points.reshape(-1, {d})" if points.shape[-1:] == (d,) and points.size else ""
         hint = hint or ("; try points.T" if points.ndim == 2 and len(points) == d else "")
+        if points.ndim == 2 and points.shape[1] == d + 1 and not points[:, -1].any():
+            hint = "; drop the last column, which is zero"
         raise ValueError(f"points must have shape (m, {d}) for {grid}, got {points.shape}{hint}")
     points, reach = np.array(points, float, order="C"), float(np.abs(points).max())
     if max(grid) >= 16 and len(points) >= 16 and (points != np.rint(points)).any():

@@ -40,8 +40,10 @@ def checked(kspace: Any, mask: Any, points: Any, shape: Any) -> Scan:
     data = data.astype(as_complex(checks.working_dtype("kspace", data.dtype)), copy=False)
     if points is None:
         return _on_a_grid(data, mask, None if shape is None else checks.grid(shape))
-    if shape is None or mask is not None:
-        raise ValueError("points need a shape, and cannot go with a mask")
+    if shape is None:
+        raise ValueError("points need a shape, that of the image, such as shape=(256, 256)")
+    if mask is not None:
+        raise ValueError("points cannot go with a mask; leave out those that were not sampled")
     checks.check_finite("kspace", data)
     points = checked_points(points, grid := checks.grid(shape))
     one_coil = data.size == len(points)
