@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import csrec
 
 root = Path(__file__).resolve().parent.parent
@@ -17,4 +19,8 @@ exec(
     re.findall(r"```python\n(.*?)```", (root / "README.md").read_text("utf-8"), re.DOTALL)[0], scope
 )
 assert abs(scope["result"].image - scope["image"]).mean() < 0.02
+# The example leaves out FINUFFT, in either precision.
+for dtype in "FD":
+    ones = csrec.NonuniformFourier(8, [0, 1], eps=1e-4) @ np.ones(8, dtype)
+    assert np.allclose(ones, [8, 0], atol=1e-2)
 print(f"csrec {csrec.__version__} runs the README's example on Python {sys.version.split()[0]}")

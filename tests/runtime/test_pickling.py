@@ -18,6 +18,7 @@ THINGS = operators() | others()
 NAMED = {
     "csrec._runtime.pickling",
     "csrec.operators._algebra.operator",
+    "csrec.operators._algebra.blocks",
     "csrec.operators._algebra.building",
 }
 
