@@ -18,7 +18,7 @@ def _replace(page: Path, area: str, header: list[str], rows: list[list[str]]) ->
     lines = [f"| {' | '.join(cells)} |\n" for cells in (header, ["---"] * len(header), *rows)]
     marker = f"<!-- {area} -->\n\n"
     text, count = re.subn(
-        rf"{marker}(\|.*\n)*", lambda _: marker + "".join(lines), page.read_text()
+        rf"{marker}(\|.*\n)*\n?", lambda _: marker + "".join(lines) + "\n", page.read_text()
     )
     if count != 1:
         raise LookupError(f"{page} needs one marker for {area}")
