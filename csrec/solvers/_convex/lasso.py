@@ -23,9 +23,9 @@ from csrec.solvers._convex.penalty import Penalty, checked_weights, norm_units, 
 from csrec.solvers._convex.state import Measure, Program, default_gap
 from csrec.solvers._greedy.unknown_sparsity import exact_fits
 
-# Under a lam this small beside y, gradient steps fit y with a dense x, and then take very long to
-# thin it out. So they start from a sparse fit, if a greedy search finds one.
-_SLIGHT = 1e-5
+# Under a lam this small beside a typical measurement, gradient steps fit y with a dense x, and then
+# take very long to thin it out. So they start from a sparse fit, if a greedy search finds one.
+_SLIGHT = 1e-3
 # With more entries in A, a trial does without Gram submatrices, which can take more memory than A.
 _LARGE = 1 << 21
 
@@ -61,7 +61,7 @@ def solve_lasso(problem: Problem, options: Options, penalty: Penalty, lam: float
     def start(signals: Signals) -> LassoState:
         if method is Fista and signals.start is None:
             level = norm_units(problem.system).level(lam, signals.exponent) * penalty.weights.max()
-            if ((level > 0) & (level < _SLIGHT * signals.norm)).all():
+            if ((level > 0) & (level < _SLIGHT * signals.norm / problem.m**0.5)).all():
                 fits = exact_fits(problem, signals.y, signals.exponent).x
                 x = fits.to_dense(np.empty((len(signals.y), problem.n), problem.dtype))
                 signals = replace(signals, start=np.maximum(x, 0) if problem.nonneg else x)

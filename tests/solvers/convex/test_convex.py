@@ -13,7 +13,7 @@ from sklearn.linear_model import Lasso, MultiTaskLasso
 
 import csrec
 from csrec.solvers._base import problem
-from csrec.solvers._convex import dantzig, interior
+from csrec.solvers._convex import dantzig, interior, lasso
 
 # Each takes (A, y, a level from 0 to 1) and the options.
 SOLVERS = {
@@ -354,3 +354,14 @@ def test_a_compressible_signal_is_finished_in_its_own_precision(rng, kind):
     least = cvxpy.Problem(cvxpy.Minimize(cvxpy.norm1(x)), [white @ A @ x == white @ y]).solve()
     assert result.status == "optimal"
     assert result.objective == pytest.approx(least, 1e-5)
+
+
+@pytest.mark.parametrize("n", [2**10, 2**20])
+@pytest.mark.parametrize(("lam", "searches"), [(2e-3, 0), (1e-5, 1)])
+def test_the_search_for_a_sparse_start_does_not_depend_on_size(rng, monkeypatch, n, lam, searches):
+    calls, search = [], lasso.exact_fits
+    monkeypatch.setattr(lasso, "exact_fits", lambda *a: calls.append(0) or search(*a))
+    A = csrec.PartialFourier(n, rng.choice(n, n // 2, replace=False), norm="ortho")
+    with pytest.warns(csrec.ConvergenceWarning):
+        csrec.lasso(A, normal(rng, n // 2), lam, max_iter=1)
+    assert len(calls) == searches
