@@ -20,8 +20,9 @@ print(threads() - before)
 
 
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="counts threads as Linux does")
-def test_a_team_is_no_larger_than_workers():
+def test_a_team_is_no_larger_than_workers(tmp_path):
     # OpenMP keeps a team's threads for the next one, so they can be counted afterwards.
     environment = os.environ | {"OMP_NUM_THREADS": "64"}
-    started = subprocess.check_output([sys.executable, "-c", PROGRAM], env=environment, text=True)
+    command = [sys.executable, "-c", PROGRAM]
+    started = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
     assert int(started) <= 1
