@@ -125,6 +125,10 @@ def operators(shape, samples, rng):
         csrec.Convolution(shape, rng.integers(-3, 4, rng.integers(1, 4, len(shape))), mode="same"),
         csrec.RandomDemodulator(n, min(n, len(samples)), rng=rng),
         csrec.RandomConvolution(shape, samples, rng=rng),
+        csrec.Gradient(shape, boundary=("reflect", "periodic")[n % 2]),
+        csrec.UndecimatedWavelet(shape),
+        csrec.Blockwise(rng.integers(-3, 4, (2, shape[0])), shape, (shape[0], 1, 1)[: len(shape)]),
+        csrec.hstack([csrec.DCT(shape), np.eye(n)]),
         csrec.vstack(
             [csrec.Diagonal(rng.integers(3, size=shape)), csrec.Subsample(shape, samples)]
         ),

@@ -73,3 +73,31 @@ def test_image_solvers(name, shape, picture, operator, dtype, unit, nonneg, seed
     x, y = result.x.astype(complex) / unit, y.astype(complex) / unit
     slack = 1e-4 * (np.linalg.norm(y) + np.linalg.norm(x)) + 1e-30
     assert result.residual_norm / unit == pytest.approx(np.linalg.norm(A @ x - y), abs=slack)
+
+
+@settings(max_examples=40)
+@given(
+    st.lists(st.sampled_from([1, 2, 7, 8, 13]), min_size=2, max_size=3).map(tuple),
+    st.integers(1, 3),
+    st.sampled_from(list(PICTURES)),
+    st.sampled_from([np.complex64, np.complex128]),
+    st.sampled_from([1, 1e-25, 1e25]),
+    SEEDS,
+)
+def test_any_small_kspace_gives_unit_maps_and_a_finite_image(
+    shape, coils, picture, dtype, unit, seed
+):
+    rng, axes = np.random.default_rng(seed), range(1, len(shape) + 1)
+    images = normal(rng, (coils, *[1] * len(shape)), complex) * PICTURES[picture](rng, shape)
+    kspace = np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(images, axes), axes=axes), axes)
+    kspace = (unit * kspace * (rng.random(shape) < (1, 1, 0.9)[seed % 3])).astype(dtype)
+    try:
+        with warnings.catch_warnings(action="ignore", category=csrec.ConvergenceWarning):
+            maps, result = csrec.mri.coil_maps(kspace), csrec.mri.reconstruct(kspace)
+    except ValueError as error:
+        assert not kspace.all()
+        assert ("fully sampled centre" if kspace.any() else "not zero") in str(error)  # noqa: PT017
+        return
+    assert np.linalg.norm(maps, axis=0) == pytest.approx(1, abs=1e-4)
+    assert result.image.shape == shape
+    assert np.isfinite(result.image).all()
