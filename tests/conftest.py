@@ -1,4 +1,5 @@
 import os
+import signal
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from csrec._core import simd
 
 pytest.register_assert_rewrite("optimality", "solver_list")
 os.environ["MPLBACKEND"] = "agg"
+# A shell starts a background job deaf to Ctrl-C, and the solves that tests interrupt are endless.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 # Shrinking a failure can take minutes of solves, and the examples are small already.
 settings.register_profile(
     "seeded",

@@ -47,4 +47,6 @@ meson install --quiet -C "$place/objects"
 version=$(meson introspect --projectinfo "$place/objects" | sed -E 's/^\{"version": "([^"]*)".*/\1/')
 mkdir -p "$place/site/csrec.dist-info"
 printf 'Name: csrec\nVersion: %s\n' "$version" > "$place/site/csrec.dist-info/METADATA"
-"$place/python" -P -m pytest -q "$@"
+# The tests of peak memory multiply matrices that are too large to emulate.
+"$place/python" -P -m pytest -q -n 2 --deselect tests/operators/matrix/test_memory.py \
+  --deselect tests/solvers/auto/test_trust.py::test_at_most_one_more_matrix_is_held "$@"
