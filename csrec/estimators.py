@@ -12,11 +12,7 @@ from csrec._training import Samples
 from csrec._types import Array, Matrix
 
 with extras.needing("estimators"):
-    from sklearn.base import (
-        ClassNamePrefixFeaturesOutMixin,
-        RegressorMixin,
-        TransformerMixin,
-    )
+    from sklearn.base import ClassNamePrefixFeaturesOutMixin, RegressorMixin, TransformerMixin
     from sklearn.utils import check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 

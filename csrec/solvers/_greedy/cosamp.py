@@ -16,11 +16,7 @@ from csrec.solvers._greedy import fitting
 from csrec.solvers._greedy.fitting import correction
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
 from csrec.solvers._greedy.rules import Halting, Rules, group_room, most_atoms, recipe_for, room
-from csrec.solvers._greedy.selection import (
-    form_proxy,
-    identify,
-    prune,
-)
+from csrec.solvers._greedy.selection import form_proxy, identify, prune
 from csrec.solvers._greedy.two_stage import merge_and_prune
 
 # With a fit at every step the search settles fast, so a step must gain 1% to count.

@@ -13,11 +13,7 @@ from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._greedy.pursuit import Advance, Pursuit, pursue
 from csrec.solvers._greedy.rules import Halting, Rules
-from csrec.solvers._greedy.selection import (
-    Gradient,
-    gradient,
-    threshold,
-)
+from csrec.solvers._greedy.selection import Gradient, gradient, threshold
 
 # The safeguard of Blumensath and Davies: its margin, and how fast a step shrinks.
 _MARGIN, _SHRINK = 0.01, 2.0

@@ -15,9 +15,7 @@ from csrec.solvers._base.problem import Problem
 from csrec.solvers._greedy import omp_forms
 from csrec.solvers._greedy.pursuit import Pursuit
 from csrec.solvers._greedy.rules import EVERY_ATOM_COUNTS, Rules, recipe
-from csrec.solvers._greedy.selection import (
-    most_correlated,
-)
+from csrec.solvers._greedy.selection import most_correlated
 
 
 def _add_strongest(s: Pursuit) -> None:

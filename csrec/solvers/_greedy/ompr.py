@@ -19,11 +19,7 @@ from csrec.solvers._greedy.fitting import refit
 from csrec.solvers._greedy.lsh import LSHIndex
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
 from csrec.solvers._greedy.rules import Halting, Rules, Search
-from csrec.solvers._greedy.selection import (
-    gradient,
-    most_correlated,
-    threshold,
-)
+from csrec.solvers._greedy.selection import gradient, most_correlated, threshold
 
 # A hashed search that finds no swap looks at this many times more candidates.
 _SECOND_LOOK = 4

@@ -13,12 +13,7 @@ from csrec.solvers._base.problem import Problem
 from csrec.solvers._greedy.fitting import refit
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
 from csrec.solvers._greedy.rules import EVERY_ATOM_COUNTS, Rules, group_room
-from csrec.solvers._greedy.selection import (
-    Ranked,
-    by_magnitude,
-    form_proxy,
-    identify,
-)
+from csrec.solvers._greedy.selection import Ranked, by_magnitude, form_proxy, identify
 from csrec.solvers._greedy.stagewise import Stagewise
 
 

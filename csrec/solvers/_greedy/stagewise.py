@@ -5,9 +5,7 @@ from csrec._types import Array
 from csrec.solvers._base.rowwise import PerSignal
 from csrec.solvers._greedy.fitting import refit
 from csrec.solvers._greedy.pursuit import Pursuit
-from csrec.solvers._greedy.selection import (
-    prune,
-)
+from csrec.solvers._greedy.selection import prune
 
 
 class Stagewise(Pursuit):
@@ -20,9 +18,11 @@ class Stagewise(Pursuit):
     def step(self) -> None:
         if self.n_iter[0] > 1:
             self.x, self.residual, self.norm = self.found, self.found_residual, self.found_norm
-        before = self.x.counts
+        counts, norm = self.x.counts, self.norm
         self.advance(self)
-        self.halt((self.x.counts == before) | (self.norm <= self.tolerance))
+        # A nonnegative fit can drop as many atoms as the stage added, and still be better.
+        idle = (self.x.counts == counts) & (self.norm >= (1 - 100 * self.eps) * norm)
+        self.halt(idle | (self.norm <= self.tolerance))
         self.found, self.found_residual, self.found_norm = self.x, self.residual, self.norm
         if self.x.width > self.rules.k:
             self.move_to(refit(self, prune(self, self.x)))

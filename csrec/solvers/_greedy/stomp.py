@@ -12,10 +12,7 @@ from csrec.solvers._greedy import unknown_sparsity
 from csrec.solvers._greedy.fitting import grown
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
 from csrec.solvers._greedy.rules import Rules, group_room
-from csrec.solvers._greedy.selection import (
-    above_bar,
-    form_proxy,
-)
+from csrec.solvers._greedy.selection import above_bar, form_proxy
 from csrec.solvers._greedy.stagewise import Stagewise
 
 

@@ -17,9 +17,7 @@ from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
 from csrec.solvers._greedy.rules import Rules
-from csrec.solvers._greedy.selection import (
-    above_bar,
-)
+from csrec.solvers._greedy.selection import above_bar
 from csrec.solvers._greedy.stagewise import Stagewise
 
 # The defaults: at most this many sets of rows, each of this many times k ln(n), and a delta

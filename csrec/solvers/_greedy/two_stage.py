@@ -15,12 +15,7 @@ from csrec.solvers._greedy.factor import updating_pays
 from csrec.solvers._greedy.fitting import estimate, refit
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
 from csrec.solvers._greedy.rules import Halting, Rules, room
-from csrec.solvers._greedy.selection import (
-    form_proxy,
-    identify,
-    most_correlated,
-    prune,
-)
+from csrec.solvers._greedy.selection import form_proxy, identify, most_correlated, prune
 
 # Swapping one atom of many gains little, and is still progress. A residual that moves by less
 # than the second fraction is a fixed point.

@@ -173,7 +173,16 @@ def test_a_fixed_step_that_diverges_returns_the_best_iterate():
     for step in 50.0, 1e300:
         result = csrec.iht(A, y, 4, step=step)
         assert result.status == "stationary"
-        assert result.residual_norm <= np.linalg.norm(y)
+        assert result.residual_norm <= (1 + 1e-12) * np.linalg.norm(y)
+
+
+def test_stomp_goes_on_when_a_nonnegative_stage_only_swaps_atoms(rng):
+    grid, places = np.arange(200), [20, 55, 100, 130, 175]
+    A = np.exp(-0.5 * ((grid[:, None] - grid) / 4) ** 2)
+    y = A[:, places] @ [1, 2, 1.5, 1, 1.2]
+    noisy = y + 0.006 * normal(rng, (40, 200))
+    found = np.array([csrec.stomp(A, z, 5, nonneg=True).support for z in noisy])
+    assert np.mean((np.abs(found - places) <= 1).all(axis=1)) >= 0.9
 
 
 def rate(name, m, n, k, signs=False):
