@@ -39,11 +39,12 @@ class Columns(NamedTuple):
     transformed: tuple[int, ...]
 
     @classmethod
-    def of(cls, samples: Array, mask: Array, workers: int) -> "Columns":
+    def of(cls, samples: Array, mask: Array) -> "Columns":
         """From an array with the fully sampled axes first, and then the samples of the mask."""
         transformed = []
         for axis in range(samples.ndim - 1):
-            spectrum = scipy.fft.fft(samples, axis=axis, norm="ortho", workers=workers)
+            # On one thread, since on ARM SciPy's rounding depends on how threads share the lines.
+            spectrum = scipy.fft.fft(samples, axis=axis, norm="ortho")
             # Fast decay concentrates time data too, but leaves every line in every column.
             already = _spread(samples, axis) < _ALREADY_A_SPECTRUM * _spread(spectrum, axis)
             if not (already and _peakedness(samples, mask) > _peakedness(spectrum, mask)):
@@ -52,12 +53,10 @@ class Columns(NamedTuple):
         y = np.ascontiguousarray(samples).reshape(-1, samples.shape[-1])
         return cls(y, samples.shape[:-1], tuple(transformed))
 
-    def restore(self, signals: Array, workers: int) -> Array:
+    def restore(self, signals: Array) -> Array:
         """From a row for each column to the axes of `of`."""
         signals = signals.reshape(*self.shape, -1)
-        return np.asarray(
-            scipy.fft.ifftn(signals, None, self.transformed, "ortho", True, workers=workers)
-        )
+        return np.asarray(scipy.fft.ifftn(signals, None, self.transformed, "ortho", True))
 
     def _sharing(self, axis: int, width: float) -> Array:
         """The weights of a column and those on either side."""

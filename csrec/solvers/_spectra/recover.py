@@ -145,7 +145,7 @@ def recover_spectrum(
     exponent = int(np.frexp(peak(samples).max())[1])
     samples = times_power_of_two(samples, -exponent)
     unit = float(np.abs(samples).max())
-    columns, work = Columns.of(samples / unit, schedule, workers), Workspace(workers)
+    columns, work = Columns.of(samples / unit, schedule), Workspace(workers)
     measured = float(np.square(np.abs(columns.y), dtype=float).sum())
     if noise is not None:
         with np.errstate(over="ignore"):
@@ -164,7 +164,7 @@ def recover_spectrum(
         warn("nothing in the samples stands out from noise, so the gaps are left at zero")
     wrong = error.sum() * np.sum(~aliased) + measured * aliased.sum() / schedule.sum()
     found = np.square(np.abs(gaps), dtype=float).sum()
-    gaps = columns.restore(gaps * unit, workers)
+    gaps = columns.restore(gaps * unit)
     gaps = gaps if signal.dtype.kind == "c" else gaps.real
     arranged[..., ~schedule] = times_power_of_two(gaps, exponent)
     return Spectrum(signal, math.sqrt(wrong / (measured + found + wrong)))
