@@ -81,7 +81,8 @@ def test_lasso_on_uncentred_features(rng, form, nonneg):
     A = gallery.uncentred_features(rng, 300, 15)
     y = A @ (normal(rng, 15) / A.std(axis=0).clip(0.01)) + normal(rng, 300)
     y += 2000 - y.mean()
-    result = csrec.lasso(form(A), y, 0.3, nonneg=nonneg)
+    # At a condition number of a million, rounding alone can leave a gap of 1e-6.
+    result = csrec.lasso(form(A), y, 0.3, rtol=1e-5, nonneg=nonneg)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(optimality.objective("lasso", A, y, result.x, 0.3))
     assert optimality.is_optimal("lasso", A, y, result.x, 0.3, 1e-6, nonneg)

@@ -1,3 +1,4 @@
+import gc
 import signal
 import subprocess
 import sys
@@ -141,6 +142,15 @@ ENDLESS = {
 }
 
 
+@pytest.fixture
+def no_collections():
+    """Hypothesis times each collection in a callback, where Python would discard a Ctrl-C."""
+    gc.disable()
+    yield
+    gc.enable()
+
+
+@pytest.mark.usefixtures("no_collections")
 @pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.parametrize("name", ENDLESS)
 def test_ctrl_c_returns_within_a_second_and_leaves_everything_usable(rng, name, workers):
