@@ -72,6 +72,10 @@ def regression() -> Iterator[Row]:
         y, (dtype, order) = h.measured(A, min(m, n) // 10, rng), next(forms)
         A, y = np.require(A, dtype, order), y.astype(dtype)
         yield bench_regression.lasso(_label(A, coherent), A, y, share, _SECONDS, floor=1)
+    # A smaller lam, on a problem that is small enough for the peers to finish soon.
+    A = np.require(_matrix(500, 500, False, rng), "f", "F")
+    y = h.measured(A, 50, rng).astype("f")
+    yield bench_regression.lasso(_label(A, False), A, y, 0.02, _SECONDS, floor=1)
     for (m, n, entries), share in itertools.product(
         ((500, 2000, 10_000), (100_000, 1000, 500_000), (2000, 200_000, 500_000)), (0.3, 0.05)
     ):
