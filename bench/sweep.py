@@ -41,7 +41,8 @@ def _coding(A: Array, Y: Array, k: int, label: str) -> Iterator[Row]:
     pairs = {
         f"`omp`, k = {k}": (
             lambda: csrec.omp(A, y, k, workers=1),
-            lambda: spams.omp(Y, F, L=k, numThreads=1),
+            # Without eps and lambda1, SPAMS can return no atoms at all in single precision.
+            lambda: spams.omp(Y, F, L=k, eps=0.0, lambda1=0.0, numThreads=1),
         ),
         f"`lasso`, k = {k}": (
             lambda: csrec.lasso(A, y, lam, workers=1),
