@@ -65,6 +65,7 @@ foreach name : [
   'rows',
   'select',
   'simd',
+  'simplex',
   'sketch',
   'sparse',
   'splitting',

@@ -180,7 +180,7 @@ class MatrixEngine(Engine):
         A, n = self._stored(dtype), self.shape[1]
         repaid = products >= costs.COLUMN_COPY_FROM
         if A is not None and repaid and A.nbytes <= _COPY_BYTES and memory.can_spare(A.nbytes):
-            self._by_columns.get_or_build(A.dtype, lambda: np.asfortranarray(A))
+            self._by_columns.get_or_build(A.dtype, lambda: _in_fortran_order(A))
         # The Gram matrix costs n / 2 products.
         if dtype not in self._grams and products >= n and n * n * dtype.itemsize <= GRAM_BYTES:
             self._grams[dtype] = StoredGram(self._unit_atoms(dtype), n, dtype, workers)
@@ -209,6 +209,15 @@ def _contiguous(matrix: Array, dtype: DType) -> Array:
     memory.require(matrix.size * dtype.itemsize, f"a contiguous copy of A in {dtype}")
     fortran = flags.f_contiguous or abs(matrix.strides[0]) < abs(matrix.strides[1])
     return np.array(matrix, dtype, order="F" if fortran else "C")
+
+
+def _in_fortran_order(matrix: Array) -> Array:
+    """By tiles, which takes less than half of NumPy's time."""
+    if matrix.flags.f_contiguous:
+        return matrix
+    n, atoms = matrix.shape[1], np.empty(matrix.shape[::-1], matrix.dtype)
+    dense.columns(matrix.T, np.arange(n)[None], np.ones((1, n)), atoms[None])
+    return atoms.T
 
 
 def _has_nonzeros(matrix: Array, columns: Array) -> bool:

@@ -4,20 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import rows, support
+from csrec._core import blas, dense, rows, support
 from csrec._result import OPTIMAL, RUNNING, STATIONARY
+from csrec._runtime.threads import limit_blas
 from csrec._sparse import Sparse
-from csrec._types import Array, as_real, as_single
+from csrec._types import Array
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
-from csrec.solvers._base.system import Residual, System
+from csrec.solvers._base.system import Residual
 from csrec.solvers._base.tracking import Best
-from csrec.solvers._convex import interior
+from csrec.solvers._convex import crossover, interior
 from csrec.solvers._convex.duality import ball_gap, direction_near, dust_in_norm, measure_in_ball
 from csrec.solvers._convex.penalty import Penalty
 from csrec.solvers._convex.primal_dual import PrimalDual
 from csrec.solvers._convex.state import Measure, Program
+from csrec.solvers._convex.whitening import Whitening, whitening_of
 from csrec.solvers._greedy.unknown_sparsity import exact_fits
 
 # A certificate pins the atoms that violate it at this fraction of their bound, this many times.
@@ -25,47 +27,13 @@ _PINNED, _ROUNDS = 0.8, 6
 # The primal-dual iterate is first rounded to an exact fit at this gap, and then each time the
 # gap has fallen by this factor.
 _FIRST_ROUNDING, _NEXT_ROUNDING = 1e-2, 0.3
-# A stored matrix with entries in this range is whitened once and rounded to single precision. That
-# copy serves down to this gap, for at most so many steps.
-_ROUGH_ENTRIES, _ROUGH_GAP, _ROUGH_STEPS = range(1 << 16, (1 << 22) + 1), 3e-5, 1000
-
-
-class _Whitening:
-    """W with orthonormal rows in WA, where that is cheap, and otherwise the identity.
-
-    The iteration runs on WA x = Wy, and so does not mind how ill-conditioned A is.
-    """
-
-    def __init__(self, system: System) -> None:
-        (m, n), self._spectrum = system.shape, system.row_spectrum()
-        if self._spectrum is not None:
-            values = self._spectrum.values
-            floor = 10 * m * np.finfo(system.dtype).eps * values.max()
-            kept = values > (0 if self._spectrum.vectors is None else floor)
-            self._gains = (kept / np.sqrt(np.where(kept, values, 1))).astype(as_real(system.dtype))
-            if self._spectrum.vectors is not None and kept.sum() < min(m, n):
-                self._spectrum = None
-        # The norm of WA.
-        self.norm = 1.0 if self._spectrum is not None else system.spectral_norm() or 1.0
-
-    def rounded_atoms(self, system: System) -> Array | None:
-        """The columns of WA, as rows. Its own rows are orthonormal, so rounding does no harm."""
-        (m, n), spectrum = system.shape, self._spectrum
-        if (
-            spectrum is None
-            or spectrum.vectors is None
-            or not system.engine.explicit
-            or m * n not in _ROUGH_ENTRIES
-        ):
-            return None
-        atoms = system.columns(np.arange(n)[None], system.dtype)[0]
-        return self.apply(atoms).astype(as_single(system.dtype), order="C")
-
-    def apply(self, r: Array) -> Array:
-        return r if self._spectrum is None else self._spectrum.to_eigenbasis(r) * self._gains
-
-    def adjoint(self, nu: Array) -> Array:
-        return nu if self._spectrum is None else self._spectrum.from_eigenbasis(nu * self._gains)
+# The whitened copy in single precision serves down to this gap, for at most so many steps.
+_ROUGH_GAP, _ROUGH_STEPS = 3e-5, 1000
+# The simplex method takes over from this gap on, once the steps have cost as much as it will.
+_CROSSING = 1e-2
+# That is for a support of more than this share of the rows, which is not worth rounding. Among the
+# ties of a sparser one the method is slow, and it waits this many times as long.
+_FULL, _LATER = 0.8, 12
 
 
 class _Candidate(NamedTuple):
@@ -82,7 +50,9 @@ class Noiseless(PrimalDual):
     yardstick: PerSignal[Array]
     # The gap at which the iterate is next rounded to an exact fit.
     round_at: PerSignal[Array]
-    whitening: _Whitening
+    # Whether the simplex method has yet to have its turn.
+    may_cross: PerSignal[Array]
+    whitening: Whitening
     rounded_atoms: Array | None = None
 
     def __init__(
@@ -93,27 +63,37 @@ class Noiseless(PrimalDual):
         self.sigma = self.in_units(sigma)
         self.yardstick = self.sigma / self.rtol if sigma else self.y_norm
         self.round_at = np.full(len(self), _FIRST_ROUNDING)
+        self.crossing_price = crossover.price(problem)
+        self.may_cross = np.full(len(self), self.crossing_price < np.inf)
         self.best.x, self.code[self.y_norm == 0] = np.zeros_like(self.x), OPTIMAL
 
     def forward(self, x: Array) -> Array:
-        if (atoms := self.rounded_atoms) is not None:
-            return np.asarray(x.astype(atoms.dtype) @ atoms, x.dtype)
-        return self.whitening.apply(self.apply(x))
+        if (atoms := self.rounded_atoms) is None:
+            return self.whitening.apply(self.apply(x))
+        out = np.empty((len(x), atoms.shape[1]), atoms.dtype)
+        if len(x) == 1:
+            used = x[0].nonzero()[0]
+            dense.encode(atoms, used[None], x.take(used, axis=1).astype(atoms.dtype), out)
+        else:
+            blas.matmul(x.astype(atoms.dtype), atoms, out)
+        return out.astype(x.dtype, copy=False)
 
     def backward(self, nu: Array) -> Array:
-        if (atoms := self.rounded_atoms) is not None:
-            return np.asarray((nu.astype(atoms.dtype).conj() @ atoms.T).conj(), nu.dtype)
-        return self.adjoint(self.whitening.adjoint(nu))
+        if (atoms := self.rounded_atoms) is None:
+            return self.adjoint(self.whitening.adjoint(nu))
+        out = np.empty((len(nu), len(atoms)), atoms.dtype)
+        blas.matmul(nu.astype(atoms.dtype), atoms, out, "C")
+        return out.astype(nu.dtype, copy=False)
 
     def advance(self) -> None:
         if self.n_iter[0] == 1:
             return self._shortcut()
         if not self.begun:
-            self.whitening = _Whitening(self.system)
-            if not self.problem.frugal:
-                self.rounded_atoms = self.system.shared(
-                    "whitened", lambda: self.whitening.rounded_atoms(self.system)
-                )
+            system, frugal = self.system, self.problem.frugal
+            self.whitening = system.shared(
+                ("whitening", frugal), lambda: whitening_of(system, frugal)
+            )
+            self.rounded_atoms = self.whitening.atoms
             b = self.whitening.apply(self.y)
             self.begin(b, np.zeros_like(b), self.whitening.norm)
         if self.best.merit.min() < _ROUGH_GAP or self.n_iter[0] > _ROUGH_STEPS:
@@ -186,28 +166,58 @@ class Noiseless(PrimalDual):
     def look_again(self) -> None:
         if not self.begun:
             return
-        theta = self.whitening.adjoint(self.nu)
-        correlation, residual = self.adjoint(theta), self.residual_of(self.x)
-        misfit = self.length(residual) / self.yardstick
-        x, gap = self.x, np.maximum(self._gap(self.x, theta, correlation), misfit)
-        due = gap <= np.maximum(self.round_at, self.aim)
-        if due.any():
-            self.round_at = np.where(due, _NEXT_ROUNDING * gap, self.round_at)
-            exact = self[due]._rounded(residual[due], theta[due], correlation[due])
-            proved = exact.gap <= self.aim
-            chosen, x, theta = np.flatnonzero(due)[proved], x.copy(), theta.copy()
+        theta, x = self.whitening.adjoint(self.nu), self.x.copy()
+        few = len(self) == 1 and self.system.engine.explicit
+        residual = self.system.residual(self.y, Sparse.from_dense(x) if few else x).rows
+        misfit, correlation = self.length(residual) / self.yardstick, self.backward(self.nu)
+        gap = np.maximum(self._gap(x, theta, correlation), misfit)
+        full = np.count_nonzero(x, axis=1) > _FULL * self.system.shape[0]
+        due = gap <= np.maximum(np.where(full & self.may_cross, 0, self.round_at), self.aim)
+        if due.any() and self.rounded_atoms is not None:  # a proof needs the true products
+            correlation = self.adjoint(theta)
+            gap = np.maximum(self._gap(x, theta, correlation), misfit)
+
+        def adopt(signals: Array, exact: _Candidate) -> None:
+            chosen = signals[proved := exact.gap <= self.aim]
             x[chosen], theta[chosen], gap[chosen] = (each[proved] for each in exact)
+
+        if (signals := np.flatnonzero(due)).size:
+            self.round_at = np.where(due, _NEXT_ROUNDING * gap, self.round_at)
+            adopt(signals, self[due]._rounded(residual[due], theta[due], correlation[due]))
         elif self.n_iter[0] % 100 == 0:
             self._give_up_if_infeasible(residual, misfit)
+        if self.spent >= self.crossing_price:
+            ready = full | (self.spent >= _LATER * self.crossing_price)
+            due = self.may_cross & ready & (self.aim < gap) & (gap <= _CROSSING)
+            self.may_cross = self.may_cross & ~due
+            for signal in np.flatnonzero(due):
+                one = np.arange(len(self)) == signal
+                adopt(signal[None], self[one]._crossed(theta[one], correlation[one]))
         self.verdict(gap, theta, x)
+
+    def _crossed(self, theta: Array, correlation: Array) -> _Candidate:
+        """The simplex method's answer for a lone signal."""
+        near = crossover.Vertex(self.x[0], theta[0], correlation[0])
+        with limit_blas(1):
+            found = crossover.cross_over(self.system, self.penalty, self.y[0], near, self.aim)
+        if found is None:
+            return _Candidate(self.x, theta, np.full(1, np.inf))
+        x, theta = self._without_dust(found.x[None].astype(self.x.dtype)), found.theta[None]
+        gap = self._gap(x, theta, found.correlation[None])
+        return _Candidate(x, theta, np.maximum(gap, self._misfit(x)))
+
+    def _without_dust(self, values: Array) -> Array:
+        dust = self.eps**0.7 * self.y_norm[:, None]
+        return np.where(
+            (values.real if self.penalty.positive else np.abs(values)) <= dust, 0, values
+        )
 
     def _rounded(self, residual: Array, theta: Array, correlation: Array) -> _Candidate:
         """The exact fit on the support of x that is nearest to it."""
         x = Sparse.from_dense(self.x)
         energy = rows.inner(residual, residual)
         x.value = x.value + self.solve_on(x.index, self.system.restrict(residual, x.index), energy)
-        dust = self.eps**0.7 * self.y_norm[:, None]
-        x.value[(x.value.real if self.penalty.positive else np.abs(x.value)) <= dust] = 0
+        x.value = self._without_dust(x.value)
         exact = x.to_dense(np.empty_like(self.x))
         best, misfit = Best(theta, self._gap(exact, theta, correlation)), self._misfit(exact)
         if ((misfit <= self.aim) & (best.merit > self.aim)).any():

@@ -68,6 +68,8 @@ class ConvexState(Block):
     stalls: PerSignal[Stalls]
     # Whether the interior-point method has had its turn.
     escalated: PerSignal[Array]
+    # The price of the steps so far, for each signal.
+    spent = 0.0
 
     def __init__(
         self, problem: Problem, options: Options, penalty: Penalty, signals: Signals
@@ -146,9 +148,9 @@ class ConvexState(Block):
         if self.n_iter[0] == 1:
             price = interior.price(self.problem, self.program().kind)
             self._budget = price / (len(self) if self.joint else 1)
-        self._budget -= self.step_price() + _PYTHON_STEPS * costs.GREEDY_STEP / len(self)
+        self.spent += self.step_price() + _PYTHON_STEPS * costs.GREEDY_STEP / len(self)
         due = self.code == STATIONARY
-        if self._budget <= 0:
+        if self.spent >= self._budget:
             due |= self.code == RUNNING
         if self._budget < np.inf and np.count_nonzero(due := due & ~self.escalated):
             self.escalated = self.escalated | due
