@@ -6,7 +6,7 @@ from libc.string cimport memcpy, memset
 
 from csrec._core.cholesky cimport backward, finish_row, forward
 from csrec._core.scalars cimport (
-    axpy, clipped, conj, dot, loops, magnitude, real_part, scalar, scaled, shrunk,
+    axpy, clipped, conj, dot, magnitude, real_part, scalar, scaled, shrunk,
 )
 from csrec._core.sparse cimport add_column, column_dot, place
 
@@ -78,7 +78,10 @@ cdef void accelerate(const scalar* G, scalar* x, scalar* g, const double* level,
     cdef double dearer
     if not extrapolate(x, level, positive, past, n, &dearer):
         return
-    loops(x).combine(image, NULL, G, n, NULL, move, n, n)
+    memset(image, 0, n * sizeof(scalar))
+    for j in range(n):
+        if move[j] != 0:
+            axpy(move[j], G + j * n, image, n)
     if dearer + real_part(dot(move, image, n)) / 2 - real_part(dot(move, g, n)) < 0:
         for j in range(n):
             x[j] = x[j] + move[j]

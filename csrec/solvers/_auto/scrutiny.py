@@ -34,6 +34,8 @@ _INVOLVED = 1e-3
 _FLUKE = 1e-5
 # Terms cancel if one of them is this many times as long as y.
 _CANCELLING = 4
+# Terms trail off if one of them is under this many times the residual.
+_TRAILING = 10
 _CHUNK = 1 << 19
 
 
@@ -55,7 +57,8 @@ def scrutinise(
     problem: Problem, result: Recovery, y_norms: Array, convex: bool = False
 ) -> Scrutiny:
     """A `convex` solver's atoms may depend on each other. A greedy solver's do so only nearly, and
-    then its terms cancel."""
+    then its terms cancel. A convex fit may also look sparse only because its terms trail off into
+    rounding error."""
     system, entries = problem.system, result._entries.compressed()
     misfit = result._summary.norm / np.where(y_norms > 0, y_norms, 1)
     size = max(1, _CHUNK // max(system.shape))
@@ -69,19 +72,23 @@ def scrutinise(
             system.cancelled,
         )
         seen = Scrutiny._make(map(np.concatenate, zip(*parts, strict=True)))
-        for j in np.flatnonzero((seen.hidden < 1) & (convex | _cancel(problem, entries, y_norms))):
+        signal, terms = np.arange(len(misfit)).repeat(entries.counts), _terms(problem, entries)
+        if convex:
+            seen.hidden[signal[terms / _TRAILING < result._summary.norm[signal]]] = 1
+        cancel = np.bincount(signal, terms / _CANCELLING > y_norms[signal], len(misfit)) > 0
+        for j in np.flatnonzero((seen.hidden < 1) & (convex | cancel)):
             if _are_dependent(problem, entries.take(np.array([j])).index):
                 seen.hidden[j] = 1
     system.release()
     return seen
 
 
-def _cancel(problem: Problem, entries: Compressed, y_norms: Array) -> Array:
-    signal, exponent = np.arange(len(y_norms)).repeat(entries.counts), problem.exponent
+def _terms(problem: Problem, entries: Compressed) -> Array:
+    """The length of each atom times its value."""
     with np.errstate(over="ignore", under="ignore"):
         sizes = np.abs(entries.value).astype(float) / problem.system.scale[entries.index]
-        sizes = np.ldexp(sizes, np.broadcast_to(exponent, problem.n)[entries.index])
-    return np.bincount(signal, sizes / _CANCELLING > y_norms[signal], len(y_norms)) > 0
+        exponent = np.broadcast_to(problem.exponent, problem.n)[entries.index]
+        return np.asarray(np.ldexp(sizes, exponent))
 
 
 def _are_dependent(problem: Problem, atoms: Array) -> bool:

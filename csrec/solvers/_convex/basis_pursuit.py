@@ -21,9 +21,7 @@ from csrec.solvers._convex.noiseless import Noiseless
 from csrec.solvers._convex.penalty import Penalty, penalty_for
 from csrec.solvers._convex.state import Measure, Program, default_gap
 
-# lam moves once the lasso is solved to this fraction of the residual's distance from sigma.
-_SETTLED = 0.1
-# It changes by at most this factor at a time, and the residual is never taken to be flatter in
+# lam changes by at most this factor at a time, and the residual is never taken to be flatter in
 # it than this slope, in logarithms.
 _STRIDE, _FLATTEST = 10.0, 0.01
 # Changes of lam, each after the lasso came to a standstill, that may pass without progress.
@@ -74,7 +72,8 @@ class _MeetSigma(Goal):
         if s.n_iter[0]:
             unsolved = np.abs(review.direction.peak / s.lam - 1) * (size > 0)
             miss = np.log((sigma - margin) / np.maximum(misfit, TINY))
-            settled = np.maximum(review.gap, unsolved) <= _SETTLED * np.minimum(np.abs(miss), 1)
+            # lam moves once the lasso is nearer to solved than the residual is to sigma.
+            settled = np.maximum(review.gap, unsolved) <= np.minimum(np.abs(miss), 1)
             self.futile = np.where(s.stalls.count == 0, 0, self.futile + review.idle)
             s.lam = self._secant_step(s.lam, misfit, miss, settled | review.idle)
         # No lam reaches a sigma below the least-squares residual.

@@ -17,6 +17,9 @@ _FIRST_SET, _GROWTH = 200, 1.5
 # Its problem is solved to this fraction of the worst violation. With the active-set method to
 # finish, a nearly exact real solve costs less than the passes over A that it saves.
 _INNER = {"f": 1e-8, "c": 1e-3}
+# The first fraction is enough while that violation is over the second share of the level, since the
+# set will change.
+_ROUGH, _FAR = 1e-2, 0.2
 # One kernel call does about this many multiply-adds, so that Ctrl-C is prompt.
 _SLICE = 1 << 29
 # A real problem that this many sweeps leave unsolved is finished by an active-set method. A
@@ -24,6 +27,8 @@ _SLICE = 1 << 29
 _SWEEPS_BEFORE_PIVOTS, _COMPLEX_SWEEPS = 30, 2000
 # Each step is a nearly exact solve, so few without progress mean that rounding has taken over.
 _PATIENCE = 4
+# From this many entries in A, forming the Gram submatrix is most of a step.
+_LAST_FROM = 1 << 16
 
 
 class _WorkingSet(NamedTuple):
@@ -43,7 +48,7 @@ class _LastGram:
     """The Gram submatrix of one signal's last working set, most of which the next one shares."""
 
     def __init__(self, system: System) -> None:
-        self._system, self._G = system, np.empty((1, 0, 0), system.dtype)
+        self._system, self._G, self._turn = system, np.empty((1, 0, 0), system.dtype), False
         self._place = np.full(system.shape[1], -1, np.intp)
 
     def in_order(self, index: Array) -> Array:
@@ -53,7 +58,8 @@ class _LastGram:
     def submatrix(self, index: Array) -> Array:
         """The lower triangle for atoms that are in that order. The caller fills the upper."""
         places, size = self._place[index], index.shape[1]
-        known, G = np.count_nonzero(places >= 0), np.empty((1, size, size), self._G.dtype)
+        known, self._turn = np.count_nonzero(places >= 0), not self._turn
+        G = self._system.work.array(("last", self._turn), (1, size, size), self._G.dtype)
         gram.stored(self._G[0], places, places, G, True)
         atoms = self._system.columns(index, G.dtype)[0]
         beside = np.empty((size - known, known), G.dtype)
@@ -68,7 +74,7 @@ class _LastGram:
 class CoordinateDescent(LassoState):
     """Each step solves the lasso on the support and the atoms that most want to join it."""
 
-    # Kept for a lone signal on a large matrix, where forming the submatrix is most of a step.
+    # Kept for a lone signal on a large matrix.
     last: _LastGram | None = None
 
     # The multiply-adds in the sweeps of the last step, for each signal that used them all.
@@ -82,7 +88,7 @@ class CoordinateDescent(LassoState):
     def advance(self) -> None:
         system = self.system
         first_alone = len(self) == 1 and self.n_iter[0] == 1
-        if first_alone and system.screen(1) is not None and not system.gram(system.dtype):
+        if first_alone and system.engine.cost >= _LAST_FROM and not system.gram(system.dtype):
             self.last = _LastGram(system)
         working = self._working_set()
         self._solve(working)
@@ -94,19 +100,23 @@ class CoordinateDescent(LassoState):
 
     def _working_set(self) -> _WorkingSet:
         (m, n), active = self.system.shape, self.x != 0
-        level = self.lam[:, None] * self.penalty.weights
+        level, highest = (
+            self.lam[:, None] * self.penalty.weights,
+            self.lam * self.penalty.weights.max(),
+        )
         excess = self.penalty.sizes(self.correlation) - level
         worst = np.where(active, np.abs(excess), excess).max(axis=1)
         # Atoms just short of their level are worth a place too: they often join next.
-        priority = np.where(active, np.inf, np.maximum(excess + level.max(axis=1)[:, None], 1e-300))
+        priority = np.where(active, np.inf, np.maximum(excess + highest[:, None], 1e-300))
         width = max(min(_FIRST_SET, m // 2), int(_GROWTH * active.sum(axis=1).max()), 4)
         index = select.top_k(priority, min(width, n))
+        index = index if self.last is None else self.last.in_order(index)
         if self.system.screen(len(self)) is None:
             gradient = support.gather(self.correlation, index)
         else:
-            index = index if self.last is None else self.last.in_order(index)
             gradient = self.system.restrict(self.residual, index)
-        tolerance = np.maximum(_INNER[self.y.dtype.kind] * worst, 0.5 * self.eps * self.y_norm)
+        share = np.where(worst > _FAR * highest, _ROUGH, _INNER[self.y.dtype.kind])
+        tolerance = np.maximum(share * worst, 0.5 * self.eps * self.y_norm)
         value, level = support.gather(self.x, index), support.gather(level, index)
         return _WorkingSet(index, value, gradient, level, tolerance)
 

@@ -192,7 +192,7 @@ class Noiseless(PrimalDual):
             self.may_cross = self.may_cross & ~due
             for signal in np.flatnonzero(due):
                 one = np.arange(len(self)) == signal
-                adopt(signal[None], self[one]._crossed(theta[one], correlation[one]))
+                adopt(np.flatnonzero(one), self[one]._crossed(theta[one], correlation[one]))
         self.verdict(gap, theta, x)
 
     def _crossed(self, theta: Array, correlation: Array) -> _Candidate:

@@ -33,7 +33,7 @@ class Whitening(NamedTuple):
 
     def apply(self, r: Array) -> Array:
         r = self._turned(r, "N")
-        return r if self.gains is None else r * self.gains
+        return r if self.gains is None else np.asarray(r * self.gains)
 
     def adjoint(self, nu: Array) -> Array:
         return self._turned(nu if self.gains is None else nu * self.gains, "C")

@@ -68,7 +68,7 @@ def test_too_few_samples_get_a_warning(seed):
         csrec.recover(A, A @ spikes(rng, 512, 30))
 
 
-def test_a_fit_by_terms_that_cancel_is_not_taken_for_the_signal():
+def test_a_fit_by_terms_that_cancel_or_trail_off_is_not_taken_for_the_signal():
     case = gallery.draw(5577)
     assert case.family == "pulses"
     assert truth.recovery(case.A, case.y, case.x).error < 1e-8
