@@ -1,12 +1,17 @@
 cc = meson.get_compiler('c')
 
+# These let square roots and comparisons vectorise.
+plain_math = cc.get_supported_arguments('-fno-math-errno', '-fno-trapping-math')
+
 have_avx2 = host_machine.cpu_family() == 'x86_64' and cc.has_multi_arguments('-mavx2', '-mfma')
-builds = [static_library('baseline', 'loops/loops.c', c_args: '-DTABLE=csrec_loops_baseline')]
+builds = [
+  static_library('baseline', 'loops/loops.c', c_args: ['-DTABLE=csrec_loops_baseline', plain_math]),
+]
 if have_avx2
   builds += static_library(
     'avx2',
     'loops/loops.c',
-    c_args: ['-DTABLE=csrec_loops_avx2', '-mavx2', '-mfma', '-ffp-contract=fast'],
+    c_args: ['-DTABLE=csrec_loops_avx2', '-mavx2', '-mfma', '-ffp-contract=fast', plain_math],
   )
 endif
 loops = static_library(
@@ -28,7 +33,7 @@ cython_args = [
 cython_args += get_option('boundscheck') ? '-Xboundscheck=True' : '-Xboundscheck=False'
 # Plain complex arithmetic: C99's checks every product for infinities.
 c_args = ['-DCYTHON_CCOMPLEX=0', '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION', '-I' + numpy_include]
-c_args += cc.get_supported_arguments('-fno-math-errno', '-fno-trapping-math')  # lets sqrt vectorise
+c_args += plain_math
 
 # One copy of Cython's memoryview code for all modules, which halves the build.
 shared = custom_target(
@@ -74,6 +79,7 @@ foreach name : [
   'survey',
   'tones',
   'two_stage',
+  'variation',
   'wavelet',
   'whole',
 ]

@@ -7,6 +7,7 @@ cdef extern from "loops/loops.h" nogil:
         CSREC_MOST_OFFSETS
         CSREC_MOST_CHANNELS
         CSREC_ABREAST_BYTES
+        CSREC_STRETCH
 
     ctypedef struct csrec_patches:
         const float* image
@@ -25,6 +26,17 @@ cdef extern from "loops/loops.h" nogil:
         const Py_ssize_t* lags
         Py_ssize_t samples, bins, distinct
         void* scratch
+
+    ctypedef struct csrec_variation:
+        const float* noisy
+        float* x
+        float* ahead
+        float* dual
+        const Py_ssize_t* steps
+        const Py_ssize_t* forward
+        Py_ssize_t plane, axes
+        int parts, isotropic, positive
+        float lam
 
     ctypedef struct csrec_loops:
         void (*dot)(const void*, const void*, Py_ssize_t, void*) noexcept nogil
@@ -64,5 +76,8 @@ cdef extern from "loops/loops.h" nogil:
                             double*) noexcept nogil
         Py_ssize_t (*omp_rank)(const void*, Py_ssize_t, Py_ssize_t, double, void*, Py_ssize_t,
                                double) noexcept nogil
+        void (*vary)(const csrec_variation*, Py_ssize_t, Py_ssize_t, float, float,
+                     float) noexcept nogil
+        void (*weigh)(const csrec_variation*, Py_ssize_t, Py_ssize_t, double*) noexcept nogil
 
 cdef const csrec_loops* tables

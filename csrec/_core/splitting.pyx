@@ -12,6 +12,7 @@ from libc.math cimport sqrt, sqrtf
 import numpy as np
 
 from csrec._core.scalars cimport real
+from csrec._core.stretches cimport stretch
 
 # A pass over one component goes this far before the next component takes its turn, in cache.
 cdef enum:
@@ -105,30 +106,25 @@ def advance_gradient(const real[::1] x, real[:, ::1] w, real[:, ::1] s,
 
     Unless they `wrap`, the differences across the edge cost nothing.
     """
-    cdef Py_ssize_t count = sizes.shape[0], first = 0, n, c, i, place, span
+    cdef Py_ssize_t count = sizes.shape[0], first = 0, n, c, i
     cdef real energy[RUN]
     cdef real a = <real>pace, half = 0.5
     cdef const real* here
     cdef const real* there
     cdef real* ws
     cdef real* ss
-    cdef unsigned char[::1] at_edge = np.empty(count, np.uint8)
+    cdef Py_ssize_t[::1] forward = np.empty(count, np.intp)
     with nogil:
         while first < x.shape[0]:
-            n = RUN  # a stretch that crosses no edge
-            for c in range(count):
-                span = sizes[c] * steps[c]
-                place = first % span
-                at_edge[c] = place >= span - steps[c]
-                n = min(n, span - place - (0 if at_edge[c] else steps[c]))
+            n = stretch(first, RUN, &sizes[0], &steps[0], count, &forward[0])
             here = &x[first]
             for c in range(count):
                 if c == 0 or not isotropic:
                     for i in range(n):
                         energy[i] = 0
-                there = here + (steps[c] - sizes[c] * steps[c] if at_edge[c] else steps[c])
+                there = here + (forward[c] if forward[c] else steps[c] - sizes[c] * steps[c])
                 ws, ss = &w[c, first], &s[c, first]
-                if at_edge[c] and not wrap:
+                if not (forward[c] or wrap):
                     for i in range(n):
                         ws[i] += a * (there[i] - here[i] - ws[i])
                         ss[i] = ws[i]
@@ -142,7 +138,7 @@ def advance_gradient(const real[::1] x, real[:, ::1] w, real[:, ::1] s,
             if isotropic:
                 reflectors(energy, n, parts, <real>level)
                 for c in range(count):
-                    if wrap or not at_edge[c]:
+                    if wrap or forward[c]:
                         reflect(&w[c, first], &s[c, first], energy, n)
             first += n
 

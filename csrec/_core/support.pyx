@@ -3,7 +3,7 @@
 import numpy as np
 
 from libc.math cimport INFINITY, fabs, ldexp
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from csrec._core.hashing cimport place_of, slot_of, table_bits
 from csrec._core.scalars cimport scalar, scaled
@@ -123,13 +123,23 @@ def counts(const Py_ssize_t[:, :] index):
     return result, longest
 
 
+cdef inline double times_two_to(double x, int power) noexcept nogil:
+    # ldexp, without a call where the factor is a double.
+    cdef unsigned long long bits = <unsigned long long>(power + 1023) << 52
+    cdef double factor
+    if not -1023 < power < 1024:
+        return ldexp(x, power)
+    memcpy(&factor, &bits, sizeof(double))
+    return x * factor
+
+
 cdef inline scalar shifted(scalar x, int power, double* size) noexcept nogil:
     # x * 2 ** power, and its size to within a factor of two; infinite if it is not finite.
     if scalar is float or scalar is double:
-        x = <scalar>ldexp(x, power)
+        x = <scalar>times_two_to(x, power)
         size[0] = fabs(x) if x == x else INFINITY
     else:
-        x.real, x.imag = ldexp(x.real, power), ldexp(x.imag, power)
+        x.real, x.imag = times_two_to(x.real, power), times_two_to(x.imag, power)
         size[0] = max(fabs(x.real), fabs(x.imag)) if x == x else INFINITY
     return x
 

@@ -39,6 +39,7 @@
 #include "diffusion.h"
 #include "patches.h"
 #include "shallow.h"
+#include "variation.h"
 
 static void agreement(const uint64_t *codes, const uint64_t *query, ptrdiff_t words, float *score,
                       ptrdiff_t n)
@@ -101,6 +102,6 @@ static void bit_tests(double *bucket, ptrdiff_t bits, const uint64_t *keys, cons
     {dot_##t, combine_##t, hermitian_##t, modulate_##t, filter_pair_##t, scan_##t, omp_step_##t, \
      hadamard_##t, measure_##t, quantise_##t, coarse_along, coarse_across, shallow, agreement, \
      circle, bit_tests, patches, diffuse, invert_##t, dots_##t, outer_##t, worst_##t, \
-     omp_rank_##t}
+     omp_rank_##t, vary, weigh}
 
 const csrec_loops TABLE[4] = {ENTRY(s), ENTRY(d), ENTRY(c), ENTRY(z)};

@@ -9,6 +9,7 @@
 #define CSREC_MOST_OFFSETS 64
 #define CSREC_MOST_CHANNELS 8
 #define CSREC_ABREAST_BYTES 32
+#define CSREC_STRETCH 512
 
 /* An image and its sums as `channels` planes, and where to look for patches: see patches.pyx. */
 typedef struct {
@@ -30,6 +31,17 @@ typedef struct {
     ptrdiff_t samples, bins, distinct;
     void *scratch;
 } csrec_covariances;
+
+/* Flat images, and a `plane` of dual variables for each of the gradient L's one to three axes.
+   The next entry along an axis is `steps` away, and `forward` is that or, at the far edge, zero. */
+typedef struct {
+    const float *noisy;
+    float *x, *ahead, *dual;
+    const ptrdiff_t *steps, *forward;
+    ptrdiff_t plane, axes;
+    int parts, isotropic, positive;
+    float lam;
+} csrec_variation;
 
 /* Lengths and strides count scalars, real or complex. Pointers need no alignment. */
 typedef struct {
@@ -110,6 +122,12 @@ typedef struct {
        place where |c|^2 / distances is largest, among distances above the least; or -1. */
     ptrdiff_t (*omp_rank)(const void *state, ptrdiff_t depth, ptrdiff_t t, double inverse,
                           void *distances, ptrdiff_t n, double least);
+    /* On up to CSREC_STRETCH entries: dual += sigma L ahead, and is cut back to length lam. x moves
+       by the share tau / (1 + tau) towards noisy - L^H dual, and ahead by theta times that further. */
+    void (*vary)(const csrec_variation *job, ptrdiff_t first, ptrdiff_t n, float sigma, float tau,
+                 float theta);
+    /* Adds the share of those entries to the four sums of Variation.weigh. */
+    void (*weigh)(const csrec_variation *job, ptrdiff_t first, ptrdiff_t n, double *sums);
 } csrec_loops;
 
 /* Indexed by float32, float64, complex64, complex128. */

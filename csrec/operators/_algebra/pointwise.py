@@ -58,21 +58,30 @@ class DiagonalEngine(StoredEngine):
         n = n or len(self.weights)
         self.input_shape = self.output_shape = self.given.shape or None
         self.shape, self.cost = (n, n), costs.ENTRYWISE * n
-        self._casts: dict[DType, tuple[Array, Array]] = {}
+        self._casts: dict[tuple[DType, int], tuple[Array, Array]] = {}
 
-    def factors(self, like: DType) -> tuple[Array, Array]:
-        """The weights and their conjugates, in that precision."""
-        dtype = with_precision(self.weights.dtype, like)
-        if dtype not in self._casts:
-            weights = self.weights.astype(dtype, copy=False)
-            self._casts[dtype] = weights, weights.conj()
-        return self._casts[dtype]
+    @cached_property
+    def _needed(self) -> Array:
+        """The weights, or the first if they are all equal, as an identity's are."""
+        first = self.weights[:1]
+        return (
+            first if self.weights[-1] == first and (self.weights == first).all() else self.weights
+        )
+
+    def factors(self, like: DType, whole: bool = True) -> tuple[Array, Array]:
+        """The weights and their conjugates in that precision: all, or else those needed."""
+        weights = self.weights if whole else self._needed
+        key = with_precision(weights.dtype, like), len(weights)
+        if key not in self._casts:
+            weights = weights.astype(key[0], copy=False)
+            self._casts[key] = weights, weights.conj()
+        return self._casts[key]
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
-        np.multiply(x, self.factors(x.dtype)[0], out=out)
+        np.multiply(x, self.factors(x.dtype, whole=False)[0], out=out)
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
-        np.multiply(r, self.factors(r.dtype)[1], out=out)
+        np.multiply(r, self.factors(r.dtype, whole=False)[1], out=out)
 
     def column_norms(self) -> Array | float:
         if common := self.isometry():
@@ -91,7 +100,7 @@ class DiagonalEngine(StoredEngine):
 
     @cached_property
     def _common_size(self) -> float | None:
-        size = np.abs(self.weights)
+        size = np.abs(self._needed)
         uniform = np.ptp(size) <= 4 * np.finfo(size.dtype).eps * size[0]
         return float(size[0]) if uniform and size[0] else None
 

@@ -12,7 +12,6 @@ for K. The last part then vanishes, and the measure is the duality gap.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +19,9 @@ from csrec._core import rows
 from csrec._result import OPTIMAL, RUNNING, STATIONARY
 from csrec._sparse import Sparse
 from csrec._types import Array, DType
+from csrec.operators._transforms.gradient import GradientEngine
+from csrec.solvers._analysis import smoothing
+from csrec.solvers._analysis.flat import Flat
 from csrec.solvers._analysis.linear_step import (
     ClosedForm,
     Iterative,
@@ -27,7 +29,14 @@ from csrec.solvers._analysis.linear_step import (
     Normals,
     first_estimate,
 )
-from csrec.solvers._analysis.terms import Penalised, PositiveTerm, Term, term_for
+from csrec.solvers._analysis.terms import (
+    Penalised,
+    PositiveTerm,
+    Standing,
+    Term,
+    VariationTerm,
+    term_for,
+)
 from csrec.solvers._base.block import Block, Certificate
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
@@ -54,11 +63,6 @@ _SINGLE_RTOL, _SINGLE_FROM = 1e-3, 4096
 _PATIENCE = 15
 # The measure must be this share of the tolerance, since it is taken once more at the end.
 _AIM = 0.9
-
-
-class Standing(NamedTuple):
-    objective: float
-    gap: float
 
 
 class Descent:
@@ -93,6 +97,7 @@ class Descent:
         self._first_rho = [term.rho for term in self.terms]
         self.linear = (ClosedForm if normals.closed else Iterative)(normals, self.terms, b, system)
         self.linear.refresh()
+        self._was_stiff = False
         self.next_review, self._least, self._stalls = _REVIEW, Standing(math.inf, math.inf), 0
 
     def _choose_rho(self, term: Term, size: float, gain: float) -> float:
@@ -101,6 +106,15 @@ class Descent:
         rho = term.lam / entry if entry else math.inf
         rho = _FIRST_HOLD if isinstance(term, PositiveTerm) else rho
         return float(min(max(rho, self.eps**0.75 / gain), _RANGE / gain))
+
+    def newly_stiff(self) -> bool:
+        """True once, when a lone total variation has a rho that smooths across the whole grid."""
+        term = self.terms[0]
+        alone = isinstance(term, VariationTerm) and len(self.terms) == 1 + self.nonneg
+        if self._was_stiff or not (alone and term.rho >= max(term.L.input_shape or ())):
+            return False
+        self._was_stiff = True
+        return True
 
     def step(self) -> None:
         self.linear.solve(self.x)
@@ -208,23 +222,49 @@ class Splitting(Block):
         self.asked, self.data, self.rtol = asked, data, rtol
         self.descents = np.empty(len(self), object)
         loose = rtol >= _SINGLE_RTOL and problem.n > _SINGLE_FROM
-        dtype = (
+        self._first_dtype = (
             self.system.rough_dtype
             if loose and all(a.L.has_single for a in asked)
             else self.y.dtype
         )
         for j in range(len(self)):
             start = None if signals.start is None else signals.start[j : j + 1]
-            self.descents[j] = Descent(self, j, start if self.y_norm[j] else None, dtype)
+            self.descents[j] = self._begun(j, start if self.y_norm[j] else None, loose)
         self.code[self.y_norm == 0] = OPTIMAL
+
+    def _begun(self, j: int, start: Array | None, loose: bool) -> "Descent | smoothing.Smoothing":
+        first, gain = self.asked[0], self.data.multiple_of_identity
+        if loose and gain and len(self.asked) == 1 and start is None and self.y_norm[j]:
+            lam = float(norm_units(self.system).level(first.lam, self.exponent[j]))
+            if smoothing.suits(first, lam):
+                y, nonneg = self.y[j : j + 1], self.problem.nonneg
+                return smoothing.Smoothing(self.system, gain, y, first, lam, nonneg)
+        return Descent(self, j, start, self._first_dtype)
 
     def step(self) -> None:
         for j, descent in enumerate(self.descents):
             descent.step()
             if self.n_iter[j] >= descent.next_review:
                 self.code[j] = descent.review(int(self.n_iter[j]), _AIM * self.rtol)
-            if self.code[j] == STATIONARY and descent.x.dtype != self.y.dtype:
-                self.descents[j], self.code[j] = Descent(self, j, descent.x, self.y.dtype), RUNNING
+            swept = isinstance(descent, smoothing.Smoothing)
+            if not swept and descent.newly_stiff() and (flat := self._proved_flat(j)):
+                self.descents[j], self.code[j] = flat, OPTIMAL
+            if self.code[j] == STATIONARY and (swept or descent.x.dtype != self.y.dtype):
+                dtype = self._first_dtype if swept else self.y.dtype
+                self.descents[j], self.code[j] = Descent(self, j, descent.x, dtype), RUNNING
+
+    def _proved_flat(self, j: int) -> Flat | None:
+        L, system, y = self.asked[0].L, self.system, self.y[j : j + 1]
+        assert isinstance(L, GradientEngine)
+        if math.prod(L.grid[a] for a in L.axes) < L.shape[1] and not self.data.multiple_of_identity:
+            return None
+        flat = Flat(system, y, L, self.descents[j].terms[0].lam)
+        if self.problem.nonneg and flat.x.min() < 0:
+            return None
+        residual = system.residual(y, flat.x)
+        gradient = system.backward(residual.rows, np.empty_like(flat.x))
+        gap = flat.standing(flat.x, gradient, float(residual.norm[0]) ** 2 / 2).gap
+        return flat if gap <= _AIM * self.rtol else None
 
     def iterate(self) -> Array:
         return np.vstack([descent.answer() for descent in self.descents], dtype=self.y.dtype)

@@ -28,6 +28,13 @@ class Penalised(NamedTuple):
     paired: bool = False
 
 
+class Standing(NamedTuple):
+    """The whole objective at some x, and its relative gap."""
+
+    objective: float
+    gap: float
+
+
 class Survey(NamedTuple):
     """How a term stands at some x, where p is its dual variable and z its own copy of Lx."""
 

@@ -17,8 +17,8 @@ _FIRST_SET, _GROWTH = 200, 1.5
 # Its problem is solved to this fraction of the worst violation. With the active-set method to
 # finish, a nearly exact real solve costs less than the passes over A that it saves.
 _INNER = {"f": 1e-8, "c": 1e-3}
-# The first fraction is enough while that violation is over the second share of the level, since the
-# set will change.
+# For a real one the first fraction is enough while that violation is over the second share of the
+# level, since the set will change.
 _ROUGH, _FAR = 1e-2, 0.2
 # One kernel call does about this many multiply-adds, so that Ctrl-C is prompt.
 _SLICE = 1 << 29
@@ -100,10 +100,8 @@ class CoordinateDescent(LassoState):
 
     def _working_set(self) -> _WorkingSet:
         (m, n), active = self.system.shape, self.x != 0
-        level, highest = (
-            self.lam[:, None] * self.penalty.weights,
-            self.lam * self.penalty.weights.max(),
-        )
+        level = self.lam[:, None] * self.penalty.weights
+        highest = level.max(axis=1)
         excess = self.penalty.sizes(self.correlation) - level
         worst = np.where(active, np.abs(excess), excess).max(axis=1)
         # Atoms just short of their level are worth a place too: they often join next.
@@ -115,7 +113,8 @@ class CoordinateDescent(LassoState):
             gradient = support.gather(self.correlation, index)
         else:
             gradient = self.system.restrict(self.residual, index)
-        share = np.where(worst > _FAR * highest, _ROUGH, _INNER[self.y.dtype.kind])
+        kind = self.y.dtype.kind
+        share = np.where((worst > _FAR * highest) & (kind == "f"), _ROUGH, _INNER[kind])
         tolerance = np.maximum(share * worst, 0.5 * self.eps * self.y_norm)
         value, level = support.gather(self.x, index), support.gather(level, index)
         return _WorkingSet(index, value, gradient, level, tolerance)

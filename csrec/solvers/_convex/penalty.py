@@ -133,20 +133,21 @@ class NormUnits(NamedTuple):
 
 def norm_units(system: System) -> NormUnits:
     def work_out() -> NormUnits:
-        least = int(system.exponent.min())
-        scale = system.scale
-        if system.exponent.any():
+        # A number that stands for all columns need not be read n times.
+        scale, exponent = (a if a.strides[0] else a[:1] for a in (system.scale, system.exponent))
+        least = int(exponent.min())
+        if exponent.any():
             with np.errstate(under="ignore"):
-                scale = np.ldexp(scale, least - system.exponent)
+                scale = np.ldexp(scale, least - exponent)
         unit = float(scale.max())
-        return NormUnits(scale / unit, unit, -least)
+        return NormUnits(np.broadcast_to(scale / unit, system.shape[1]), unit, -least)
 
     return system.kept.get_or_build("norm units", work_out)
 
 
 def penalty_for(problem: Problem, weights: Any = None) -> Penalty:
     """The norm of x that the caller asked for, in the solver's units."""
-    scale, grouping = norm_units(problem.system).weights, problem.grouping
+    scale, grouping = norm_units(problem.system).weights.copy(), problem.grouping
     if grouping is not None:  # the atoms of a group share one scale
         scale = np.bincount(grouping.labels, scale) / grouping.sizes
     if weights is not None:

@@ -47,7 +47,7 @@ class Whitening(NamedTuple):
 
 
 def _all_atoms(system: System, dtype: DType) -> Array:
-    return system.columns(np.arange(system.shape[1])[None], dtype, "whitened")[0]
+    return np.asarray(system.columns(np.arange(system.shape[1])[None], dtype, "whitened")[0])
 
 
 def _by_cholesky(system: System, dtype: DType) -> Whitening | None:

@@ -1,0 +1,103 @@
+"""Total variation denoising by local sweeps, ten of which cost less than a splitting step.
+
+Chambolle and Pock, "A first-order primal-dual algorithm for convex problems", 2011, Algorithm 2.
+A sweep carries news one pixel, so this is the faster way only while flat regions stay small.
+"""
+
+import math
+
+import numpy as np
+
+from csrec._core.variation import Variation
+from csrec._result import OPTIMAL, RUNNING, STATIONARY
+from csrec._types import FLOAT32, Array, as_single, real_view
+from csrec.operators._transforms.gradient import GradientEngine
+from csrec.solvers._analysis.terms import Penalised, Standing
+from csrec.solvers._base.block import mix
+from csrec.solvers._base.system import System
+
+# So many sweeps make a step, which then gains about as much as one of the splitting method.
+_SWEEPS = 3
+# The first primal step, and the share of the data term's curvature that shortens the later ones.
+_FIRST_PACE, _CURVATURE = 1.0, 0.5
+# The gap is first measured after this many steps.
+_FIRST_REVIEW = 5
+# It gives up once it expects to need more steps than this.
+_MOST_STEPS = 250
+# The squares of dual variables are in range for a lam between this and its reciprocal.
+_LEAST_LAM = 1e-12
+# The kernel's limit, and the fewest entries between two edges that repay a call of it.
+_MOST_AXES, _SHORTEST = 3, 16
+
+
+def suits(asked: Penalised, lam: float) -> bool:
+    """For a lam in the solver's units."""
+    L = asked.L
+    if not isinstance(L, GradientEngine) or L.wrap or len(L.axes) > _MOST_AXES:
+        return False
+    shortest = min(math.prod(L.grid[axis:]) for axis in L.axes)
+    return shortest >= _SHORTEST and _LEAST_LAM < lam < 1 / _LEAST_LAM
+
+
+class Smoothing:
+    """One signal, in single precision, where A^H A is `gain` times the identity."""
+
+    def __init__(
+        self, system: System, gain: float, y: Array, asked: Penalised, lam: float, nonneg: bool
+    ) -> None:
+        assert isinstance(asked.L, GradientEngine)
+        (m, n), self._gain, self._lam = system.shape, gain, lam
+        noisy = system.backward(y, np.empty((1, n), system.dtype))
+        if gain != 1:
+            noisy /= gain
+        # What no x can fit.
+        self._unfitted = float(system.residual(y, noisy).norm[0]) ** 2 / 2 if m > n else 0.0
+        self._noisy = noisy.astype(as_single(noisy.dtype), copy=False)
+        self.x, self._ahead = self._noisy.copy(), self._noisy.copy()
+        strides, parts = asked.L.strides(self.x), 1 + (self.x.dtype.kind == "c")
+        self._dual = Variation(parts * n, strides, parts, asked.isotropic, nonneg, lam / gain)
+        # ‖L‖² is at most four for each axis.
+        self._pace, self._bound = _FIRST_PACE, 4 * sum(size > 1 for size, _ in strides) or 1
+        self.next_review = _FIRST_REVIEW
+
+    def step(self) -> None:
+        paces = np.empty((_SWEEPS, 3))
+        for row in paces:
+            slowing = 1 / math.sqrt(1 + 2 * _CURVATURE * self._pace)
+            row[:] = 1 / (self._bound * self._pace), self._pace, slowing
+            self._pace *= slowing
+        self._dual.sweep(_flat(self._noisy), _flat(self.x), _flat(self._ahead), paces)
+
+    def answer(self) -> Array:
+        return self.x
+
+    def _standing(self, noisy: Array, x: Array, misfit: float | None) -> Standing:
+        variation, inner, imbalance, distance = self._dual.weigh(_flat(noisy), _flat(x))
+        misfit = self._gain * distance + self._unfitted if misfit is None else misfit
+        cost = self._lam * variation
+        excess = max(cost - self._gain * inner, 0) + self._gain * imbalance
+        # y has about unit length, and `noisy` has lost this much of it.
+        excess += float(np.finfo(FLOAT32).eps) ** 2
+        return Standing(misfit + cost, excess / (misfit + cost) if misfit + cost else math.inf)
+
+    def standing(self, x: Array, gradient: Array, misfit: float) -> Standing:
+        """At x, given A^H (y − Ax), which is used up, and ½‖y − Ax‖²."""
+        noisy = mix((1, x), (1 / self._gain, gradient), out=gradient)
+        noisy, x = (each.astype(self.x.dtype, copy=False) for each in (noisy, x))
+        return self._standing(noisy, x, misfit)
+
+    def review(self, steps: int, aim: float) -> int:
+        """The status after so many steps: STATIONARY if the splitting method should take over."""
+        gap = self._standing(self._noisy, self.x, None).gap
+        if gap <= aim:
+            return OPTIMAL
+        # The gap falls a little faster than with the square of the steps.
+        expected = steps * (gap / aim) ** 0.4
+        if not expected <= _MOST_STEPS:
+            return STATIONARY
+        self.next_review = max(min(int(expected), 3 * steps), steps + 1 + steps // 10)
+        return RUNNING
+
+
+def _flat(x: Array) -> Array:
+    return np.asarray(real_view(x)[0])
