@@ -89,19 +89,37 @@ def _coils(name: str, factor: int) -> Call:
     views = np.stack([image * np.exp((1 + 1j) * side * rows) for side in (-1.5, -0.5, 0.5, 1.5)])
     kspace = (scanner.centred(np.fft.fft2, views) * mask).astype(np.complex64)
     F = csrec.PartialFourier(shape, mask, centered=True, norm="ortho")
+    # A call in the set-up would leave memory behind for the one that is measured.
+    if name in ("coil_maps", "mri.reconstruct"):
+        return lambda: _ON_COILS[name](kspace)
     given = csrec.mri.Sense(csrec.mri.coil_maps(kspace), F), kspace[:, mask].ravel()
-    return lambda: _ON_COILS[name](kspace, given, shape)
+    return lambda: _ON_COILS[name](given, shape)
 
 
 _FEW_STEPS = {"max_iter": 10, "workers": 1}
 _ON_COILS: dict[str, Callable[..., Any]] = {
-    "coil_maps": lambda kspace, *_: csrec.mri.coil_maps(kspace, workers=1),
-    "mri.reconstruct": lambda kspace, *_: csrec.mri.reconstruct(kspace, workers=1),
-    "total_variation": lambda _, given, __: csrec.total_variation(*given, 1e-3, **_FEW_STEPS),
-    "analysis_lasso": lambda _, given, shape: csrec.analysis_lasso(
+    "coil_maps": lambda kspace: csrec.mri.coil_maps(kspace, workers=1),
+    "mri.reconstruct": lambda kspace: csrec.mri.reconstruct(kspace, workers=1),
+    "total_variation": lambda given, _: csrec.total_variation(*given, 1e-3, **_FEW_STEPS),
+    "analysis_lasso": lambda given, shape: csrec.analysis_lasso(
         *given, 1e-3, csrec.UndecimatedWavelet(shape).H, **_FEW_STEPS
     ),
 }
+
+
+def _denoising(factor: int) -> Call:
+    image = np.tile(pictures.load("camera", 512), (2, 5) if factor > 1 else 1)
+    noisy = image.ravel() + 0.1 * np.random.default_rng(0).standard_normal(image.size)
+    A = csrec.Diagonal(np.ones(image.shape))
+    return lambda: csrec.total_variation(A, noisy, 0.1, workers=1)
+
+
+def _compressible(factor: int) -> Call:
+    rng, (m, n) = np.random.default_rng(0), (256, 1024) if factor == 1 else (810, 3238)
+    A = h.gaussian(m, n, rng)
+    y = A @ (rng.standard_normal(n) / np.arange(1, n + 1))
+    # With a start, a small matrix takes the same method as a large one.
+    return lambda: csrec.basis_pursuit(A, y, x0=np.zeros(n), workers=1)
 
 
 def _off_grid(factor: int) -> Call:
@@ -168,6 +186,8 @@ def _cases() -> Iterator[tuple[str, float, Callable[[int], Call]]]:
     yield "`learn_dictionary`, 20,000 signals × 10, 5 rounds", 1, _learning
     for name in _ON_COILS:
         yield f"`{name}`, 4 coils at 256², pixels × 10", 12, case(_coils, name)
+    yield "TV denoising, 512², pixels × 10", 10, _denoising
+    yield "`basis_pursuit`, compressible, 256×1024 to 810×3238", 10**1.5, _compressible
     yield "`NonuniformFourier` and back, 256², pixels and points × 10", 12, _off_grid
     yield "`recover_spectrum`, 128×512, columns × 10", 10, case(_spectrum, (128, 512))
     yield "`recover_spectrum`, 10,000 samples × 10", 12.5, case(_spectrum, (10_000,))

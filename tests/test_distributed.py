@@ -17,6 +17,11 @@ from csrec import distributed
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
 
 
+def two_workers(folder):
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": folder}
+    return LocalCluster(n_workers=2, threads_per_worker=1, **where)
+
+
 def test_a_cluster_that_loses_a_worker_gives_the_local_answer(rng, tmp_path):
     A, _, Y = planted(count=1200)
     local = np.hstack([csrec.omp(A, block, 4).x for block in np.split(Y, 24, axis=1)])
@@ -28,11 +33,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_answer(rng, tmp_path):
             (tmp_path / f"seen {os.getpid()} {id(A)} {workers}").touch()
         return csrec.omp(A, y, k, workers=workers)
 
-    where = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path / "dask"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster,
-        Client(cluster) as client,
-    ):
+    with two_workers(tmp_path / "dask") as cluster, Client(cluster) as client:
         victim = next(iter(client.run(os.getpid).values()))
         X = distributed.solve(slow_omp, A, dask.array.from_array(Y, chunks=(15, 50)), 4).persist()
         finished = as_completed(futures_of(X))
@@ -108,8 +109,7 @@ def test_a_stack_of_slices_on_a_cluster_equals_the_local_answer(tmp_path, solver
     F = csrec.PartialFourier((32, 32), mask, norm="ortho")
     A = csrec.mri.Sense(np.exp(1j * np.indices((32, 32)) / 9), F)
     Y = A @ stack.reshape(-1, 4)
-    where = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster, Client(cluster):
+    with two_workers(tmp_path) as cluster, Client(cluster):
         X = distributed.solve(solver, A, dask.array.from_array(Y, chunks=(-1, 2)), *given)
         found = X.reshape(32, 32, 4).compute()
     assert found.dtype == X.dtype

@@ -48,7 +48,7 @@ class _LastGram:
     """The Gram submatrix of one signal's last working set, most of which the next one shares."""
 
     def __init__(self, system: System) -> None:
-        self._system, self._G, self._turn = system, np.empty((1, 0, 0), system.dtype), False
+        self._system, self._G = system, np.empty((1, 0, 0), system.dtype)
         self._place = np.full(system.shape[1], -1, np.intp)
 
     def in_order(self, index: Array) -> Array:
@@ -58,8 +58,7 @@ class _LastGram:
     def submatrix(self, index: Array) -> Array:
         """The lower triangle for atoms that are in that order. The caller fills the upper."""
         places, size = self._place[index], index.shape[1]
-        known, self._turn = np.count_nonzero(places >= 0), not self._turn
-        G = self._system.work.array(("last", self._turn), (1, size, size), self._G.dtype)
+        known, G = np.count_nonzero(places >= 0), np.empty((1, size, size), self._G.dtype)
         gram.stored(self._G[0], places, places, G, True)
         atoms = self._system.columns(index, G.dtype)[0]
         beside = np.empty((size - known, known), G.dtype)
