@@ -26,17 +26,19 @@ _FIRST_REVIEW = 5
 _MOST_STEPS = 250
 # The squares of dual variables are in range for a lam between this and its reciprocal.
 _LEAST_LAM = 1e-12
+# Single precision proves a gap down to this.
+_LEAST_RTOL = 1e-5
 # The kernel's limit, and the fewest entries between two edges that repay a call of it.
 _MOST_AXES, _SHORTEST = 3, 16
 
 
-def suits(asked: Penalised, lam: float) -> bool:
+def suits(asked: Penalised, lam: float, rtol: float) -> bool:
     """For a lam in the solver's units."""
     L = asked.L
     if not isinstance(L, GradientEngine) or L.wrap or len(L.axes) > _MOST_AXES:
         return False
     shortest = min(math.prod(L.grid[axis:]) for axis in L.axes)
-    return shortest >= _SHORTEST and _LEAST_LAM < lam < 1 / _LEAST_LAM
+    return shortest >= _SHORTEST and rtol >= _LEAST_RTOL and _LEAST_LAM < lam < 1 / _LEAST_LAM
 
 
 class Smoothing:

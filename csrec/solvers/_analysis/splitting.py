@@ -229,14 +229,15 @@ class Splitting(Block):
         )
         for j in range(len(self)):
             start = None if signals.start is None else signals.start[j : j + 1]
-            self.descents[j] = self._begun(j, start if self.y_norm[j] else None, loose)
+            self.descents[j] = self._begun(j, start if self.y_norm[j] else None)
         self.code[self.y_norm == 0] = OPTIMAL
 
-    def _begun(self, j: int, start: Array | None, loose: bool) -> "Descent | smoothing.Smoothing":
+    def _begun(self, j: int, start: Array | None) -> Descent | smoothing.Smoothing:
         first, gain = self.asked[0], self.data.multiple_of_identity
-        if loose and gain and len(self.asked) == 1 and start is None and self.y_norm[j]:
+        cold_picture = start is None and self.y_norm[j] and self.problem.n > _SINGLE_FROM
+        if cold_picture and gain and len(self.asked) == 1:
             lam = float(norm_units(self.system).level(first.lam, self.exponent[j]))
-            if smoothing.suits(first, lam):
+            if smoothing.suits(first, lam, self.rtol):
                 y, nonneg = self.y[j : j + 1], self.problem.nonneg
                 return smoothing.Smoothing(self.system, gain, y, first, lam, nonneg)
         return Descent(self, j, start, self._first_dtype)

@@ -29,14 +29,14 @@ def objective(A, y, x, lam, axes=None, isotropic=True):
     return np.linalg.norm(A @ x.ravel() - y) ** 2 / 2 + lam * variation
 
 
-def assert_proved(result, A, y, lam, nonneg=False, **options):
+def assert_proved(result, A, y, lam, nonneg=False, rtol=1e-3, **options):
     """The objective is true, and the gap bounds its distance from the least."""
     shape, wide = result.image.shape, y.astype(np.promote_types(y.dtype, float))
     value = objective(A, wide, result.image, lam, **options)
-    best = csrec.total_variation(A, wide, lam, shape=shape, nonneg=nonneg, rtol=1e-5, **options)
+    best = csrec.total_variation(A, wide, lam, shape=shape, nonneg=nonneg, rtol=1e-6, **options)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(value, 1e-5)
-    assert 1 - best.objective / value - 1e-6 <= result.gap <= 1e-3
+    assert 1 - best.objective / value - 1e-7 <= result.gap <= rtol
     assert not nonneg or result.x.min() >= 0
 
 
@@ -47,6 +47,7 @@ def assert_proved(result, A, y, lam, nonneg=False, **options):
         ((67, 71), np.float32, {"nonneg": True}),
         ((7, 700), np.float64, {"isotropic": False}),
         ((67, 71), np.complex128, {}),
+        ((67, 71), np.float64, {"rtol": 1e-4}),
         ((5000,), np.complex64, {}),
         ((9, 21, 23), np.float64, {}),
         ((9, 21, 23), np.complex64, {"isotropic": False}),
@@ -69,7 +70,7 @@ def test_any_lam_is_solved(rng, lam):
     result = csrec.total_variation(A, y, lam)
     assert result.status == "optimal"
     assert result.n_iter < 600
-    best = csrec.total_variation(A, y, lam, rtol=1e-4)
+    best = csrec.total_variation(A, y, lam, rtol=1e-4, x0=y)
     assert objective(A, y, result.image, lam) <= 1.001 * best.objective + 1e-24
 
 
