@@ -47,6 +47,8 @@ meson install --quiet -C "$place/objects"
 version=$(meson introspect --projectinfo "$place/objects" | sed -E 's/^\{"version": "([^"]*)".*/\1/')
 mkdir -p "$place/site/csrec.dist-info"
 printf 'Name: csrec\nVersion: %s\n' "$version" > "$place/site/csrec.dist-info/METADATA"
-# The tests of peak memory multiply matrices that are too large to emulate.
+# The tests of peak memory multiply matrices that are too large to emulate, and qemu ignores the
+# limit that makes an allocation fail.
 "$place/python" -P -m pytest -q -n 2 --deselect tests/operators/matrix/test_memory.py \
+  --deselect tests/test_hardening.py::test_a_failed_allocation_is_a_memory_error \
   --deselect tests/solvers/auto/test_trust.py::test_at_most_one_more_matrix_is_held "$@"

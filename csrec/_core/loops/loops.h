@@ -123,7 +123,7 @@ typedef struct {
     ptrdiff_t (*omp_rank)(const void *state, ptrdiff_t depth, ptrdiff_t t, double inverse,
                           void *distances, ptrdiff_t n, double least);
     /* On up to CSREC_STRETCH entries: dual += sigma L ahead, and is cut back to length lam. x moves
-       by the share tau / (1 + tau) towards noisy - L^H dual, and ahead by theta times that further. */
+       by the share tau / (1 + tau) towards noisy - L^H dual, and ahead is theta moves further. */
     void (*vary)(const csrec_variation *job, ptrdiff_t first, ptrdiff_t n, float sigma, float tau,
                  float theta);
     /* Adds the share of those entries to the four sums of Variation.weigh. */

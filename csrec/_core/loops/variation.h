@@ -1,9 +1,10 @@
 /* Total variation denoising on one stretch of an image. loops.h says what each computes.
 
-   Each loop is compiled for every count of axes and of parts, so that a pixel stays in registers. */
+   Each loop is compiled for every count of axes and parts, so that a pixel stays in registers. */
 
 #define FOR_EACH_GROUP(job, call) \
-    for (ptrdiff_t axis = 0, count = job->isotropic ? job->axes : 1; axis < job->axes; axis += count) \
+    const ptrdiff_t count = job->isotropic ? job->axes : 1; \
+    for (ptrdiff_t axis = 0; axis < job->axes; axis += count) \
         if (job->parts == 1) \
             count == 1 ? call(1, 1) : count == 2 ? call(2, 1) : call(3, 1); \
         else \

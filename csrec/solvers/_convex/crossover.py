@@ -16,8 +16,8 @@ from csrec.solvers._base.problem import Problem
 from csrec.solvers._base.system import System
 from csrec.solvers._convex.penalty import Penalty
 
-# With more rows, one factorisation would hold up Ctrl-C.
-_MOST_ROWS = 2048
+# With more rows, one factorisation would hold up Ctrl-C. A frugal solve has the second limit.
+_MOST_ROWS, _FRUGAL_ROWS = 2048, 512
 # A tableau has this many atoms outside the basis for each row, and at least the second number.
 _OUTSIDE, _FEWEST_OUTSIDE = 0.45, 100
 # A later one has twice as many as want to enter, if that is more, up to this many for each row.
@@ -40,13 +40,13 @@ def price(problem: Problem) -> float:
     """For one signal; infinite if it is too large or not covered."""
     system, (m, n) = problem.system, problem.system.shape
     plain = system.dtype.kind == "f" and problem.grouping is None and system.engine.is_matrix
-    if not (plain and m < n and m <= _MOST_ROWS and memory.can_spare(8 * m * m * FLOAT64.itemsize)):
+    small = m <= (_FRUGAL_ROWS if problem.frugal else _MOST_ROWS)
+    if not (plain and small and m < n and memory.can_spare(8 * m * m * FLOAT64.itemsize)):
         return np.inf
     # The factorisation takes 0.7 m³ multiply-adds, and the pivots about half as many.
     arithmetic = (0.7 * costs.LEVEL3 + 0.35) * m**3 + _PYTHON_STEPS * costs.GREEDY_STEP
-    return arithmetic + (1 + _OUTSIDE) * m * (
-        m if system.engine.has_columns else system.engine.cost
-    )
+    column = m if system.engine.has_columns else system.engine.cost
+    return arithmetic + (1 + _OUTSIDE) * m * column
 
 
 class Vertex(NamedTuple):
@@ -88,7 +88,8 @@ def _solved_among(
         if simplex.pivot(tableau, atoms, prices, x, sign, slack, min(pivots, _PIVOTS_FOR_EACH * m)):
             break
     # θ follows from its correlations with the first basis, whose factors are at hand.
-    pull, wanted, values = np.where(sign > 0, prices[:m, 0], -prices[:m, 1]), *np.zeros((2, n))
+    pull = np.where(sign > 0, prices[:m, 0], -prices[:m, 1])
+    wanted, values = np.zeros((2, n))
     wanted[atoms], values[atoms[:m]] = np.r_[pull, tableau[:-1] @ pull], tableau[-1]
     theta = solve(solve(wanted[first] * merit[:m], True, 0), False, 0).astype(system.dtype)
     correlation = system.backward(theta[None], np.empty((1, n), system.dtype))[0]
