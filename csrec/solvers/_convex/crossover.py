@@ -4,6 +4,7 @@ Unless a signal is sparse, that answer has as many atoms as A has rows. A first-
 finds most of them, and then takes thousands of steps over the last few.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,16 @@ from scipy.linalg import solve_triangular
 
 from csrec._core import simplex
 from csrec._runtime import costs, memory
+from csrec._runtime.threads import interruptibly
 from csrec._types import FLOAT64, Array
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._base.system import System
 from csrec.solvers._convex.penalty import Penalty
 
-# With more rows, one factorisation would hold up Ctrl-C. A frugal solve has the second limit.
+# The most rows, which limit its memory. A frugal solve has the second limit.
 _MOST_ROWS, _FRUGAL_ROWS = 2048, 512
+# From this many a factorisation takes long enough to hold up Ctrl-C.
+_SLOW_FROM = 1000
 # A tableau has this many atoms outside the basis for each row, and at least the second number.
 _OUTSIDE, _FEWEST_OUTSIDE = 0.45, 100
 # A later one has twice as many as want to enter, if that is more, up to this many for each row.
@@ -64,9 +68,9 @@ def _solved_among(
     gives those without a value the signs in `hint`."""
     m, n = system.shape
     columns = system.columns(atoms[None], system.dtype)[0]
-    factors = system.work.array("factors", (m, len(atoms)), FLOAT64).T
-    np.multiply(columns, merit[:, None], out=factors)
-    order = simplex.factorise(factors)
+    factors = np.multiply(columns, merit[:, None], dtype=FLOAT64, order="F")
+    task = functools.partial(simplex.factorise, factors)
+    order = task() if m < _SLOW_FROM else interruptibly(task, system.work.checkpoint, 1)
     atoms, merit, first = atoms[order], merit[order], atoms[order[:m]]
     square = np.asfortranarray(factors[:m])
     if not (np.abs(square.diagonal()) > 100 * np.finfo(float).eps * merit[:m]).all():
