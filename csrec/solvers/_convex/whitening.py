@@ -19,6 +19,8 @@ _ROUNDED_ENTRIES = range(1 << 16, (1 << 23) + 1)
 _DOUBT = 2e-3
 # It holds up Ctrl-C, so it may take at most this many multiply-adds.
 _MOST_WORK = 1 << 33
+# The other way goes in pieces of so many.
+_SLICE = 1 << 31
 
 
 class Whitening(NamedTuple):
@@ -46,13 +48,9 @@ class Whitening(NamedTuple):
         return out
 
 
-def _all_atoms(system: System, dtype: DType) -> Array:
-    return np.asarray(system.columns(np.arange(system.shape[1])[None], dtype, "whitened")[0])
-
-
 def _by_cholesky(system: System, dtype: DType) -> Whitening | None:
     """Worked out in that precision, if A is conditioned well enough for it."""
-    A = _all_atoms(system, dtype).T
+    A = system.columns(np.arange(system.shape[1])[None], dtype)[0].T
     (rank_k,) = get_blas_funcs(["herk" if dtype.kind == "c" else "syrk"], [A])
     (trmm,) = get_blas_funcs(["trmm"], [A])
     potrf, pocon, trtri = get_lapack_funcs(["potrf", "pocon", "trtri"], [A])
@@ -90,6 +88,10 @@ def whitening_of(system: System, frugal: bool) -> Whitening:
     found = None if spectrum is None else _by_spectrum(system, spectrum)
     if found is None:
         return Whitening(norm=system.spectral_norm() or 1.0)
-    if rounded and found.turn is not None:
-        found = found._replace(atoms=found.apply(_all_atoms(system, system.dtype)).astype(single))
-    return found
+    if not rounded or found.turn is None:
+        return found
+    atoms = np.empty((n, m), single)
+    for some in np.array_split(np.arange(n), -(-m * m * n // _SLICE)):
+        system.work.checkpoint()
+        atoms[some] = found.apply(system.columns(some[None], system.dtype)[0])
+    return found._replace(atoms=atoms)
