@@ -144,8 +144,10 @@ def test_nothing_appears_where_no_coil_sees():
 
 def test_total_variation_converges_on_zeros_and_ones():
     A = OPERATORS["zeros and ones"]
-    result = csrec.total_variation(A, noisy(A, IMAGE, 0.005), 2, shape=SHAPE, rtol=1e-2)
-    assert result.n_iter < 60
+    y = noisy(A, IMAGE, 0.005).astype(float)  # in single precision, this gap is rounding error
+    result, rough = (csrec.total_variation(A, y, 2, shape=SHAPE, rtol=t) for t in (1e-2, 3e-2))
+    assert result.n_iter < 35
+    assert rough.objective < 1.03 * result.objective
     assert error(result.image, IMAGE) < 0.13
 
 

@@ -75,7 +75,7 @@ class Normal:
 
     @functools.cached_property
     def near(self) -> Multiplier:
-        """A multiplier of frequencies that is like it. Failing all else, two products show one."""
+        """A multiplier of frequencies like it. Failing all else, three products show one."""
         if known := self.engine.nearest_multiplier():
             known = known.times(self.scale**2)
             if known.grid == Multiplier(0.0, self.grid).grid:
@@ -87,10 +87,18 @@ class Normal:
         rng, power = np.random.default_rng(0), np.zeros(self.grid)
         for _ in range(2):
             spectrum = scipy.fft.fftn(rng.standard_normal(self.grid))
-            probe = scipy.fft.ifftn(spectrum / np.abs(spectrum)).real.astype(self.dtype)
+            phases = spectrum / np.abs(spectrum)
+            phases.flat[0] = 0
+            probe = scipy.fft.ifftn(phases).real.astype(self.dtype)
             image = self.apply(probe.reshape(1, -1), Workspace())
             power += np.abs(scipy.fft.fftn(image.reshape(self.grid))).astype(float) ** 2 / 2
-        return Multiplier(np.sqrt(np.abs(uniform_filter(power, 3, mode="wrap"))).ravel(), self.grid)
+        # The mean is measured apart. A camera's gain for it is huge, and must not be smoothed onto
+        # the lowest frequencies, whose errors would then be neither corrected nor noticed.
+        power.flat[0] = power.flat[min(1, power.size - 1)]
+        gains = np.sqrt(np.abs(uniform_filter(power, 3, mode="wrap"))).ravel()
+        ones = np.ones((1, power.size), self.dtype)
+        gains[0] = max(float(self.apply(ones, Workspace()).real.mean(dtype=float)), gains[0])
+        return Multiplier(gains, self.grid)
 
     @functools.cached_property
     def matrix(self) -> Array:
