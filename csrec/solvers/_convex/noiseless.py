@@ -71,8 +71,7 @@ class Noiseless(PrimalDual):
         if (atoms := self.rounded_atoms) is None:
             return self.whitening.apply(self.apply(x))
         out = np.empty((len(x), atoms.shape[1]), atoms.dtype)
-        if len(x) == 1:
-            used = x[0].nonzero()[0]
+        if len(x) == 1 and (used := x[0].nonzero()[0]).size:
             dense.encode(atoms, used[None], x.take(used, axis=1).astype(atoms.dtype), out)
         else:
             blas.matmul(x.astype(atoms.dtype), atoms, out)
