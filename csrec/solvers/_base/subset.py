@@ -31,6 +31,12 @@ def nonnegative_fit(columns: Array, y: Array) -> Array | None:
         return None
 
 
+def _back_substituted(R: Array, b: Array) -> Array:
+    if b.size == 0:  # which SciPy 1.13 refuses
+        return np.zeros(b.shape, np.result_type(R, b))
+    return np.asarray(scipy.linalg.solve_triangular(R, b, check_finite=False))
+
+
 class Subset:
     """The fit of some columns of y on the same `atoms`, from which dependent ones are left out."""
 
@@ -46,13 +52,10 @@ class Subset:
         kept, self.Q = order[:rank], Q[:, :rank]
         self.atoms, self.columns = atoms[kept], columns[:, kept]
         # The pseudo-inverse of the columns is inverse @ Q^H.
-        inverse = scipy.linalg.solve_triangular(R[:rank, :rank], np.eye(rank), check_finite=False)
+        inverse = _back_substituted(R[:rank, :rank], np.eye(rank))
         self.inverse = inverse / lengths[kept, None]
         coordinates = self.Q.conj().T @ y
-        self.values = scipy.linalg.solve_triangular(
-            R[:rank, :rank], coordinates, check_finite=False
-        )
-        self.values /= lengths[kept, None]
+        self.values = _back_substituted(R[:rank, :rank], coordinates) / lengths[kept, None]
         self.residual = y - self.columns @ self.values
         self.misfit = float(np.linalg.norm(self.residual))
 
