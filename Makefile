@@ -6,7 +6,7 @@ OBJECTS := build/objects
 export PATH := $(BIN):$(PACKING):$(PATH)
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
-.PHONY: test quick ready lint demo docs bench wheel check-wheel check-installs check-arm sanitize clean
+.PHONY: test quick ready lint demo docs bench wheel check-wheel check-installs check-lowest check-arm sanitize clean
 
 # The wheel is checked while the linters are installed and run.
 test:
@@ -52,6 +52,9 @@ check-wheel: .venv/has-csrec $(PACKING)/auditwheel
 PYTHONS ?= python3.11 python3.12 python3.13
 check-installs: $(PACKING)/auditwheel
 	tools/check_installs.sh $(PYTHONS)
+
+check-lowest: check-wheel
+	tools/check_lowest.sh
 
 check-arm: .venv/has-csrec
 	tools/check_arm.sh

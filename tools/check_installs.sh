@@ -5,10 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 place=$(mktemp -d)
 trap 'rm -rf "$place"' EXIT
-lowest=$(build/packing/bin/python -c '
-import tomllib
-listed = tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]
-print(*(each.split(",")[0].replace(">=", "==") for each in listed))')
+lowest=$(build/packing/bin/python tools/lowest_versions.py)
 url="git+file://$PWD@$(git rev-parse HEAD)"
 for python in "$@"; do
   rm -rf "${place:?}"/*

@@ -28,9 +28,9 @@ def _correlations(centre: Array) -> Array:
     windows = sliding_window_view(centre, (coils, *patch)).reshape(-1, coils * math.prod(patch))
     # The smaller of the two Gram matrices has the same singular values.
     tall = len(windows) >= windows.shape[1]
-    values, vectors = scipy.linalg.eigh(
-        windows.T @ windows.conj() if tall else windows.conj() @ windows.T, driver="evd"
-    )
+    gram = windows.T @ windows.conj() if tall else windows.conj() @ windows.T
+    # SciPy 1.13 gives the faster driver too little workspace for a matrix of one entry.
+    values, vectors = scipy.linalg.eigh(gram, driver="evd" if len(gram) > 1 else None)
     # Noise must not fill the span, or every vector would be an eigenvector.
     kept = np.flatnonzero(values > _SIGNAL**2 * values[-1])[-(coils + 1) * math.prod(patch) // 2 :]
     span = vectors[:, kept] if tall else windows.T @ vectors[:, kept] / np.sqrt(values[kept])
