@@ -9,9 +9,9 @@ def descend(
     positive: bool,
     most_sweeps: int,
 ) -> Array: ...
-def descend_sparse(
+def descend_columns(
     starts: Array,
-    rows: Array,
+    rows: Array | None,
     data: Array,
     atoms: Array,
     scale: Array,

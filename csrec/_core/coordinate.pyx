@@ -124,18 +124,36 @@ def descend(scalar[:, :, ::1] G, scalar[:, ::1] x, scalar[:, ::1] gradient,
     return result
 
 
-def descend_sparse(const place[::1] starts, const place[::1] rows, const scalar[::1] data,
-                   const Py_ssize_t[::1] atoms, const double[::1] scale, scalar[::1] x,
-                   scalar[::1] r, const double[::1] level, const double[::1] tolerance,
-                   bint positive, Py_ssize_t most_sweeps):
-    """The same on some columns of a sparse matrix, which `scale` makes of unit length.
+cdef inline scalar times_column(const place* rows, const scalar* data, const place* span,
+                                const scalar* r) noexcept nogil:
+    if rows == NULL:
+        return dot(data + span[0], r, span[1] - span[0])
+    return column_dot(rows, data, span[0], span[1], r)
 
-    x and its residual r are updated. Each atom has a tolerance. Returns whether it is done.
+
+cdef inline void plus_column(const place* rows, const scalar* data, const place* span,
+                             scalar weight, scalar* out) noexcept nogil:
+    if rows == NULL:
+        axpy(weight, data + span[0], out, span[1] - span[0])
+    else:
+        add_column(rows, data, span[0], span[1], weight, out)
+
+
+def descend_columns(const place[::1] starts, const place[::1] rows, const scalar[::1] data,
+                    const Py_ssize_t[::1] atoms, const double[::1] scale, scalar[::1] x,
+                    scalar[::1] r, const double[::1] level, const double[::1] tolerance,
+                    bint positive, Py_ssize_t most_sweeps):
+    """The same on some compressed columns of a matrix, which `scale` makes of unit length.
+
+    If `rows` is None, the columns are dense. x and its residual r are updated. Each atom has a
+    tolerance. Returns whether it is done.
     """
-    cdef Py_ssize_t n = x.shape[0], m = r.shape[0], j, first, last, done
+    cdef Py_ssize_t n = x.shape[0], m = r.shape[0], j, done
     cdef scalar[:, ::1] past = np.empty((MEMORY + 2, n), x.base.dtype)
     cdef scalar[::1] image = np.empty(m, x.base.dtype)
     cdef scalar* move = &past[MEMORY + 1, 0]
+    cdef const place* places = NULL if rows is None else &rows[0]
+    cdef const place* span
     cdef scalar new, minus_one = -1
     cdef double dearer
     cdef bint settled = False, complete = False
@@ -146,8 +164,8 @@ def descend_sparse(const place[::1] starts, const place[::1] rows, const scalar[
                     memset(&image[0], 0, m * sizeof(scalar))
                     for j in range(n):
                         if move[j] != 0:
-                            add_column(&rows[0], &data[0], starts[atoms[j]], starts[atoms[j] + 1],
-                                       scaled(move[j], scale[j]), &image[0])
+                            plus_column(places, &data[0], &starts[atoms[j]],
+                                        scaled(move[j], scale[j]), &image[0])
                     dearer += real_part(dot(&image[0], &image[0], m)) / 2
                     if dearer < real_part(dot(&image[0], &r[0], m)):
                         axpy(-minus_one, move, &x[0], n)
@@ -158,12 +176,12 @@ def descend_sparse(const place[::1] starts, const place[::1] rows, const scalar[
             for j in range(n):
                 if x[j] == 0 and not complete:
                     continue
-                first, last = starts[atoms[j]], starts[atoms[j] + 1]
-                new = x[j] + scaled(column_dot(&rows[0], &data[0], first, last, &r[0]), scale[j])
+                span = &starts[atoms[j]]
+                new = x[j] + scaled(times_column(places, &data[0], span, &r[0]), scale[j])
                 new = shrunk(clipped(new, positive), level[j])
                 if new != x[j]:
                     settled &= magnitude(new - x[j]) <= tolerance[j]
-                    add_column(&rows[0], &data[0], first, last, scaled(x[j] - new, scale[j]), &r[0])
+                    plus_column(places, &data[0], span, scaled(x[j] - new, scale[j]), &r[0])
                     x[j] = new
             if settled and complete:
                 break

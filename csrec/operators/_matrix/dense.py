@@ -146,12 +146,11 @@ class MatrixEngine(Engine):
 
     def columns(self, index: Array, scale: Array, out: Array, work: Workspace) -> None:
         atoms, index = self._gathered(np.promote_types(out.dtype, self.matrix.dtype), index, work)
-        if atoms.dtype == out.dtype:
-            dense.columns(atoms, index, scale, out)
-        elif as_single(atoms.dtype) == out.dtype and atoms.flags.c_contiguous:
-            dense.narrowed(real_view(atoms), index, scale, real_view(out))
-        else:
-            panels.columns(atoms, index, scale, out, work)
+        _copy_columns(atoms, index, scale, out, work)
+
+    def columns_once(self, index: Array, scale: Array, out: Array, work: Workspace) -> None:
+        """`columns`, for a caller that keeps them, so that the engine need not."""
+        _copy_columns(self._atoms(self.matrix.dtype), index, scale, out, work)
 
     def column_norms(self) -> Array:
         return self._norms
@@ -199,6 +198,15 @@ class MatrixEngine(Engine):
             else:
                 np.multiply(atoms[:, rows], scale.T, out=piece[0])
             yield piece[0]
+
+
+def _copy_columns(atoms: Array, index: Array, scale: Array, out: Array, work: Workspace) -> None:
+    if atoms.dtype == out.dtype:
+        dense.columns(atoms, index, scale, out)
+    elif as_single(atoms.dtype) == out.dtype and atoms.flags.c_contiguous:
+        dense.narrowed(real_view(atoms), index, scale, real_view(out))
+    else:
+        panels.columns(atoms, index, scale, out, work)
 
 
 def _contiguous(matrix: Array, dtype: DType) -> Array:

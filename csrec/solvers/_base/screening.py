@@ -39,11 +39,17 @@ class Screening:
         return None if screen is None else self._contenders(screen, *screen.correlate(r), 1, False)
 
     def proxy(
-        self, r: Array, count: int, held: Array, positive: bool, gain: Array | None = None
+        self,
+        r: Array,
+        count: int,
+        held: Array,
+        positive: bool,
+        gain: Array | None = None,
+        known: Array | None = None,
     ) -> Array | None:
         """A^H r, exact at `held` and at the `count` others that are largest, times any `gain`.
 
-        The rest are approximate, but smaller than those.
+        The rest are approximate, but smaller than those. The entries at `held` may be `known`.
         """
         screen = self._screen(r)
         if screen is None or not 0 < count < screen.most:
@@ -56,6 +62,6 @@ class Screening:
         doubtful = self._contenders(screen, ranked, error, count, positive)
         if doubtful is None:
             return None
-        for exact in held, doubtful:
-            support.put(rough, exact, self._system.restrict(r, exact))
+        support.put(rough, held, self._system.restrict(r, held) if known is None else known)
+        support.put(rough, doubtful, self._system.restrict(r, doubtful))
         return rough

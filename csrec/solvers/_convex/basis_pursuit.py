@@ -1,5 +1,7 @@
 """Basis pursuit, with and without noise."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,7 +15,7 @@ from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
 from csrec.solvers._base.system import Residual
-from csrec.solvers._convex import recipes
+from csrec.solvers._convex import continuation, recipes
 from csrec.solvers._convex.duality import TINY, ball_gap, measure_in_ball
 from csrec.solvers._convex.lasso import method_for
 from csrec.solvers._convex.lasso_state import Goal, LassoState, Review
@@ -98,6 +100,11 @@ class _MeetSigma(Goal):
         return np.where(due, lam * factor, lam)
 
 
+def _is_noisy(problem: Problem, options: Options, sigma: float) -> bool:
+    slight = _SLIGHT * options.rtol_or(default_gap(problem))
+    return bool(sigma > slight * problem.norms().max())
+
+
 def solve_basis_pursuit(
     problem: Problem, options: Options, penalty: Penalty, sigma: float
 ) -> Recovery:
@@ -161,7 +168,12 @@ def basis_pursuit(
     options = Options(rtol, max_iter=max_iter, callback=callback, progress=progress)
 
     def step_by_step(problem: Problem, options: Options) -> Recovery:
-        return solve_basis_pursuit(problem, options, penalty_for(problem, weights), sigma)
+        penalty = penalty_for(problem, weights)
+        general = partial(solve_basis_pursuit, penalty=penalty, sigma=sigma)
+        if continuation.applies(problem, options, penalty) and _is_noisy(problem, options, sigma):
+            begin = partial(continuation.ToSigma, problem, options, penalty, sigma=sigma)
+            return continuation.solve(problem, options, begin, general)
+        return general(problem, options)
 
     if problem.grouping is not None:
         return step_by_step(problem, options)

@@ -1,6 +1,7 @@
 """The lasso."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,7 @@ from csrec.solvers._base.driver import CERTIFICATE, Part, completed, drive
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.system import Residual
-from csrec.solvers._convex import recipes, widening, working_sets
+from csrec.solvers._convex import continuation, recipes, widening, working_sets
 from csrec.solvers._convex.coordinate_descent import CoordinateDescent
 from csrec.solvers._convex.duality import direction_near, lasso_gap
 from csrec.solvers._convex.fista import Fista
@@ -114,15 +115,19 @@ def lasso(
 
     def step_by_step(problem: Problem, options: Options) -> Recovery:
         penalty, parts = penalty_for(problem, weights), []
-        engine = problem.system.engine
+        engine, general = problem.system.engine, partial(solve_lasso, penalty=penalty, lam=lam)
         sparse_or_tall = not engine.explicit or (
             is_tall(engine.shape) and problem.count <= costs.FEW_SIGNALS
         )
         if sparse_or_tall and working_sets.applies(problem, options, penalty):
-            parts = working_sets.solve_each(problem, options, penalty, lam)
-        return completed(
-            problem, options, parts, lambda some, how: solve_lasso(some, how, penalty, lam)
-        )
+            descent = partial(working_sets.Descent, problem, options, penalty)
+            parts = working_sets.solve_each(
+                problem, options, lambda signal: descent(signal).advance(np.array([lam]))
+            )
+        elif continuation.applies(problem, options, penalty):
+            begin = partial(continuation.ToLam, problem, options, penalty, lam=lam)
+            return continuation.solve(problem, options, begin, general)
+        return completed(problem, options, parts, general)
 
     if problem.grouping is not None:
         return step_by_step(problem, options)
