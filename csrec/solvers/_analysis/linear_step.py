@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from csrec._core import rows
 from csrec._runtime.memory import Workspace
@@ -18,13 +17,14 @@ from csrec._types import Array, DType, as_real
 from csrec.operators._base.engine import Engine
 from csrec.operators._base.multiplier import Multiplier, total
 from csrec.solvers._analysis.conjugate import ConjugateGradients, Effort, Map, shifted
+from csrec.solvers._analysis.probing import Likeness, likeness
 from csrec.solvers._analysis.terms import Term
 from csrec.solvers._base.block import mix
 from csrec.solvers._base.system import System
 
 # K is factorised up to this many unknowns, or the second number if A is a stored matrix.
 _SMALL, _SMALL_STORED = 400, 1100
-_EFFORT = Effort(0.3, 6)
+_EFFORT, _EFFORT_WITH_OUTLIERS = Effort(0.3, 6), Effort(0.3, 20)
 # A stored matrix may have a few huge eigenvalues, as one of zeros and ones has. The first x shows
 # nothing else until they have had a step each.
 _FIRST_EFFORT = Effort(0, 5)
@@ -74,31 +74,25 @@ class Normal:
         return float(self.exact.gains) if self.exact and self.exact.gains.ndim == 0 else 0.0
 
     @functools.cached_property
-    def near(self) -> Multiplier:
-        """A multiplier of frequencies like it. Failing all else, three products show one."""
+    def _likeness(self) -> Likeness:
         if known := self.engine.nearest_multiplier():
             known = known.times(self.scale**2)
             if known.grid == Multiplier(0.0, self.grid).grid:
-                return known
+                return Likeness(known)
         if known and known.grid is None:
-            return Multiplier(float(known.gains.mean()))
-        from scipy.ndimage import uniform_filter
+            return Likeness(Multiplier(float(known.gains.mean())))
+        normal = functools.partial(self.apply, work=Workspace())
+        return likeness(normal, self.engine.shape[0], self.grid, self.dtype)
 
-        rng, power = np.random.default_rng(0), np.zeros(self.grid)
-        for _ in range(2):
-            spectrum = scipy.fft.fftn(rng.standard_normal(self.grid))
-            phases = spectrum / np.abs(spectrum)
-            phases.flat[0] = 0
-            probe = scipy.fft.ifftn(phases).real.astype(self.dtype)
-            image = self.apply(probe.reshape(1, -1), Workspace())
-            power += np.abs(scipy.fft.fftn(image.reshape(self.grid))).astype(float) ** 2 / 2
-        # The mean is measured apart. A camera's gain for it is huge, and must not be smoothed onto
-        # the lowest frequencies, whose errors would then be neither corrected nor noticed.
-        power.flat[0] = power.flat[min(1, power.size - 1)]
-        gains = np.sqrt(np.abs(uniform_filter(power, 3, mode="wrap"))).ravel()
-        ones = np.ones((1, power.size), self.dtype)
-        gains[0] = max(float(self.apply(ones, Workspace()).real.mean(dtype=float)), gains[0])
-        return Multiplier(gains, self.grid)
+    @property
+    def near(self) -> Multiplier:
+        """A multiplier of frequencies like it."""
+        return self._likeness.multiplier
+
+    @property
+    def has_outliers(self) -> bool:
+        """Whether it has some huge eigenvalues that `near` leaves out."""
+        return not self.exact and self._likeness.has_outliers
 
     @functools.cached_property
     def matrix(self) -> Array:
@@ -255,6 +249,8 @@ class Iterative(LinearStep):
         return self._inverse(r)
 
     def solve(self, x: Array) -> None:
-        effort = Effort(_EFFORT.enough / math.sqrt(self.effort), _EFFORT.steps * self.effort)
+        probed = self.normals.unseen is None
+        usual = _EFFORT_WITH_OUTLIERS if probed and self.normals.each[0].has_outliers else _EFFORT
+        effort = Effort(usual.enough / math.sqrt(self.effort), usual.steps * self.effort)
         pull = self._pull(np.zeros_like(x))
         self._solver.solve(x, pull, self.precondition, effort, self.system.work)

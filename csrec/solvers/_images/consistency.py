@@ -50,7 +50,7 @@ class Measurements:
 
     @property
     def effort(self) -> Effort:
-        if self.engine.explicit or self.engine.stored_entries:
+        if self.engine.explicit or self.engine.stored_entries or self.normal.has_outliers:
             return _MATRIX_STEP
         return _COIL_STEP if self.engine.coils > 2 else _STEP
 
