@@ -170,7 +170,10 @@ def basis_pursuit(
     def step_by_step(problem: Problem, options: Options) -> Recovery:
         penalty = penalty_for(problem, weights)
         general = partial(solve_basis_pursuit, penalty=penalty, sigma=sigma)
-        if continuation.applies(problem, options, penalty) and _is_noisy(problem, options, sigma):
+        applies = sigma > 0 and continuation.applies(
+            problem, options, penalty, sigma / problem.m**0.5
+        )
+        if applies and _is_noisy(problem, options, sigma):
             begin = partial(continuation.ToSigma, problem, options, penalty, sigma=sigma)
             return continuation.solve(problem, options, begin, general)
         return general(problem, options)

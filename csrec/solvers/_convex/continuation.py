@@ -15,7 +15,7 @@ import numpy as np
 from csrec._core import rows
 from csrec._result import Recovery
 from csrec._runtime import costs, memory
-from csrec._types import FLOAT64, Array, with_precision
+from csrec._types import FLOAT64, Array, is_single, with_precision
 from csrec.operators._matrix.survey import is_tall
 from csrec.solvers._base.driver import General, completed
 from csrec.solvers._base.options import Options
@@ -23,6 +23,7 @@ from csrec.solvers._base.problem import Problem
 from csrec.solvers._convex import working_sets
 from csrec.solvers._convex.duality import TINY, constrained_gap
 from csrec.solvers._convex.penalty import Penalty, norm_units
+from csrec.solvers._convex.state import default_gap
 from csrec.solvers._convex.subproblems import OnDenseColumns, OnResidual
 from csrec.solvers._convex.working_sets import PATIENCE, Descent, Proof
 
@@ -39,10 +40,21 @@ _MOST_SECANTS, _FLATTEST = 30, 0.02
 _DOUBT = 100
 
 
-def applies(problem: Problem, options: Options, penalty: Penalty) -> bool:
+def _needs_widening(problem: Problem, options: Options, level: float) -> bool:
+    """Whether single precision would hide the gap, on a matrix that repays a call a signal."""
+    if not is_single(problem.dtype) or problem.system.engine.cost <= costs.WHOLE_CONVEX_ENTRIES:
+        return False
+    rounding = float(np.finfo(problem.dtype).eps) * float(problem.norms().max())
+    return rounding > options.rtol_or(default_gap(problem)) * level
+
+
+def applies(problem: Problem, options: Options, penalty: Penalty, level: float) -> bool:
+    """`level` is about how far the last residual will correlate with a unit atom in use."""
     shape, engine = problem.system.shape, problem.system.engine
-    few = 0 < problem.count <= costs.FEW_SIGNALS
-    if not (few and working_sets.applies(problem, options, penalty)) or penalty.free.size:
+    if not (problem.count and working_sets.applies(problem, options, penalty)) or penalty.free.size:
+        return False
+    # Otherwise a batch is better off sharing its products.
+    if problem.count > costs.FEW_SIGNALS and not _needs_widening(problem, options, level):
         return False
     if not engine.explicit:
         return True

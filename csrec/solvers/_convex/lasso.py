@@ -56,6 +56,13 @@ def method_for(problem: Problem) -> type[LassoState]:
     return CoordinateDescent if explicit and not large_trial else Fista
 
 
+def _least_level(problem: Problem, penalty: Penalty, lam: float) -> float:
+    """lam for a unit atom of the least weight, in the units of the caller's y."""
+    return float(norm_units(problem.system).level(lam, np.zeros(1, int))[0]) * float(
+        penalty.weights.min()
+    )
+
+
 def solve_lasso(problem: Problem, options: Options, penalty: Penalty, lam: float) -> Recovery:
     method, goal = method_for(problem), _FixedLam(lam)
 
@@ -124,7 +131,7 @@ def lasso(
             parts = working_sets.solve_each(
                 problem, options, lambda signal: descent(signal).advance(np.array([lam]))
             )
-        elif continuation.applies(problem, options, penalty):
+        elif continuation.applies(problem, options, penalty, _least_level(problem, penalty, lam)):
             begin = partial(continuation.ToLam, problem, options, penalty, lam=lam)
             return continuation.solve(problem, options, begin, general)
         return completed(problem, options, parts, general)

@@ -6,7 +6,7 @@ import scipy.signal
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import gaussian, normal
+from problems import error, gaussian, normal, spikes
 
 import csrec
 from csrec.solvers._convex import lasso_state, subproblems
@@ -33,9 +33,9 @@ COHERENT = {
 def measured(rng, A, noise=0.05, nonneg=False):
     m, n = A.shape
     signs = 1 if nonneg else rng.choice([-1, 1], n)
-    y, error = A @ (rng.permutation(np.arange(1.0, n + 1) ** -1.3) * signs), normal(rng, m, A.dtype)
+    y, noisy = A @ (rng.permutation(np.arange(1.0, n + 1) ** -1.3) * signs), normal(rng, m, A.dtype)
     sigma = noise * float(np.linalg.norm(y))
-    return (y + sigma * error / np.linalg.norm(error)).astype(A.dtype), sigma
+    return (y + sigma * noisy / np.linalg.norm(noisy)).astype(A.dtype), sigma
 
 
 def peak(A, r, weights=1, nonneg=False):
@@ -124,6 +124,15 @@ def test_single_precision_with_little_noise(rng, dtype):
     x = csrec.lasso(A, y, lam).x.astype(wide.dtype)
     least = exact.residual_norm**2 / 2 + lam * exact.objective
     assert np.linalg.norm(y - wide @ x) ** 2 / 2 + lam * np.abs(x).sum() <= (1 + 1e-4) * least
+
+
+@pytest.mark.usefixtures("unaided")
+def test_a_batch_in_single_precision_with_little_noise(rng):
+    A, X = gaussian(rng, 520, 1000, np.float32), spikes(rng, 1000, 15, np.float32, count=10)
+    Y, sigma = A @ X + 3e-4 * normal(rng, (520, 10), np.float32), 3e-4 * 520**0.5
+    for batch in csrec.basis_pursuit(A, Y, 1.1 * sigma), csrec.lasso(A, Y, 1e-3):
+        assert all(each.status == "optimal" for each in batch)
+        assert error(batch.x, X) < 3e-3
 
 
 def test_a_start_at_the_answer_takes_fewer_rounds(rng):
