@@ -1,7 +1,8 @@
 """The wavelet transform that keeps every shift."""
 
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ from csrec.operators._base.engine import Engine
 from csrec.operators._transforms.wavelet import orthogonal_filters
 
 _DEFAULT_LEVELS = 2
+# Short signals are filtered together, up to this many samples, since the calls would cost the most.
+_TOGETHER = 1 << 14
+
+
+class _Group(NamedTuple):
+    """Views of some signals end to end, and of their coefficients by band, signal and sample."""
+
+    signals: Array
+    bands: Array
 
 
 class UndecimatedEngine(Engine):
@@ -66,8 +76,17 @@ class UndecimatedEngine(Engine):
         spare = work.array((self, "approximations"), (2, len(signal)), signal.dtype)
         return [signal, *(spare[level % 2] for level in range(self.levels - 1)), last]
 
+    def _groups(self, signals: Array, coefficients: Array) -> Iterator[_Group]:
+        n = self.shape[0]
+        step = max(1, _TOGETHER // n)
+        for first in range(0, len(signals), step):
+            some = coefficients[first : first + step]
+            bands = some.reshape(len(some), -1, n).swapaxes(0, 1)
+            yield _Group(signals[first : first + step].reshape(-1), bands)
+
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
-        for bands, signal in zip(x.reshape(len(x), -1, self.shape[0]), out, strict=True):
+        for signal, given in self._groups(out, x):
+            bands = np.ascontiguousarray(given).reshape(len(given), -1)
             coarse = self._approximations(signal, bands[0], work)
             signal[...] = bands[0] if self.levels == 0 else 0
             for level in reversed(range(self.levels)):
@@ -76,13 +95,18 @@ class UndecimatedEngine(Engine):
                 )
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
-        for signal, bands in zip(r, out.reshape(len(r), -1, self.shape[0]), strict=True):
+        for signal, wanted in self._groups(r, out):
+            in_place = wanted.flags.c_contiguous
+            found = wanted if in_place else work.array((self, "bands"), wanted.shape, out.dtype)
+            bands = found.reshape(len(found), -1)
             coarse = self._approximations(signal, bands[0], work)
             bands[0] = signal
             for level in range(self.levels):
                 self._analyse(
                     coarse[level], self._bands(bands, level, coarse[level + 1]), level, 0, work
                 )
+            if not in_place:
+                wanted[...] = found
 
     def row_energy(self) -> float:
         return 1.0

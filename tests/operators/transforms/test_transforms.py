@@ -90,6 +90,15 @@ def test_the_undecimated_frame_is_tight_and_follows_shifts(rng, shape, wavelet, 
     np.testing.assert_allclose(shifted, np.roll(bands, 1, -1).ravel(), atol=1e-12)
 
 
+@pytest.mark.parametrize(("shape", "count"), [((13,), 5), ((3, 7, 6), 4), ((70, 70), 7)])
+@pytest.mark.parametrize("level", [0, 2])
+def test_the_undecimated_frame_on_a_batch_equals_its_signals(rng, dtype, shape, count, level):
+    U = csrec.UndecimatedWavelet(shape, "db2", level)
+    for A in U, U.H:
+        X = normal(rng, (A.shape[1], count), dtype)
+        np.testing.assert_array_equal(A @ X, np.column_stack([A @ x for x in X.T]))
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [

@@ -12,7 +12,7 @@ from problems import error, gaussian, normal, planted, spikes
 
 import csrec
 from csrec._runtime import memory
-from csrec.solvers._auto import candidates, folds, stages, tuning
+from csrec.solvers._auto import candidates, exact, folds, stages, tuning
 from csrec.solvers._auto.task import Task
 from csrec.solvers._base.problem import Problem
 
@@ -123,7 +123,10 @@ def test_the_settings_of_a_batch_give_each_answer_again(rng, scale):
 
 
 @pytest.mark.parametrize("shape", [(400, 40_000), (1200, 12_000)])
-def test_at_most_one_more_matrix_is_held(rng, shape):
+def test_at_most_one_more_matrix_is_held(rng, shape, monkeypatch):
+    # Later steps only reuse the memory of the first ones.
+    monkeypatch.setattr(exact, "_PURSUIT_STEPS", 200)
+    monkeypatch.setattr(exact, "_VAMP_STEPS", 40)
     A = gaussian(rng, *shape)
     y = A @ spikes(rng, shape[1], 8) + 0.002 * normal(rng, shape[0])
     memory._spares._buffers.clear()
