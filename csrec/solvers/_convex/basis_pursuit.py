@@ -28,6 +28,9 @@ from csrec.solvers._convex.state import Measure, Program, default_gap
 _STRIDE, _FLATTEST = 10.0, 0.01
 # Changes of lam, each after the lasso came to a standstill, that may pass without progress.
 _FUTILE = 6
+# Any other change counts as this share of one. Rounding can move lam to and fro for ever, and then
+# the lasso never has the time to come to a standstill.
+_RESTLESS = 1 / 8
 # A sigma under this fraction of rtol * ‖y‖ is met best by fitting y exactly.
 _SLIGHT = 0.03
 
@@ -76,7 +79,8 @@ class _MeetSigma(Goal):
             miss = np.log((sigma - margin) / np.maximum(misfit, TINY))
             # lam moves once the lasso is nearer to solved than the residual is to sigma.
             settled = np.maximum(review.gap, unsolved) <= np.minimum(np.abs(miss), 1)
-            self.futile = np.where(s.stalls.count == 0, 0, self.futile + review.idle)
+            wasted = np.maximum(review.idle, _RESTLESS * settled)
+            self.futile = np.where(s.stalls.count == 0, 0, self.futile + wasted)
             s.lam = self._secant_step(s.lam, misfit, miss, settled | review.idle)
         # No lam reaches a sigma below the least-squares residual.
         s.code[(s.lam < s.eps / 100 * s.y_norm) & (s.code == RUNNING)] = STATIONARY

@@ -278,6 +278,16 @@ def test_an_unreachable_tolerance_stops_promptly(solve, form):
     assert error(result.x, x) < 0.15
 
 
+@pytest.mark.parametrize("dtype", [float, np.complex64])
+def test_the_search_for_sigma_stops_when_only_rounding_moves_lam(dtype):
+    """Which problems do that depends on the processor, so there are many."""
+    for seed in range(45):
+        A, _, y = planted(dtype=dtype, seed=seed)
+        result = csrec.basis_pursuit(A, y, 0.05 * length(y), rtol=1e-17, max_iter=1000)
+        assert result.status in ("stationary", "optimal")
+        assert result.gap < accuracy(dtype)
+
+
 ITERATING = pytest.mark.parametrize("form", ["matrix", "matrix-free"], indirect=True)
 
 
