@@ -33,3 +33,14 @@ def test_recover_names_its_call_and_is_exact_where_basis_pursuit_is(seed):
         least = csrec.basis_pursuit(case.A, case.y, nonneg=case.nonneg)
     assert np.linalg.norm(again.x - result.x) <= 1e-6 * np.linalg.norm(result.x)
     assert case.error(result.x) < 1e-6 or case.error(least.x) >= 1e-6
+
+
+@pytest.mark.parametrize("seed", [30, 52, 211, 213, 267, 322, 448, 610])
+def test_single_precision_on_nearly_dependent_columns(seed):
+    """Rounding leaves the Gram matrix of a working set indefinite."""
+    case = gallery.draw(seed)
+    A, y = case.matrix.astype(np.float32), case.y.astype(np.float32)
+    sigma = 3e-4 * float(np.linalg.norm(y))
+    x, A, y = (each.astype(float) for each in (csrec.basis_pursuit(A, y, sigma).x, A, y))
+    assert np.linalg.norm(y - A @ x) <= 1.01 * sigma
+    assert np.abs(x).sum() <= 1.01 * np.abs(csrec.basis_pursuit(A, y, sigma).x).sum()

@@ -59,7 +59,7 @@ class _MeetSigma(Goal):
 
     def judge(self, s: LassoState, review: Review) -> None:
         sigma, misfit, size = self.sigma, s.length(s.residual), s.penalty.norm(s.x)
-        gap = np.where(size > 0, ball_gap(s, size, review.direction, sigma), 0)
+        gap = np.where(size == 0, 0, ball_gap(s, size, review.direction, sigma))
         # Aim inside the constraint, by as much as a third of the gap's tolerance can pay for.
         rounding = 2 * s.eps * s.y_norm
         margin = np.maximum(s.rtol / 3 * size * s.lam / sigma, rounding * 2**self.futile)

@@ -27,6 +27,8 @@ _SLICE = 1 << 29
 _SWEEPS_BEFORE_PIVOTS, _COMPLEX_SWEEPS = 30, 2000
 # Each step is a nearly exact solve, so few without progress mean that rounding has taken over.
 _PATIENCE = 4
+# A step that multiplies the objective by more than this has run away.
+_RISE = 2.0
 # From this many entries in A, forming the Gram submatrix is most of a step.
 _LAST_FROM = 1 << 16
 
@@ -92,10 +94,22 @@ class CoordinateDescent(LassoState):
         working = self._working_set()
         self._solve(working)
         found = Sparse(working.atoms, working.value)
-        self.x = found.to_dense(np.empty_like(self.x))
-        self.residual = system.residual(self.y, found.where(found.value != 0).trimmed()).rows
+        residual = system.residual(self.y, found.where(found.value != 0).trimmed()).rows
+        self._accept(found.to_dense(np.empty_like(self.x)), residual)
         self.correlation = self.correlate_residual()
         self.review(self.residual, self.correlation, _PATIENCE)
+
+    def _objective(self, x: Array, residual: Array) -> Array:
+        return np.asarray(self.length(residual) ** 2 / 2 + self.lam * self.penalty.norm(x))
+
+    def _accept(self, x: Array, residual: Array) -> None:
+        """Rounding can leave a Gram submatrix indefinite, and a descent on it then runs away. Such
+        a signal keeps its last x, so that it stalls and goes to the interior-point method."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            sound = self._objective(x, residual) <= _RISE * self._objective(self.x, self.residual)
+        if not sound.all():
+            x[~sound], residual[~sound] = self.x[~sound], self.residual[~sound]
+        self.x, self.residual = x, residual
 
     def _working_set(self) -> _WorkingSet:
         (m, n), active = self.system.shape, self.x != 0
