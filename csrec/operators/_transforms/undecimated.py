@@ -12,6 +12,7 @@ from csrec._runtime.memory import Workspace
 from csrec._types import Array, Shape, as_real, real_view
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._base.engine import Engine
+from csrec.operators._matrix.panels import spans
 from csrec.operators._transforms.wavelet import orthogonal_filters
 
 _DEFAULT_LEVELS = 2
@@ -78,11 +79,9 @@ class UndecimatedEngine(Engine):
 
     def _groups(self, signals: Array, coefficients: Array) -> Iterator[_Group]:
         n = self.shape[0]
-        step = max(1, _TOGETHER // n)
-        for first in range(0, len(signals), step):
-            some = coefficients[first : first + step]
-            bands = some.reshape(len(some), -1, n).swapaxes(0, 1)
-            yield _Group(signals[first : first + step].reshape(-1), bands)
+        for some in spans(len(signals), _TOGETHER // n):
+            bands = coefficients[some].reshape(some.stop - some.start, -1, n).swapaxes(0, 1)
+            yield _Group(signals[some].reshape(-1), bands)
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
         for signal, given in self._groups(out, x):
