@@ -192,6 +192,17 @@ def answers(thing):
     return [thing(A, Y).x] if callable(thing) else [repr(thing)]
 
 
+def attributes(thing):
+    """Its public attributes that hold plain data. Fields and fitted values are in no signature."""
+    plain = np.ndarray | np.generic | int | float | complex | dict | tuple | None
+    found = {name: getattr(thing, name, len) for name in dir(thing) if not name.startswith("_")}
+    return {
+        name: str(value) if isinstance(value, str) else value
+        for name, value in found.items()
+        if isinstance(value, plain | str) and b"csrec" not in pickle.dumps(value)
+    }
+
+
 def record(folder):
     folder.mkdir(parents=True, exist_ok=True)
     api = public_api()
@@ -202,6 +213,7 @@ def record(folder):
         fresh = pickle.dumps(thing, 4)
         given = [np.asarray(answer) for answer in answers(thing)]
         saved[name] = {"fresh": fresh, "used": pickle.dumps(thing, 4), "answers": given}
+        saved[name]["attributes"] = attributes(thing)
     # Functions and classes are pickled by name, as in a saved pipeline or a queued task.
     names = {name: pickle.dumps(look_up(name), 4) for name in api if is_pickled_by_name(name)}
     content = pickle.dumps({"objects": saved, "names": names}, 4)

@@ -43,6 +43,16 @@ def test_an_object_gives_the_same_answers(name, saved, when):
     assert_same_answers(pickle.loads(pickle.dumps(thing)), saved["answers"])
 
 
+@pytest.mark.parametrize(
+    ("name", "saved"), [case for case in cases("objects") if "attributes" in case.values[1]]
+)
+def test_an_object_keeps_its_attributes(name, saved):
+    thing = pickle.loads(saved["fresh"])
+    np.testing.assert_equal(
+        {name: getattr(thing, name) for name in saved["attributes"]}, saved["attributes"]
+    )
+
+
 @pytest.mark.parametrize(("name", "saved"), cases("names"))
 def test_a_function_or_class_is_found(name, saved):
     assert pickle.loads(saved) is look_up(name)
