@@ -23,7 +23,7 @@ ready: lint
 lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint csrec/_core/*.pyx csrec/_core/*.pxd
+	$(BIN)/cython-lint csrec/_core/*/*.pyx csrec/_core/*/*.pxd
 	$(BIN)/mypy
 
 demo: .venv/has-demo

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 AVAILABLE = shutil.which("bart") is not None
 

@@ -12,7 +12,7 @@ from harness import Row
 from sklearn.decomposition import MiniBatchDictionaryLearning
 
 import csrec
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 _ONE_THREAD = {"numThreads": 1}
 

@@ -20,7 +20,7 @@ from harness import Row
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import csrec
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 logging.getLogger("spgl1").setLevel(logging.ERROR)
 

@@ -12,7 +12,7 @@ from harness import Row
 from sklearn.linear_model import orthogonal_mp
 
 import csrec
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 
 def textbook(A: Any, y: Array, k: int, iterations: int) -> Array:

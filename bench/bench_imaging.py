@@ -15,7 +15,7 @@ from scanner import Scan
 
 import csrec
 from csrec import ensembles, mri
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 # The tolerance at which the manual says that images look finished.
 _FINISHED = 1e-2

@@ -18,7 +18,7 @@ from scanner import Scan
 
 import csrec
 from csrec import ensembles
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 # The PSNR of ISTA-Net+ (Zhang and Ghanem, 2018) with the block camera's matrix.
 _TRAINED = {"camera": 27.07, "astronaut": 24.56, "brick": 29.22}

@@ -15,7 +15,7 @@ from scipy.stats import norm
 from sklearn.linear_model import orthogonal_mp
 
 import csrec
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 logging.getLogger("spgl1").setLevel(logging.ERROR)
 

@@ -13,7 +13,7 @@ from harness import Row
 from sklearn import linear_model
 
 import csrec
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 _GAP = 1e-6
 

@@ -8,7 +8,7 @@ import numpy as np
 from harness import Row
 
 import csrec
-from csrec._types import Array, as_single
+from csrec._runtime.types import Array, as_single
 
 
 def _both(

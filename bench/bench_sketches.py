@@ -9,7 +9,7 @@ import numpy as np
 from harness import Row
 
 import csrec
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 N, K = 2**32, 100
 KINDS = (csrec.HHSSketch, csrec.ChainingSketch)

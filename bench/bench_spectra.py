@@ -12,7 +12,7 @@ from harness import Row
 from spectra import Experiment, Peaks
 
 import csrec
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 _TRIALS = 1000
 

@@ -21,11 +21,11 @@ from scipy.sparse.linalg import LinearOperator
 from threadpoolctl import threadpool_limits
 
 import csrec
-from csrec._core import blas, lstsq
+from csrec._core.linalg import blas, normal_equations
 from csrec._runtime import costs
 from csrec._runtime.memory import Workspace
+from csrec._runtime.sparse import Sparse
 from csrec._runtime.threads import count_workers
-from csrec._sparse import Sparse
 from csrec.operators._algebra.operator import as_engine
 from csrec.operators._base import fft, krylov
 
@@ -112,7 +112,7 @@ def _cg_step() -> float:
     equations = krylov.Equations(rhs, np.ones(1), 0)
 
     def run(steps: int) -> Call:
-        normal = functools.partial(lstsq.gram_product, G)
+        normal = functools.partial(normal_equations.gram_product, G)
         return lambda: krylov.iterate(normal, equations, steps, Workspace().checkpoint)
 
     return (price(run(8)) - price(run(1))) / 7
@@ -213,7 +213,9 @@ def _blas_wakes_from() -> float:
 def _lapack_or_not(size: int) -> tuple[Call, Call]:
     A = h.gaussian(4 * size, size, RNG)
     G, rhs = np.tile(A.T @ A, (100, 1, 1)), np.ones((100, size))
-    return lambda: lstsq.direct(G, rhs, NEVER), lambda: lstsq.direct(G, rhs, 1)
+    return lambda: normal_equations.direct(G, rhs, NEVER), lambda: normal_equations.direct(
+        G, rhs, 1
+    )
 
 
 def _whole_or_not(name: str, entries: int) -> tuple[Call, Call]:

@@ -15,7 +15,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 import csrec
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 Rng: TypeAlias = np.random.Generator
 

@@ -8,7 +8,7 @@ import numpy as np
 import pywt
 
 import csrec
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 
 class Scene(NamedTuple):

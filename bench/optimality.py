@@ -5,7 +5,7 @@ import warnings
 import cvxpy as cp
 import numpy as np
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 
 def penalty(X: Array, joint: bool = False) -> float:

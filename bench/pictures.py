@@ -9,7 +9,7 @@ import skimage.data
 from scipy.sparse.linalg import lsqr
 
 import csrec
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 # `recover`'s thresholds are chosen on the second set alone.
 REPORTED = ("brick", "camera", "gravel", "astronaut")

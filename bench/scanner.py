@@ -9,7 +9,7 @@ import numpy as np
 
 import csrec
 from csrec import ensembles, mri
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 
 def centred(transform: Callable[..., Array], x: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 
 from csrec import ensembles
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 
 class Experiment(NamedTuple):

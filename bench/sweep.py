@@ -15,7 +15,7 @@ from harness import Row
 from threadpoolctl import threadpool_limits
 
 import csrec
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 _SECONDS = 0.05
 # Each problem takes the next dtype and memory order.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 N = 1024
 

@@ -10,7 +10,7 @@ import numpy as np
 import optimality
 
 import csrec
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 GREEDY = (
     *("cosamp", "omp", "ompr", "htp", "iht", "subspace_pursuit", "two_stage"),

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import csrec
 from csrec import ensembles
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._analysis.conjugate import Effort
 from csrec.solvers._images import annealing, consistency, prior, residuals, start
 from csrec.solvers._images.groups import Style

@@ -23,7 +23,7 @@ import truth
 from threadpoolctl import threadpool_limits
 
 import csrec
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._auto import tuning
 from csrec.solvers._auto.task import Call, Task
 

@@ -1,7 +1,7 @@
 """Recover sparse signals from few linear measurements."""
 
 try:
-    from csrec._core import simd as _simd  # noqa: F401
+    from csrec._core.loops import simd as _simd  # noqa: F401
 except ImportError as error:
     raise ImportError(
         "csrec's compiled kernels did not load. If Python was started in a checkout, the csrec/ "
@@ -9,8 +9,9 @@ except ImportError as error:
         "and use .venv/bin/python."
     ) from error
 
-from csrec import _old_pickles, ensembles, mri
-from csrec._result import Recovery, Status
+from csrec import ensembles, mri
+from csrec._compat import unversioned_pickles as _unversioned_pickles
+from csrec._results.recovery import Recovery, Status
 from csrec._runtime.progress import ConvergenceWarning
 from csrec.operators._algebra.blocks import Blockwise, hstack
 from csrec.operators._algebra.building import Dense, Diagonal, Subsample, vstack
@@ -112,7 +113,7 @@ __all__ = [
 for _name in __all__:
     if _name not in ("ensembles", "mri"):
         globals()[_name].__module__ = __name__
-_old_pickles.install(globals())
+_unversioned_pickles.install(globals())
 
 # Imported on first use, since most need another package.
 _ON_DEMAND = ("diagnostics", "distributed", "estimators", "plot")

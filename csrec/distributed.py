@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from csrec._result import Recovery
+from csrec._results.recovery import Recovery
 from csrec._runtime import checks, extras
-from csrec._types import Array, Matrix
+from csrec._runtime.types import Array, Matrix
 from csrec.operators._algebra.operator import Operator, as_operator
 from csrec.sketches._sketch import Sketch
 from csrec.solvers._base import solver_arguments

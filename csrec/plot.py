@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csrec import diagnostics
-from csrec._result import Recovery
+from csrec._results.recovery import Recovery
 from csrec._runtime import checks, extras
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._spectra.recover import Spectrum
 from csrec.solvers._spectra.tones import Tones
 

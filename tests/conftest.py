@@ -6,7 +6,7 @@ import pytest
 from hypothesis import Phase, settings
 from problems import DTYPES
 
-from csrec._core import simd
+from csrec._core.loops import simd
 
 pytest.register_assert_rewrite("optimality", "solver_list")
 os.environ["MPLBACKEND"] = "agg"

@@ -9,14 +9,11 @@ import pytest
 ROOT = Path(__file__).parent.parent
 # From the bottom up. A module may import from its own entry and from earlier ones.
 LAYERS = [
-    "_types",
+    "_runtime.types",
     "_core",
     "_runtime",
-    "_sparse",
-    "_entries",
-    "_result",
+    "_results",
     *(f"operators._{name}" for name in ("base", "matrix", "algebra", "fourier", "transforms")),
-    "_coils",
     "sketches",
     *(
         f"solvers._{name}"
@@ -32,15 +29,12 @@ LAYERS = [
             "dictionary",
         )
     ),
-    "_old_pickles",
-    "_trajectories",
+    "_compat",
     "ensembles",
     "mri",
     "",  # csrec itself
     "diagnostics",
     "plot",
-    "_training",
-    "_estimator_bases",
     "estimators",
     "distributed",
 ]

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import aslinearoperator
 from solver_list import NAMES
 
 import csrec
-from csrec._core import blas
+from csrec._core.linalg import blas
 from csrec._runtime import checks, costs
 
 SOLVERS = [getattr(csrec, name) for name in NAMES]

@@ -6,8 +6,8 @@ import pytest
 from problems import normal, planted
 
 import csrec
-from csrec._entries import Full
-from csrec._sparse import Sparse
+from csrec._results.storage import Full
+from csrec._runtime.sparse import Sparse
 
 
 def test_one_signal():

@@ -42,57 +42,45 @@ shared = custom_target(
 )
 py.extension_module('_shared', shared, c_args: c_args, subdir: 'csrec/_core', install: true)
 
-foreach name : [
-  'active_set',
-  'atoms',
-  'blas',
-  'coordinate',
-  'denoise',
-  'dense',
-  'dictionary',
-  'factor',
-  'fftw',
-  'fourier',
-  'fused_lasso',
-  'gram',
-  'gram_omp',
-  'hadamard',
-  'hamming',
-  'lstsq',
-  'omp',
-  'patches',
-  'periodic',
-  'periodogram',
-  'pivoting',
-  'planes',
-  'posterior',
-  'proximal',
-  'rows',
-  'select',
-  'simd',
-  'simplex',
-  'sketch',
-  'sparse',
-  'splitting',
-  'strips',
-  'support',
-  'survey',
-  'tones',
-  'two_stage',
-  'variation',
-  'wavelet',
-  'whole',
-]
-  py.extension_module(
-    name,
-    name + '.pyx',
-    cython_args: cython_args,
-    c_args: c_args,
-    link_with: name == 'simd' ? loops : [],
-    subdir: 'csrec/_core',
-    install: true,
-  )
-  py.install_sources(name + '.pyi', subdir: 'csrec/_core')
+kernels = {
+  'convex': ['active_set', 'coordinate', 'proximal', 'simplex', 'whole_pivoting'],
+  'dictionary': ['atom_update'],
+  'greedy': ['hamming', 'stepwise_omp', 'updated_cholesky', 'whole_omp', 'whole_two_stage'],
+  'images': ['patch_planes', 'patch_shrinkage', 'tv_line', 'tv_splitting', 'tv_sweeps'],
+  'linalg': [
+    'blas',
+    'dense_columns',
+    'gram_gather',
+    'matrix_survey',
+    'normal_equations',
+    'row_norms',
+    'select',
+    'sparse_columns',
+    'sparse_vectors',
+  ],
+  'loops': ['simd'],
+  'sketches': ['sketch_columns'],
+  'spectra': ['periodogram', 'spectrum_posterior', 'tone_fit'],
+  'transforms': ['fft_filter', 'fftw', 'hadamard', 'periodic_filter', 'sampled_fft', 'wavelet'],
+  'vamp': ['mixture_denoiser'],
+  'whole': ['unit_atoms', 'whole_solve'],
+}
+foreach family, names : kernels
+  folder = 'csrec/_core' / family
+  foreach name : names
+    py.extension_module(
+      name,
+      family / name + '.pyx',
+      cython_args: cython_args + ['--module-name', f'csrec._core.@family@.@name@'],
+      c_args: c_args,
+      include_directories: ['loops', 'transforms'],
+      link_with: name == 'simd' ? loops : [],
+      subdir: folder,
+      install: true,
+    )
+    py.install_sources(family / name + '.pyi', subdir: folder)
+  endforeach
+  py.install_sources(family / '__init__.py', subdir: folder)
 endforeach
 
 py.install_sources('__init__.py', subdir: 'csrec/_core')

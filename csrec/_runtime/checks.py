@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from csrec._runtime import memory
-from csrec._types import FLOAT32, FLOAT64, Array, DType, Shape
+from csrec._runtime.types import FLOAT32, FLOAT64, Array, DType, Shape
 
 # A search for a bad entry looks at this many at a time, so it never doubles the memory in use.
 _SEARCH_CHUNK = 1 << 20

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from csrec._types import Array, DType
+from csrec._runtime.types import Array, DType
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from csrec._runtime import checks
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 _KINDS = ("real", "complex", "nonneg")
 

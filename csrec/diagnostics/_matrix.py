@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from csrec._runtime import memory
-from csrec._types import COMPLEX128, FLOAT64, Array, Matrix, Seed
+from csrec._runtime.types import COMPLEX128, FLOAT64, Array, Matrix, Seed
 from csrec.operators._algebra.operator import Operator, as_engine
 from csrec.operators._algebra.real_view import RealView
 from csrec.operators._base.engine import Engine

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csrec import ensembles
-from csrec._result import Recovery
+from csrec._results.recovery import Recovery
 from csrec._runtime import checks
 from csrec._runtime.memory import Flag
 from csrec._runtime.progress import bar, trying
 from csrec._runtime.threads import count_workers, limit_blas, run_all
-from csrec._types import Array, Seed
+from csrec._runtime.types import Array, Seed
 from csrec.solvers._base import solver_arguments
 
 _VALUES = ("gaussian", "signs", "complex", "nonneg")

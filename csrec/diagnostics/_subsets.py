@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csrec._runtime import checks
-from csrec._types import FLOAT64, Array, Matrix, Seed
+from csrec._runtime.types import FLOAT64, Array, Matrix, Seed
 from csrec.diagnostics._matrix import coherence, column_norms, columns, gram_rows, real_engine
 from csrec.operators._algebra.operator import Operator, as_engine
 from csrec.operators._base.engine import Engine

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from csrec._core import select
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._core.linalg import select
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.sketches._columns import BitTests, seeds
 from csrec.sketches._sketch import Sketch, largest, tally
 

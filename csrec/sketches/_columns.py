@@ -8,8 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from csrec._core import blas, sketch
-from csrec._types import Array
+from csrec._core.linalg import blas
+from csrec._core.sketches import sketch_columns
+from csrec._runtime.types import Array
 
 _MASK = 2**64 - 1
 # Keys that stay in cache while their waves are multiplied, and while they are sorted by bucket.
@@ -57,11 +58,11 @@ class BitTests:
     def add(self, data: Array, keys: Array, values: Array) -> None:
         for start in range(0, len(keys), _SORTED):
             some = slice(start, start + _SORTED)
-            sketch.add(data.reshape(-1, self.width), self._plan, keys[some], values[some])
+            sketch_columns.add(data.reshape(-1, self.width), self._plan, keys[some], values[some])
 
     def read(self, data: Array, stage: int, floor: float) -> tuple[Array, Array]:
         """What each bucket of each trial points to: (keys, values), with -1 for nothing."""
-        return sketch.read(data.reshape(-1, self.width), self.stages[stage], self.n, floor)
+        return sketch_columns.read(data.reshape(-1, self.width), self.stages[stage], self.n, floor)
 
     def norm(self, data: Array) -> float:
         """An estimate of the signal's ℓ2 norm."""
@@ -86,8 +87,8 @@ class Waves:
     def factors(self, keys: Array) -> tuple[Array, Array]:
         """(U, V): column i is np.outer(U[i], V[i]) / count, of unit length."""
         first, second = np.empty((2, len(keys), 2 * self.count))
-        sketch.waves(keys, self._lists[0], self.n, first)
-        sketch.waves(keys, self._lists[1], self.n, second)
+        sketch_columns.waves(keys, self._lists[0], self.n, first)
+        sketch_columns.waves(keys, self._lists[1], self.n, second)
         return first, second
 
     def add(self, data: Array, keys: Array, values: Array) -> None:

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from csrec._runtime import memory
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 Location: TypeAlias = str | os.PathLike[str]
 

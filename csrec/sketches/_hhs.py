@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from csrec._core import lstsq
+from csrec._core.linalg import normal_equations
 from csrec._runtime import checks
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.operators._base.krylov import Equations, Hermitian, iterate
 from csrec.sketches import _chaining
 from csrec.sketches._columns import BitTests, Waves, seeds
@@ -159,7 +159,7 @@ class HHSSketch(Sketch):
 def _normal(waves: Waves, factors: tuple[Array, Array]) -> Hermitian:
     if len(factors[0]) <= _LARGEST_GRAM:
         G = waves.gram(factors)
-        return lambda p, out, active: lstsq.gram_product(G, p, out, active)
+        return lambda p, out, active: normal_equations.gram_product(G, p, out, active)
 
     def normal(p: Array, out: Array, active: Array) -> None:
         image = np.zeros(waves.size)

@@ -10,14 +10,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec import _entries
-from csrec._core import select
-from csrec._result import FIT, STATIONARY, Recovery, Summary
+from csrec._core.linalg import select
+from csrec._results import storage
+from csrec._results.recovery import FIT, STATIONARY, Recovery, Summary
 from csrec._runtime import checks, memory
 from csrec._runtime.pickling import Rebuilt
+from csrec._runtime.sparse import Sparse
 from csrec._runtime.threads import count_workers, limit_blas, run_all
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.sketches import _format
 from csrec.sketches._columns import BitTests, Waves
 
@@ -164,7 +164,7 @@ class Sketch(Rebuilt, abc.ABC):
         tolerance = _FIT_WITHIN * math.ldexp(rounding, -exponent)
         with limit_blas(1):
             x, norm, n_iter = self._decode(np.ldexp(data, -exponent), tolerance)
-        entries = _entries.store(Sparse(x.index, np.ldexp(x.value, exponent)), self.n)
+        entries = storage.store(Sparse(x.index, np.ldexp(x.value, exponent)), self.n)
         summary = Summary(
             norm=np.array([math.ldexp(norm, exponent)]),
             n_iter=np.array([n_iter]),

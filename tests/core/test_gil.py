@@ -4,8 +4,17 @@ import threading
 import numpy as np
 import pytest
 
-from csrec._core import blas, dense, gram, lstsq, rows, select, support, whole
-from csrec._core.atoms import UnitAtoms
+from csrec._core.linalg import (
+    blas,
+    dense_columns,
+    gram_gather,
+    normal_equations,
+    row_norms,
+    select,
+    sparse_vectors,
+)
+from csrec._core.whole import whole_solve
+from csrec._core.whole.unit_atoms import UnitAtoms
 from csrec._runtime.memory import aligned_bytes
 from csrec.operators._base.fft import Layout, _prepare
 
@@ -17,17 +26,17 @@ def kernels():
     plan = _prepare((256, 256), False, "estimate", np.dtype(complex), False, 1)[0][0]
     buffer = aligned_bytes(16 * Layout((256, 256), False, "estimate").size)[None]
     buffer.fill(0)
-    atoms, recipe = UnitAtoms(a), whole.Recipe("omp", 40, 40, (0, 0), (0, 0))
+    atoms, recipe = UnitAtoms(a), whole_solve.Recipe("omp", 40, 40, (0, 0), (0, 0))
     # Chosen to allocate nothing large, since NumPy itself lets go of the GIL when it does.
     return {
         "select": lambda: select.top_k(a, 1),
-        "support": lambda: support.scatter_add(index, a, out),
-        "rows": lambda: rows.inner(a[:100], a[:100]),
+        "support": lambda: sparse_vectors.scatter_add(index, a, out),
+        "rows": lambda: row_norms.inner(a[:100], a[:100]),
         "blas": lambda: blas.matmul(a, a, out),
-        "dense": lambda: dense.encode(a, index, a, out),
-        "gram": lambda: gram.stored(a, index[:1], index[:1], block, False),
-        "lstsq": lambda: lstsq.gram_product(G, a[:1], out[:1], np.ones(1, np.uint8)),
-        "whole": lambda: whole.solve(atoms, recipe, a[0], None),
+        "dense": lambda: dense_columns.encode(a, index, a, out),
+        "gram": lambda: gram_gather.stored(a, index[:1], index[:1], block, False),
+        "lstsq": lambda: normal_equations.gram_product(G, a[:1], out[:1], np.ones(1, np.uint8)),
+        "whole": lambda: whole_solve.solve(atoms, recipe, a[0], None),
         "fftw": lambda: plan.run(buffer),
     }
 

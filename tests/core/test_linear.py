@@ -3,7 +3,15 @@ import pytest
 import scipy.sparse
 from problems import assert_close, gaussian, normal
 
-from csrec._core import blas, dense, fourier, gram, lstsq, rows, sparse
+from csrec._core.linalg import (
+    blas,
+    dense_columns,
+    gram_gather,
+    normal_equations,
+    row_norms,
+    sparse_columns,
+)
+from csrec._core.transforms import sampled_fft
 
 pytestmark = pytest.mark.usefixtures("build")
 
@@ -11,13 +19,13 @@ pytestmark = pytest.mark.usefixtures("build")
 @pytest.mark.parametrize("n", [1, 7, 70, 5001])
 def test_inner(rng, dtype, n):
     a, b = normal(rng, (2, 3, n), dtype)
-    assert_close(rows.inner(a, b), (a.conj() * b).sum(axis=1).real, dtype)
+    assert_close(row_norms.inner(a, b), (a.conj() * b).sum(axis=1).real, dtype)
 
 
 def test_normalise_is_exact_at_the_ends_of_the_range():
     x = np.array([[3, -4.0], [0, 0], [5e-324, 0], [1.7e308, -1.7e308]])
     scaled = x.copy()
-    exponent, norm = rows.normalise(scaled)
+    exponent, norm = row_norms.normalise(scaled)
     np.testing.assert_array_equal(np.ldexp(scaled, exponent[:, None]), x)
     assert_close(norm, np.linalg.norm(scaled, axis=1))
     assert norm[0] == 5 / 8
@@ -41,7 +49,7 @@ def test_matmul_and_gram(rng, dtype, count):
         assert_close(out, a @ expected)
     table = np.empty((1, 6, 6), dtype)
     blas.gram(b[None], table)
-    gram.mirror(table[0])
+    gram_gather.mirror(table[0])
     assert_close(table[0], b.conj() @ b.T)
 
 
@@ -57,13 +65,13 @@ def test_products_on_a_support(rng, dtype, layout, m):
     if layout == "sparse":
         S = scipy.sparse.csc_array(A)
         parts = S.indptr.astype(np.intp), S.indices.astype(np.intp), S.data
-        sparse.encode(*parts, index, value, image)
-        sparse.restrict(*parts, r, index, products)
+        sparse_columns.encode(*parts, index, value, image)
+        sparse_columns.restrict(*parts, r, index, products)
     else:
         stored, columns = np.asarray(A, order=layout).T, np.empty_like(atoms)
-        dense.encode(stored, index, value, image)
-        products = dense.restrict(stored, r, index)
-        dense.columns(stored, index, np.full(index.shape, 2.0), columns)
+        dense_columns.encode(stored, index, value, image)
+        products = dense_columns.restrict(stored, r, index)
+        dense_columns.columns(stored, index, np.full(index.shape, 2.0), columns)
         assert_close(columns, 2 * atoms)
     assert_close(image, np.einsum("bkm,bk->bm", atoms, value))
     assert_close(products, np.einsum("bkm,bm->bk", atoms.conj(), r))
@@ -80,8 +88,8 @@ def test_gram_gathers(rng, dtype, shape, lower):
     expected = whole[down[:, :, None], across[:, None]]
     expected *= (down >= 0)[:, :, None] & (across >= 0)[:, None]
     first, second = np.full((2, *expected.shape), np.nan, dtype)
-    gram.circulant(column, np.cumprod(shape[::-1])[::-1].copy(), down, across, first, lower)
-    gram.stored(whole, down, across, second, lower)
+    gram_gather.circulant(column, np.cumprod(shape[::-1])[::-1].copy(), down, across, first, lower)
+    gram_gather.stored(whole, down, across, second, lower)
     part = np.tril if lower else np.asarray
     np.testing.assert_array_equal(part(first), part(expected))
     np.testing.assert_array_equal(part(second), part(expected))
@@ -92,18 +100,18 @@ def test_normal_products_and_the_direct_solve(rng, dtype, width):
     A, p = gaussian(rng, 200, width, dtype), normal(rng, (1, width), dtype)
     G, out, active = A.conj().T @ A, np.empty_like(p), np.ones(1, np.uint8)
     lower = np.where(np.tri(width, dtype=bool), G, np.nan)[None]
-    lstsq.gram_product(lower, p, out, active)
+    normal_equations.gram_product(lower, p, out, active)
     assert_close(out[0], G @ p[0])
-    lstsq.column_product(A.T.copy()[None], p, out, active)
+    normal_equations.column_product(A.T.copy()[None], p, out, active)
     assert_close(out[0], G @ p[0])
-    assert_close(lstsq.direct(lower, out, 20)[0], p)
+    assert_close(normal_equations.direct(lower, out, 20)[0], p)
 
 
 @pytest.mark.parametrize("width", [8, 60])
 def test_direct_gives_dependent_columns_zero(rng, dtype, width):
     A, y = gaussian(rng, 200, width, dtype), normal(rng, 200, dtype)
     A[:, -4], A[:, -3], A[:, -2] = A[:, 0], 0, (A[:, 1] + A[:, 2]) / 2
-    x = lstsq.direct((A.conj().T @ A)[None], (A.conj().T @ y)[None], 20)[0][0]
+    x = normal_equations.direct((A.conj().T @ A)[None], (A.conj().T @ y)[None], 20)[0][0]
     assert not x[-4:-1].any()
     assert_close(A @ x, A @ np.linalg.lstsq(A, y, rcond=1e-5)[0])
 
@@ -120,7 +128,9 @@ def test_descend_converges_where_a_unit_step_would_not(rng, dtype, conjugate, de
     x, p, energy = np.zeros_like(gradient), gradient.copy(), np.array([np.vdot(y, y).real], float)
     floor, active = np.array([30 * np.finfo(dtype).eps], float), np.ones(1, np.uint8)
     for _ in range(2000):
-        if not lstsq.descend(x, gradient, p, p @ G.T, energy, floor, 0, active, conjugate):
+        if not normal_equations.descend(
+            x, gradient, p, p @ G.T, energy, floor, 0, active, conjugate
+        ):
             break
     assert_close(A @ x[0], A @ np.linalg.lstsq(A, y, rcond=1e-5)[0])
     assert_close(energy, np.linalg.norm(y - A @ x[0], keepdims=True) ** 2, dtype)
@@ -130,19 +140,19 @@ def test_descend_converges_where_a_unit_step_would_not(rng, dtype, conjugate, de
 def test_fourier_steps(rng, dtype):
     spectrum, weight = normal(rng, (1, 24), dtype), normal(rng, 3, dtype)
     out = np.empty((1, 3), dtype)
-    fourier.sample(spectrum, np.array([4, ~2, 4]), weight, out)
+    sampled_fft.sample(spectrum, np.array([4, ~2, 4]), weight, out)
     assert_close(out[0], weight * [spectrum[0, 4], spectrum[0, 2].conj(), spectrum[0, 4]])
     total = np.zeros_like(spectrum)
-    fourier.spread(out, np.array([4, -1, 4]), weight, total, True)
+    sampled_fft.spread(out, np.array([4, -1, 4]), weight, total, True)
     assert_close(total[0], np.eye(24)[4] * (weight * out[0].conj())[::2].sum())
 
     coarse, fine = normal(rng, (3, 2), dtype), normal(rng, (3, 4), dtype)
     expected = spectrum.reshape(3, 8).copy()
     expected[:, :7] *= (coarse[:, :, None] * fine[:, None]).reshape(3, 8)[:, :7]
-    fourier.twiddle(spectrum, 8, 7, coarse, fine)
+    sampled_fft.twiddle(spectrum, 8, 7, coarse, fine)
     assert_close(spectrum.reshape(3, 8), expected)
 
     value, root = normal(rng, (2, 1, 2), complex)
-    fourier.first_pass(np.array([[5, 5]]), value, root, spectrum, 8, 3)
+    sampled_fft.first_pass(np.array([[5, 5]]), value, root, spectrum, 8, 3)
     sums = (value * root ** np.arange(3)[:, None]).sum(axis=1)
     assert_close(spectrum.reshape(3, 8), np.outer(sums, np.eye(8)[5]))

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from problems import largest, normal
 
-from csrec._core import select, simd, support
+from csrec._core.linalg import select, sparse_vectors
+from csrec._core.loops import simd
 
 pytestmark = pytest.mark.usefixtures("build")
 
@@ -52,7 +53,9 @@ def test_merge_adds_on_the_union(rng, dtype):
     first, second = first[:, :20].copy(), second[:, :30].copy()
     first[0, 5:] = -1
     a, b = normal(rng, first.shape, dtype), normal(rng, second.shape, dtype)
-    for row, (index, value) in enumerate(zip(*support.merge(first, a, second, b), strict=True)):
+    for row, (index, value) in enumerate(
+        zip(*sparse_vectors.merge(first, a, second, b), strict=True)
+    ):
         expected = {}
         for j, v in zip([*first[row], *second[row]], [*a[row], *b[row]], strict=True):
             if j >= 0:
@@ -64,12 +67,12 @@ def test_merge_adds_on_the_union(rng, dtype):
 
 def test_gather_scatter_and_pick(rng, dtype):
     x, index = normal(rng, (2, 6), dtype), np.array([[4, 1, -1], [0, 5, 2]])
-    value = support.gather(x, index)
+    value = sparse_vectors.gather(x, index)
     np.testing.assert_array_equal(value, np.take_along_axis(x, index, 1) * (index >= 0))
     out = np.zeros_like(x)
-    support.scatter_add(index, value, out)
+    sparse_vectors.scatter_add(index, value, out)
     np.testing.assert_array_equal(out, x * [[0, 1, 0, 0, 1, 0], [1, 0, 1, 0, 0, 1]])
-    picked = support.pick(index, value, np.array([[1, -1], [2, 0]]))
+    picked = sparse_vectors.pick(index, value, np.array([[1, -1], [2, 0]]))
     assert picked[0].tolist() == [[1, -1], [2, 0]]
     assert picked[1].tolist() == [[x[0, 1], 0], [x[1, 2], x[1, 0]]]
 

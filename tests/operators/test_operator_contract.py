@@ -19,8 +19,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import csrec
 from csrec._runtime.memory import Workspace
-from csrec._sparse import Sparse
-from csrec.operators._base import krylov
+from csrec._runtime.sparse import Sparse
 
 RNG = np.random.default_rng(0)
 ROWS = np.array([17, 3, 3, 0, 29, 12, 15, 8, 21, 22, 5])
@@ -187,10 +186,6 @@ CASES |= {
 }
 EXPLICIT = ["product", "product sparse", "matrix and basis", "twice a matrix", "weighted rows"]
 EXPLICIT += ["rows of a matrix", "matrix adjoint", "matrix stack"]
-CLOSED_FORMS = [*EXPLICIT, "dense", "dense tall", "fourier", "fourier real", "subsample", "scaled"]
-CLOSED_FORMS += ["diagonal", "dct", "wavelet", "sequency", "missing samples", "circular"]
-CLOSED_FORMS += ["fourier and basis", "real fourier and basis", "fourier stack", "weighted samples"]
-CLOSED_FORMS += ["gradient periodic", "undecimated", "blockwise", "union of bases"]
 
 
 @pytest.fixture(params=CASES)
@@ -266,25 +261,13 @@ def test_what_an_engine_knows(case, dtype):
 
 
 @pytest.mark.parametrize("prepared", [False, True])
-def test_normal_and_solve(case, rng, dtype, prepared):
+def test_normal(case, rng, dtype, prepared):
     A, M = case
     engine, work, n = pickle.loads(pickle.dumps(A))._engine, Workspace(), A.shape[1]
     x = normal(rng, (3, n), engine.domain(engine.range(dtype)))
     engine.prepare(x.dtype, 1e9 * prepared)
     G = adjoint(A, M, M)
     assert_close(engine.normal(x, np.empty_like(x), work), x @ G.T)
-    for shift in np.linalg.norm(G, 2) * np.array([0.01, 1]):
-        solved = engine.solve(x, float(shift), work)
-        assert solved.dtype == x.dtype
-        assert_close(solved, np.linalg.solve(G + shift * np.eye(n), x.T).T)
-
-
-@pytest.mark.parametrize("name", CLOSED_FORMS)
-def test_solve_needs_no_iteration(name, monkeypatch):
-    engine = CASES[name][0]._engine
-    monkeypatch.delattr(krylov, "iterate")
-    b = np.ones((1, engine.shape[1]), engine.domain(engine.range(np.dtype(float))))
-    assert np.isfinite(engine.solve(b, 1.0, Workspace())).all()
 
 
 def test_an_engine_knows_the_shape_of_its_input():

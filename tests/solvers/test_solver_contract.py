@@ -15,7 +15,7 @@ from solver_list import NAMES, accepting, assert_honest, solvers
 
 import csrec
 from csrec._runtime import costs
-from csrec._sparse import Sparse
+from csrec._runtime.sparse import Sparse
 from csrec.solvers._base import driver
 from csrec.solvers._base.docstrings import SOLVER_NAMES
 from csrec.solvers._base.rowwise import Rowwise

@@ -4,7 +4,7 @@ import numpy as np
 
 from csrec._runtime.memory import Workspace
 from csrec._runtime.progress import warn
-from csrec._types import Array, DType, as_real, is_single
+from csrec._runtime.types import Array, DType, as_real, is_single
 from csrec.operators._algebra.composites import Composite
 from csrec.operators._base.engine import Engine
 from csrec.operators._base.scaling import peak

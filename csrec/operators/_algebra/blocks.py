@@ -7,7 +7,7 @@ import numpy as np
 
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
-from csrec._types import Array, DType, Matrix, Shape
+from csrec._runtime.types import Array, DType, Matrix, Shape
 from csrec.operators._algebra.composites import Composite, richer_shape
 from csrec.operators._algebra.operator import Operator, as_operator, as_operators
 from csrec.operators._base.engine import Engine
@@ -87,9 +87,6 @@ class Tiled(Composite):
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
         each = r.reshape(-1, self.inner.shape[0])
         self._paste(self.inner.backward(each, self._scratch(out, work), work), out)
-
-    def _solve(self, b: Array, shift: float, work: Workspace) -> Array:
-        return self._paste(self.inner.solve(self._cut(b, work), shift, work), np.empty_like(b))
 
     def column_norms(self) -> Array | float | None:
         norms = self.inner.column_norms()

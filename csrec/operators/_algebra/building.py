@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from numpy.typing import ArrayLike
 
 from csrec._runtime import checks
-from csrec._types import Matrix, Shape
+from csrec._runtime.types import Matrix, Shape
 from csrec.operators._algebra.composites import Stack
 from csrec.operators._algebra.operator import Operator, as_operators
 from csrec.operators._algebra.pointwise import DiagonalEngine, SampleEngine

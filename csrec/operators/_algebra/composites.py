@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from csrec._core.rows import norms as row_norms
+from csrec._core.linalg.row_norms import norms as row_norms
 from csrec._runtime.memory import Kept, Workspace
+from csrec._runtime.sparse import Sparse
 from csrec._runtime.threads import limit_blas
-from csrec._sparse import Sparse
-from csrec._types import FLOAT64, Array, DType, as_real, real_view
+from csrec._runtime.types import FLOAT64, Array, DType, as_real, real_view
 from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base.engine import Engine, Gram
 from csrec.operators._base.multiplier import Multiplier, total
@@ -65,10 +65,6 @@ class Composite(Engine):
     def balanced(self, dtype: DType, alike: bool = False) -> tuple[Engine, Array | int]:
         matrix = self._as_matrix(dtype)
         return (self, 0) if matrix is None else matrix.balanced(dtype, alike)
-
-    def _solve(self, b: Array, shift: float, work: Workspace) -> Array | None:
-        matrix = self._as_matrix(b.dtype)
-        return super()._solve(b, shift, work) if matrix is None else matrix._solve(b, shift, work)
 
 
 def _is_compact(engine: Engine) -> bool:
@@ -149,17 +145,6 @@ class Product(Composite):
             if isinstance(self.left, DiagonalEngine) and self.left.isometry()
             else None
         )
-
-    def _solve(self, b: Array, shift: float, work: Workspace) -> Array | None:
-        left, right = self.left, self.right
-        if (gain := left.isometry()) is not None and not self.real_domain:
-            return right.solve(b, shift / gain**2, work) / gain**2
-        gain = right.isometry() if right.shape[0] == right.shape[1] else None
-        if gain is None or (self.real_domain and not left.real_domain):
-            return super()._solve(b, shift, work)
-        # Behind a multiple of a unitary matrix, it is the left part's problem in another basis.
-        turned = left.solve(right.forward(b, np.empty_like(b), work), shift / gain**2, work)
-        return right.backward(turned, np.empty_like(b), work) / gain**4
 
     def written_out(self, dtype: DType, work: Workspace, some: slice = slice(None)) -> Array:
         if some == slice(None) and _is_compact(self.right) and not _is_compact(self.left):

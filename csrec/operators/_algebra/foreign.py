@@ -10,7 +10,7 @@ import numpy as np
 
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
-from csrec._types import FLOAT64, Array, as_real
+from csrec._runtime.types import FLOAT64, Array, as_real
 from csrec.operators._algebra.probing import Kind, Probe
 from csrec.operators._base.engine import Engine
 

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from csrec._runtime import checks, memory
 from csrec._runtime.pickling import Rebuilt
-from csrec._types import FLOAT64, Array, Matrix, as_real
+from csrec._runtime.types import FLOAT64, Array, Matrix, as_real
 from csrec.operators._algebra.composites import Adjoint, Product
 from csrec.operators._algebra.foreign import ForeignEngine, is_operator
 from csrec.operators._algebra.pointwise import DiagonalEngine

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from csrec._core import support
+from csrec._core.linalg import sparse_vectors
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
-from csrec._types import Array, DType, as_real, as_single, with_precision
+from csrec._runtime.types import Array, DType, as_real, as_single, with_precision
 from csrec.operators._base import scaling
 from csrec.operators._base.engine import Engine
 from csrec.operators._base.multiplier import Multiplier
@@ -119,7 +119,7 @@ class SampleEngine(Engine):
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
         out.fill(0)
-        support.scatter_add(self.picks[None], r, out)
+        sparse_vectors.scatter_add(self.picks[None], r, out)
 
     def column_norms(self) -> Array | float:
         return np.sqrt(np.bincount(self.picks, minlength=self.shape[1]))

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from csrec._runtime import memory
-from csrec._types import Array, DType, as_complex, as_real
+from csrec._runtime.types import Array, DType, as_complex, as_real
 
 _Product: TypeAlias = Callable[[Array], Array]
 

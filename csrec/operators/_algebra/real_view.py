@@ -3,8 +3,8 @@
 import numpy as np
 
 from csrec._runtime.memory import Workspace
-from csrec._sparse import Sparse
-from csrec._types import Array, DType, as_complex
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array, DType, as_complex
 from csrec.operators._algebra.composites import Composite, some_rows
 from csrec.operators._base.engine import Engine, Gram
 from csrec.operators._base.multiplier import Multiplier

@@ -3,7 +3,7 @@
 import abc
 
 from csrec._runtime.memory import Workspace
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.operators._base.engine import Engine
 
 

@@ -7,12 +7,12 @@ from typing import Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from csrec._core import rows, support
+from csrec._core.linalg import row_norms, sparse_vectors
 from csrec._runtime import costs
 from csrec._runtime.memory import Workspace
-from csrec._sparse import Sparse
-from csrec._types import FLOAT64, Array, DType, as_complex, as_real, real_view
-from csrec.operators._base import krylov, row_spectrum
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import FLOAT64, Array, DType, as_complex, as_real, real_view
+from csrec.operators._base import row_spectrum
 from csrec.operators._base.filtering import Filter
 from csrec.operators._base.multiplier import Multiplier
 from csrec.operators._base.row_spectrum import RowSpectrum
@@ -24,8 +24,6 @@ _Map: TypeAlias = Callable[[Array, Array, Workspace], object]
 _CHUNK = 1 << 18
 # A column within this many units of rounding of the longest may be nothing else.
 _SUSPECT = 1000
-# Conjugate gradients that have not converged by now will not: rounding has taken over.
-MOST_CG_STEPS = 1000
 
 
 class Gram(Protocol):
@@ -36,7 +34,7 @@ class Gram(Protocol):
         """An upper bound on the magnitudes off the diagonal."""
 
     def submatrix(self, rows: Array, cols: Array, out: Array, lower: bool) -> None:
-        """`out[b, i, j]` for columns `rows[b, i]` and `cols[b, j]`; see csrec._core.gram."""
+        """`out[b, i, j]` for columns `rows[b, i]` and `cols[b, j]`; see `gram_gather`."""
 
 
 class Screen(Protocol):
@@ -111,21 +109,11 @@ class Engine(abc.ABC):
     def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
         dense = work.array((self, "x"), (len(r), self.shape[1]), self.domain(r.dtype))
         self._backward(r, dense, work)
-        return support.gather(dense, index)
+        return sparse_vectors.gather(dense, index)
 
     def _normal(self, x: Array, out: Array, work: Workspace) -> None:
         image = work.array((self, "image"), (len(x), self.shape[0]), self.range(x.dtype))
         self.backward(self.forward(x, image, work), out, work)
-
-    def _solve(self, b: Array, shift: float, work: Workspace) -> Array | None:
-        """The closed form of `solve`, or None."""
-        spectrum = None if self.real_domain else self.row_spectrum(b.dtype, work)
-        if spectrum is None:
-            return None
-        # Woodbury: (A^H A + s I)⁻¹ = (I − A^H (A A^H + s I)⁻¹ A) / s
-        image = self.forward(b, np.empty((len(b), self.shape[0]), b.dtype), work)
-        explained = self.backward(spectrum.solve(image, shift), np.empty_like(b), work)
-        return np.asarray((b - explained) / shift)
 
     def _multiplier(self) -> Multiplier | None:
         gain = self.isometry()
@@ -265,30 +253,6 @@ class Engine(abc.ABC):
         (self.multiplier.apply if self.multiplier else self._normal)(x, out, work)
         return out
 
-    def solve(self, b: Array, shift: float, work: Workspace) -> Array:
-        """(A^H A + shift · I)⁻¹ b for each row, with a positive shift.
-
-        It is in closed form where the operator allows, and otherwise by conjugate gradients with
-        the nearest multiplier or the diagonal as preconditioner.
-        """
-        if self.multiplier:
-            return self.multiplier.inverse(shift).apply(b, np.empty_like(b), work)
-        if (x := self._solve(b, shift, work)) is not None:
-            return x
-        if (near := self.nearest_multiplier()) is None:
-            norms = self.column_norms()
-            near = Multiplier((self.typical_norm(b.dtype, work) if norms is None else norms) ** 2)
-        root = Multiplier((near.gains + shift) ** -0.5, near.grid)
-
-        def preconditioned(p: Array, out: Array, active: Array) -> None:
-            p = root.apply(p, np.empty_like(p), work)
-            root.apply(self.normal(p, out, work) + shift * p, out, work)
-
-        rhs = root.apply(b, np.empty_like(b), work)
-        equations = krylov.Equations(rhs, rows.inner(rhs, rhs), krylov.gradient_floor(b))
-        x = krylov.iterate(preconditioned, equations, MOST_CG_STEPS, work.checkpoint).x
-        return root.apply(x, x, work)
-
     def row_spectrum(
         self, dtype: DType, work: Workspace, scale: Array | float = 1.0
     ) -> RowSpectrum | None:
@@ -312,7 +276,7 @@ class Engine(abc.ABC):
         """An estimate of the root mean square of the column norms, from one random product."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (1, self.shape[1])).astype(dtype)
         image = self.forward(signs, np.empty((1, self.shape[0]), self.range(dtype)), work)
-        exponent, norm = rows.normalise(real_view(image))
+        exponent, norm = row_norms.normalise(real_view(image))
         return float(np.ldexp(norm / np.sqrt(self.shape[1]), exponent)[0])
 
     def columns(self, index: Array, scale: Array, out: Array, work: Workspace) -> None:

@@ -10,12 +10,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pyfftw
 
-from csrec._core import fftw, fourier, support
+from csrec._core.linalg import sparse_vectors
+from csrec._core.transforms import fftw, sampled_fft
 from csrec._runtime import costs, memory
 from csrec._runtime.memory import ALIGNMENT, Workspace
+from csrec._runtime.sparse import Sparse
 from csrec._runtime.threads import limit_openmp
-from csrec._sparse import Sparse
-from csrec._types import COMPLEX64, Array, DType, as_real
+from csrec._runtime.types import COMPLEX64, Array, DType, as_real
 
 NORMS = ("backward", "ortho", "forward")
 EFFORTS = ("estimate", "measure", "patient")
@@ -173,7 +174,7 @@ class Layout:
             plans, twiddles = self._plans(buffer, inverse, threads)
             plans[0].run(buffer.view(np.uint8))
             if self.folded:
-                fourier.twiddle(buffer, self.strides[0], self.grid[1], *twiddles)
+                sampled_fft.twiddle(buffer, self.strides[0], self.grid[1], *twiddles)
             for each in plans[1:]:
                 work.checkpoint()
                 each.run(buffer.view(np.uint8))
@@ -183,13 +184,13 @@ class Layout:
         if self.folded and x.width <= costs.DIRECT_PASS_UP_TO * self.grid[1]:
             root = np.exp(-2j * np.pi / math.prod(self.grid) * x.index)
             terms = x.index % self.grid[1], x.value.astype(complex), root
-            fourier.first_pass(*terms, buffer, self.strides[0], self.grid[0])
+            sampled_fft.first_pass(*terms, buffer, self.strides[0], self.grid[0])
             threads = self._threads(work)
             with _team_of(threads):
                 self._plans(buffer, False, threads)[0][1].run(buffer.view(np.uint8))
             return
         buffer.view(np.uint8).fill(0)
-        support.scatter_add(self.signal_places(x.index), x.value, self.flat_signal(buffer))
+        sparse_vectors.scatter_add(self.signal_places(x.index), x.value, self.flat_signal(buffer))
         self.transform(buffer, False, work)
 
     def _threads(self, work: Workspace) -> int:

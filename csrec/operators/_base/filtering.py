@@ -1,7 +1,7 @@
 """Circular convolution with a Hermitian kernel, which is what A^H A is for a Fourier operator.
 
 FFTW is about twice as fast on a few contiguous lines, out of place and in cache, as on a whole
-array in place. So a filter takes slabs and strips in turn: see csrec._core.strips.
+array in place. So a filter takes slabs and strips in turn: see csrec._core.transforms.fft_filter.
 """
 
 import functools
@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from csrec._core import strips
+from csrec._core.transforms import fft_filter
 from csrec._runtime.memory import Kept, Workspace
 from csrec._runtime.threads import share_range
-from csrec._types import Array, DType, as_complex, as_real
+from csrec._runtime.types import Array, DType, as_complex, as_real
 from csrec.operators._base import fft
 
 # The bytes in a group of slabs or a strip of columns, and the fewest columns in a strip.
@@ -128,16 +128,16 @@ class Filter:
             )
 
         def transform(groups: range, own: Workspace) -> None:
-            strips.transform_slabs(passes.within[0], *slabs(x, before, groups, own))
+            fft_filter.transform_slabs(passes.within[0], *slabs(x, before, groups, own))
 
         def across(some: range, own: Workspace) -> None:
             scratch = own.array("strips", passes.strips_shape, passes.dtype)
             first, last = some.start * passes.width, min(some.stop * passes.width, len(gains))
             forward, backward = passes.across
-            strips.filter_across(forward, backward, spectra[:rows], gains, scratch, first, last)
+            fft_filter.filter_across(forward, backward, spectra[:rows], gains, scratch, first, last)
 
         def restore(groups: range, own: Workspace) -> None:
-            strips.restore_slabs(passes.within[1], *slabs(out, after, groups, own), add)
+            fft_filter.restore_slabs(passes.within[1], *slabs(out, after, groups, own), add)
 
         share_range(transform, passes.groups, work, large)
         share_range(across, -(-len(gains) // passes.width), work, large)

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.linalg
 
-from csrec._core import lstsq, rows
-from csrec._types import Array, is_single
+from csrec._core.linalg import normal_equations, row_norms
+from csrec._runtime.types import Array, is_single
 
 # (p, out, active): out = G p, at least on the rows that are marked active.
 Hermitian: TypeAlias = Callable[[Array, Array, Array], object]
@@ -68,14 +68,16 @@ def iterate(
         x[...] = equations.start
         G(x, image, np.ones(len(x), np.uint8))
         gradient -= image
-        energy -= rows.inner(x, rhs + gradient)
+        energy -= row_norms.inner(x, rhs + gradient)
     # What is left of the energy is known only to the rounding of what was subtracted.
     energy -= 100 * np.finfo(rhs.dtype).eps * equations.energy
-    p, active = gradient.copy(), (rows.norms(gradient) > floor).view(np.uint8)
+    p, active = gradient.copy(), (row_norms.norms(gradient) > floor).view(np.uint8)
     for _ in range(steps):
         checkpoint()
         G(p, image, active)
-        if not lstsq.descend(x, gradient, p, image, energy, floor, rtol, active, conjugate):
+        if not normal_equations.descend(
+            x, gradient, p, image, energy, floor, rtol, active, conjugate
+        ):
             break
     return Solution(x, active)
 
@@ -98,14 +100,14 @@ def lanczos(
 
     The largest node converges first, and from below, to the largest eigenvalue.
     """
-    q = start / float(rows.norms(start)[0])
+    q = start / float(row_norms.norms(start)[0])
     before, diagonal, beside = np.zeros_like(q), [], [0.0]
     for _ in range(min(steps, q.shape[1])):
         checkpoint()
         image = G(q) - beside[-1] * before
-        diagonal.append(float(rows.inner(q, image)[0]))
+        diagonal.append(float(row_norms.inner(q, image)[0]))
         image -= diagonal[-1] * q
-        beside.append(float(rows.norms(image)[0]))
+        beside.append(float(row_norms.norms(image)[0]))
         if beside[-1] <= _EXHAUSTED * max(diagonal):
             break
         before, q = q, image / beside[-1]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from csrec._runtime.memory import Kept, Workspace
-from csrec._types import Array, DType, as_real, real_view
+from csrec._runtime.types import Array, DType, as_real, real_view
 from csrec.operators._base.filtering import Filter, symmetrised
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csrec._core import blas
+from csrec._core.linalg import blas
 from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import interruptibly
-from csrec._types import Array, DType, as_real
+from csrec._runtime.types import Array, DType, as_real
 
 # A factorisation is worth its cost on a matrix with at most this many rows.
 MOST_ROWS = 2500

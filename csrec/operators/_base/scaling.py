@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from csrec._types import Array, DType, is_single, real_view
+from csrec._runtime.types import Array, DType, is_single, real_view
 
 
 def extreme(norms: Array, dtype: DType) -> Array:

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike
 
-from csrec._core import rows
+from csrec._core.linalg import row_norms
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
-from csrec._types import COMPLEX128, Array, DType, Shape, as_complex, real_view
+from csrec._runtime.types import COMPLEX128, Array, DType, Shape, as_complex, real_view
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._algebra.pointwise import StoredEngine
 from csrec.operators._base.engine import Gram
@@ -87,7 +87,7 @@ class ConvolutionEngine(StoredEngine):
     def _unit(self) -> tuple[Array, float]:
         """The kernel at unit length, and its length."""
         kernel = self.kernel.astype(np.result_type(self.kernel, float))
-        exponent, norm = rows.normalise(real_view(kernel.reshape(1, -1)))
+        exponent, norm = row_norms.normalise(real_view(kernel.reshape(1, -1)))
         return kernel / (norm[0] or 1), float(np.ldexp(norm, exponent)[0])
 
     def column_norms(self) -> Array | float:

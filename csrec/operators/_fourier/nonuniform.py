@@ -15,7 +15,16 @@ from numpy.typing import ArrayLike
 
 from csrec._runtime import checks, costs, memory
 from csrec._runtime.memory import Kept, Workspace
-from csrec._types import COMPLEX64, COMPLEX128, FLOAT32, Array, DType, Shape, as_real, is_single
+from csrec._runtime.types import (
+    COMPLEX64,
+    COMPLEX128,
+    FLOAT32,
+    Array,
+    DType,
+    Shape,
+    as_real,
+    is_single,
+)
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._base.engine import Engine
 from csrec.operators._base.fft import NORMS, planning

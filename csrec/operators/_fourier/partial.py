@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._core import fourier, support
+from csrec._core.linalg import sparse_vectors
+from csrec._core.transforms import sampled_fft
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
-from csrec._sparse import Sparse
-from csrec._types import COMPLEX64, COMPLEX128, Array, DType, Shape
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import COMPLEX64, COMPLEX128, Array, DType, Shape
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._algebra.pointwise import are_distinct, lines
 from csrec.operators._base.engine import Engine, Gram
@@ -49,8 +50,8 @@ class FourierEngine(Engine):
         buffer.view(np.uint8).fill(0)
         if self.real_domain:  # Re(z) = (z + conj(z)) / 2
             r = r / 2
-            fourier.spread(r, self._mirror, weight, buffer, True)
-        fourier.spread(r, self._stored, weight, buffer, False)
+            sampled_fft.spread(r, self._mirror, weight, buffer, True)
+        sampled_fft.spread(r, self._stored, weight, buffer, False)
         self.layout.transform(buffer, True, work)
         return buffer
 
@@ -58,7 +59,7 @@ class FourierEngine(Engine):
         buffer = self.layout.buffer(len(x), out.dtype, work)
         self.layout.signal(buffer)[...] = x.reshape(len(x), *self.layout.grid)
         self.layout.transform(buffer, False, work)
-        fourier.sample(buffer, self._place, self._weights[out.dtype], out)
+        sampled_fft.sample(buffer, self._place, self._weights[out.dtype], out)
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
         for some in self._groups(r):
@@ -69,7 +70,7 @@ class FourierEngine(Engine):
         for some in self._groups(out):
             buffer = self.layout.buffer(len(out[some]), out.dtype, work)
             self.layout.transform_sparse(x[some], buffer, work)
-            fourier.sample(buffer, self._place, self._weights[out.dtype], out[some])
+            sampled_fft.sample(buffer, self._place, self._weights[out.dtype], out[some])
 
     def _groups(self, samples: Array) -> list[slice]:
         size = max(1, _GROUP_BYTES // (self.layout.size * samples.itemsize))
@@ -77,7 +78,7 @@ class FourierEngine(Engine):
 
     def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
         signal = self.layout.flat_signal(self._back_project(r, work))
-        return support.gather(signal, self.layout.signal_places(index))
+        return sparse_vectors.gather(signal, self.layout.signal_places(index))
 
     def column_norms(self) -> float:
         return self._norm

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import share_out
-from csrec._types import Array, Matrix
+from csrec._runtime.types import Array, Matrix
 from csrec.operators._algebra.composites import Composite, richer_shape, some_rows
 from csrec.operators._algebra.operator import Operator, as_operator
 from csrec.operators._algebra.pointwise import DiagonalEngine

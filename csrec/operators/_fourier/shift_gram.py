@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from csrec._core import gram
-from csrec._types import Array, DType
+from csrec._core.linalg import gram_gather
+from csrec._runtime.types import Array, DType
 
 
 class ShiftGram:
@@ -30,6 +30,6 @@ class ShiftGram:
 
     def submatrix(self, rows: Array, cols: Array, out: Array, lower: bool) -> None:
         if self.shape is None:
-            gram.dyadic(self.column, rows, cols, out, lower)
+            gram_gather.dyadic(self.column, rows, cols, out, lower)
         else:
-            gram.circulant(self.column, self._periods, rows, cols, out, lower)
+            gram_gather.circulant(self.column, self._periods, rows, cols, out, lower)

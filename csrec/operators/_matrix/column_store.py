@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from csrec._core import dense
+from csrec._core.linalg import dense_columns
 from csrec._runtime.memory import Workspace
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 _BYTES = 1 << 25
 # A frugal store holds this share of the columns, a little more than a screen lets through.
@@ -38,7 +38,7 @@ class ColumnStore:
             new = np.unique(new)
             first, self._count = self._count, self._count + new.size
             out = self._table[None, first : self._count]
-            dense.columns(self._atoms, new[None], np.ones((1, new.size)), out)
+            dense_columns.columns(self._atoms, new[None], np.ones((1, new.size)), out)
             self._row[new] = np.arange(first, self._count)
             places = self._row[index]
         return self._table, places

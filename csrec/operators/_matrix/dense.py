@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from csrec._core import blas, dense
+from csrec._core.linalg import blas, dense_columns
 from csrec._runtime import checks, costs, memory
 from csrec._runtime.memory import Workspace
-from csrec._sparse import Sparse
-from csrec._types import Array, DType, as_real, as_single, real_view, with_precision
-from csrec.operators._base import row_spectrum, scaling
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array, DType, as_real, as_single, real_view, with_precision
+from csrec.operators._base import scaling
 from csrec.operators._base.engine import Engine, Gram, Screen, T
 from csrec.operators._matrix import panels
 from csrec.operators._matrix.column_store import ColumnStore
@@ -90,19 +90,6 @@ class MatrixEngine(Engine):
         else:
             panels.backward(A, r, out)
 
-    def _solve(self, b: Array, shift: float, work: Workspace) -> Array | None:
-        m, n = self.shape
-        if m <= n or n > row_spectrum.MOST_ROWS:
-            return super()._solve(b, shift, work)
-
-        def factorise() -> row_spectrum.RowSpectrum:
-            """A^H A is the smaller, and is what A A^H is to the adjoint."""
-            return row_spectrum.RowSpectrum.of_columns(
-                lambda index: self.matrix[index].conj(), (n, m), b.dtype, work
-            )
-
-        return self.kept(("column spectrum", b.dtype), factorise).solve(b, shift)
-
     def _normal(self, x: Array, out: Array, work: Workspace) -> None:
         gram, (m, n) = self._grams.get(x.dtype), self.shape
         if gram is None or n > 2 * m:
@@ -134,14 +121,14 @@ class MatrixEngine(Engine):
     def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
         atoms, index = self._gathered(out.dtype, x.index, work)
         if atoms.dtype == out.dtype:
-            dense.encode(atoms, index, x.value, out)
+            dense_columns.encode(atoms, index, x.value, out)
         else:
             panels.encode(atoms, Sparse(index, x.value), out, work)
 
     def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
         atoms, index = self._gathered(r.dtype, index, work)
         if atoms.dtype == r.dtype:
-            return dense.restrict(atoms, r, index)
+            return dense_columns.restrict(atoms, r, index)
         return panels.restrict(atoms, r, index, work)
 
     def columns(self, index: Array, scale: Array, out: Array, work: Workspace) -> None:
@@ -194,7 +181,7 @@ class MatrixEngine(Engine):
         for rows in panels.spans(m, max(room // (n * dtype.itemsize), n // 8)):
             piece = work.array("piece", (1, n, rows.stop - rows.start), dtype)
             if atoms.dtype == dtype:
-                dense.columns(atoms[:, rows], index, scale, piece)
+                dense_columns.columns(atoms[:, rows], index, scale, piece)
             else:
                 np.multiply(atoms[:, rows], scale.T, out=piece[0])
             yield piece[0]
@@ -202,9 +189,9 @@ class MatrixEngine(Engine):
 
 def _copy_columns(atoms: Array, index: Array, scale: Array, out: Array, work: Workspace) -> None:
     if atoms.dtype == out.dtype:
-        dense.columns(atoms, index, scale, out)
+        dense_columns.columns(atoms, index, scale, out)
     elif as_single(atoms.dtype) == out.dtype and atoms.flags.c_contiguous:
-        dense.narrowed(real_view(atoms), index, scale, real_view(out))
+        dense_columns.narrowed(real_view(atoms), index, scale, real_view(out))
     else:
         panels.columns(atoms, index, scale, out, work)
 
@@ -224,7 +211,7 @@ def _in_fortran_order(matrix: Array) -> Array:
     if matrix.flags.f_contiguous:
         return matrix
     n, atoms = matrix.shape[1], np.empty(matrix.shape[::-1], matrix.dtype)
-    dense.columns(matrix.T, np.arange(n)[None], np.ones((1, n)), atoms[None])
+    dense_columns.columns(matrix.T, np.arange(n)[None], np.ones((1, n)), atoms[None])
     return atoms.T
 
 

@@ -1,7 +1,7 @@
 """Products with a stored matrix, also in another precision than its own without a converted copy.
 
 A panel is a rectangle of the matrix that is converted, used while it is in cache, and overwritten
-by the next. `atoms` is A.T, and blocks hold one vector a row, as in `csrec._core.dense`.
+by the next. `atoms` is A.T, and blocks hold one vector a row, as in `dense_columns`.
 """
 
 import itertools
@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import blas, dense
+from csrec._core.linalg import blas, dense_columns
 from csrec._runtime.memory import Workspace
-from csrec._sparse import Sparse
-from csrec._types import Array, DType, with_precision
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array, DType, with_precision
 
 # The entries of a panel, which take 512 KiB in float64 and so stay in the second-level cache.
 ENTRIES = 1 << 16
@@ -86,7 +86,7 @@ def columns(atoms: Array, index: Array, scale: Array, out: Array, work: Workspac
     ones = np.ones(index.shape)
     for rows in _row_spans(atoms.shape[1], index.size):
         stored = work.array("gathered", out[..., rows].shape, atoms.dtype)
-        dense.columns(atoms[:, rows], index, ones, stored)
+        dense_columns.columns(atoms[:, rows], index, ones, stored)
         np.multiply(stored, scale[..., None], out=out[..., rows])
 
 
@@ -106,7 +106,7 @@ class _Gathered:
         for rows in _row_spans(atoms.shape[1], distinct.size):
             shape = (*distinct.shape, rows.stop - rows.start)
             stored = work.array("gathered", shape, atoms.dtype)
-            dense.columns(atoms[:, rows], distinct, ones, stored)
+            dense_columns.columns(atoms[:, rows], distinct, ones, stored)
             table = work.array("panel", shape[1:], dtype)
             table[...] = stored[0]
             yield rows, table
@@ -117,7 +117,7 @@ def encode(atoms: Array, x: Sparse, out: Array, work: Workspace) -> None:
     gathered = _Gathered(atoms, x.index)
     for rows, table in gathered.tables(out.dtype, work):
         part = np.empty((len(out), table.shape[1]), out.dtype)
-        dense.encode(table, gathered.places, x.value, part)
+        dense_columns.encode(table, gathered.places, x.value, part)
         out[:, rows] = part
 
 
@@ -125,5 +125,5 @@ def restrict(atoms: Array, r: Array, index: Array, work: Workspace) -> Array:
     """(A^H @ r[b])[index[b]]"""
     gathered, total = _Gathered(atoms, index), np.zeros(index.shape, r.dtype)
     for rows, table in gathered.tables(r.dtype, work):
-        total += dense.restrict(table, np.ascontiguousarray(r[:, rows]), gathered.places)
+        total += dense_columns.restrict(table, np.ascontiguousarray(r[:, rows]), gathered.places)
     return total

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from csrec._core import sparse
+from csrec._core.linalg import sparse_columns
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
-from csrec._sparse import Sparse
-from csrec._types import Array, DType, as_real
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array, DType, as_real
 from csrec.operators._base import scaling
 from csrec.operators._base.engine import Engine
 
@@ -32,7 +32,7 @@ def _surveyed(A: Any, dtype: DType) -> tuple[Columns, Array] | None:
         for each, kind in ((A.indptr, index), (rows, index), (data, dtype))
     )
     columns = Columns._make(parts)
-    energy = sparse.survey(*columns, A.shape[0])
+    energy = sparse_columns.survey(*columns, A.shape[0])
     return None if energy is None else (columns, energy)
 
 
@@ -84,17 +84,17 @@ class SparseEngine(Engine):
         return self._by_dtype[dtype]
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
-        sparse.encode(*self.columns_in(x.dtype), None, x, out)
+        sparse_columns.encode(*self.columns_in(x.dtype), None, x, out)
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
-        sparse.restrict(*self.columns_in(r.dtype), r, None, out)
+        sparse_columns.restrict(*self.columns_in(r.dtype), r, None, out)
 
     def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
-        sparse.encode(*self.columns_in(out.dtype), x.index, x.value, out)
+        sparse_columns.encode(*self.columns_in(out.dtype), x.index, x.value, out)
 
     def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
         out = np.empty(index.shape, r.dtype)
-        sparse.restrict(*self.columns_in(r.dtype), r, index, out)
+        sparse_columns.restrict(*self.columns_in(r.dtype), r, index, out)
         return out
 
     def column_norms(self) -> Array:

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from csrec._core import blas, gram
+from csrec._core.linalg import blas, gram_gather
 from csrec._runtime.threads import limit_blas, run_all
-from csrec._types import Array, DType
+from csrec._runtime.types import Array, DType
 
 # It is built in square tiles, so that threads share the work and its bits do not depend on them.
 _TILE = 256
@@ -32,7 +32,7 @@ class StoredGram:
         tile = np.empty((len(atoms[down]), len(atoms[across])), atoms.dtype)
         if down == across:
             blas.gram(atoms[None, down], tile[None])
-            gram.mirror(tile)
+            gram_gather.mirror(tile)
         else:
             blas.matmul(atoms[down], atoms[across], tile, "C")
             tile = tile.conj()
@@ -44,4 +44,4 @@ class StoredGram:
             self.table[across, down] = tile.conj().T
 
     def submatrix(self, rows: Array, cols: Array, out: Array, lower: bool) -> None:
-        gram.stored(self.table, rows, cols, out, lower)
+        gram_gather.stored(self.table, rows, cols, out, lower)

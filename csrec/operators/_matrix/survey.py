@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from csrec._core import survey
+from csrec._core.linalg import matrix_survey
 from csrec._runtime import costs, memory
-from csrec._types import Array, as_real, real_view
+from csrec._runtime.types import Array, as_real, real_view
 
 # Dither makes the rounding errors of a column independent and uniform, whatever the matrix. Their
 # sum with weights w then passes this many times ‖w‖ with a chance below 2 exp(-6 · 2.3²) = 4e-14.
@@ -59,7 +59,7 @@ class RoundedCopy:
                 [real_view(r), real_view(-1j * r)] if interleaved else [r.real, r.imag]
             )
         factors = self._inner, self._dither, self._outer
-        images, size, moved = survey.correlate(self.lines, self._along, parts, *factors)
+        images, size, moved = matrix_survey.correlate(self.lines, self._along, parts, *factors)
         error = self._reach * size + moved
         if parts is r:
             return images, error
@@ -85,9 +85,9 @@ class Survey:
         probe = np.cos(np.arange(1, len(matrix) + 1) ** 1.5)
         if matrix.flags.f_contiguous:
             probe = probe.repeat(parts).astype(as_real(matrix.dtype))
-            energy, marks = survey.of_rows(real_view(matrix.T), probe, parts, *copy)
+            energy, marks = matrix_survey.of_rows(real_view(matrix.T), probe, parts, *copy)
         else:
-            energy, marks = survey.of_columns(real_view(matrix), probe, *copy)
+            energy, marks = matrix_survey.of_columns(real_view(matrix), probe, *copy)
             if parts == 2:
                 with np.errstate(over="ignore"):
                     energy = energy[::2] + energy[1::2]
@@ -117,7 +117,7 @@ class Survey:
         for first in range(0, len(parts), size):
             rows = slice(first, first + size)
             copy = screen.bias[rows], screen.lines[rows], screen.step[rows]
-            survey.of_columns(parts[rows] * scale, np.zeros(size), *copy)
+            matrix_survey.of_columns(parts[rows] * scale, np.zeros(size), *copy)
         screen.calibrate((self.norms > 0).astype(float))
         return screen
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
-from csrec._types import Array, Shape
+from csrec._runtime.types import Array, Shape
 from csrec.operators._algebra.composites import Adjoint, Product
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._algebra.pointwise import DiagonalEngine, SampleEngine

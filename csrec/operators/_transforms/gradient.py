@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from csrec._core import splitting
+from csrec._core.images import tv_splitting
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
-from csrec._types import Array, Shape, real_view
+from csrec._runtime.types import Array, Shape, real_view
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._base.engine import Engine
 from csrec.operators._base.multiplier import Multiplier
@@ -48,7 +48,7 @@ class GradientEngine(Engine):
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
         for row, result in zip(real_view(x), real_view(out), strict=True):
             for along, axis in zip(result.reshape(-1, len(row)), self.strides(x), strict=True):
-                splitting.differences(row, along, *axis, self.wrap)
+                tv_splitting.differences(row, along, *axis, self.wrap)
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
         out.fill(0)
@@ -58,7 +58,7 @@ class GradientEngine(Engine):
         """out[b] += factor * A^H r[b]"""
         for row, result in zip(real_view(r), real_view(out), strict=True):
             for along, axis in zip(row.reshape(-1, len(result)), self.strides(r), strict=True):
-                splitting.add_adjoint(along, result, *axis, self.wrap, factor)
+                tv_splitting.add_adjoint(along, result, *axis, self.wrap, factor)
 
     def _multiplier(self) -> Multiplier | None:
         if not self.wrap:

@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._core import hadamard
+from csrec._core.transforms import hadamard
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
-from csrec._types import Array, DType
+from csrec._runtime.types import Array, DType
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._algebra.pointwise import SampleEngine
 from csrec.operators._base.engine import Gram

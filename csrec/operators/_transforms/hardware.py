@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from csrec._runtime import checks, memory
-from csrec._types import Array, Seed, Shape
+from csrec._runtime.types import Array, Seed, Shape
 from csrec.operators._algebra.composites import Product
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._algebra.pointwise import SampleEngine

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csrec._core import periodic
+from csrec._core.transforms import periodic_filter
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
-from csrec._types import Array, Shape, as_real, real_view
+from csrec._runtime.types import Array, Shape, as_real, real_view
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._base.engine import Engine
 from csrec.operators._matrix.panels import spans
@@ -46,7 +46,7 @@ class UndecimatedEngine(Engine):
         shifts = (length // 2 - np.arange(length)) * pow(2, level, size) * (-1 if back else 1)
         source, target = (real_view(each).reshape(-1, size * step) for each in (x, out))
         taps = self.filters[high].astype(as_real(x.dtype))
-        periodic.convolve(source, target, taps, shifts % size * step, back and high == 1)
+        periodic_filter.convolve(source, target, taps, shifts % size * step, back and high == 1)
 
     def _bands(self, bands: Array, level: int, approximation: Array) -> list[Array]:
         first = 1 + (self.levels - 1 - level) * self.details

@@ -5,10 +5,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from csrec._core import wavelet as kernels
+from csrec._core.transforms import wavelet as kernels
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
-from csrec._types import Array, Shape, real_view
+from csrec._runtime.types import Array, Shape, real_view
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._base.basis import Basis
 

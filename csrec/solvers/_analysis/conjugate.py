@@ -5,9 +5,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from csrec._core import rows
+from csrec._core.linalg import row_norms
 from csrec._runtime.memory import Workspace
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._base.block import mix
 
 Map: TypeAlias = Callable[[Array], Array]
@@ -57,7 +57,7 @@ class ConjugateGradients:
         if self._last is not None:
             self._follow(self._last, x, residual)
         direction = precondition(residual)
-        energy = float(rows.inner(residual, direction)[0])
+        energy = float(row_norms.inner(residual, direction)[0])
         enough = effort.enough**2 * energy
         for left in reversed(range(effort.steps)):
             work.checkpoint()
@@ -65,7 +65,7 @@ class ConjugateGradients:
             if not (moved and left and energy > 0):
                 break
             turned = precondition(residual)
-            last, energy = energy, float(rows.inner(residual, turned)[0])
+            last, energy = energy, float(row_norms.inner(residual, turned)[0])
             if energy <= enough:
                 break
             direction = mix((1, turned), (energy / last, direction), out=turned)
@@ -78,9 +78,9 @@ class ConjugateGradients:
         assert self.gradient is not None
         image = move.measured.copy()
         self._penalty(move.direction, image, 1)
-        if not (curvature := float(rows.inner(move.direction, image)[0])) > 0:
+        if not (curvature := float(row_norms.inner(move.direction, image)[0])) > 0:
             return False
-        length = float(rows.inner(move.direction, residual)[0]) / curvature
+        length = float(row_norms.inner(move.direction, residual)[0]) / curvature
         mix((1, x), (length, move.direction), out=x)
         mix((1, self.gradient), (-length, move.measured), out=self.gradient)
         mix((1, residual), (-length, image), out=residual)

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from csrec._core import rows
-from csrec._types import Array
+from csrec._core.linalg import row_norms
+from csrec._runtime.types import Array
 from csrec.operators._transforms.gradient import GradientEngine
 from csrec.solvers._analysis.terms import Standing
 from csrec.solvers._base.system import System
@@ -25,9 +25,9 @@ class Flat:
         self._grid, self._axes, self._lam = gradient.grid, gradient.axes, lam
         ones = np.ones((1, system.shape[1]), system.dtype)
         image = system.forward(ones, np.empty_like(y))
-        self._curvature = float(rows.inner(image, image)[0]) / ones.size
+        self._curvature = float(row_norms.inner(image, image)[0]) / ones.size
         self._dust = (30 * max(np.finfo(y.dtype).eps, system.engine.accuracy)) ** 2
-        self.x, self._energy = np.zeros_like(ones), float(rows.inner(y, y)[0])
+        self.x, self._energy = np.zeros_like(ones), float(row_norms.inner(y, y)[0])
         # The second round corrects the rounding of the long sums.
         for _ in range(2 if self._curvature > self._dust else 0):
             pull = system.backward(system.residual(y, self.x).rows, ones)

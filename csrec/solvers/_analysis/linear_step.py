@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import rows
+from csrec._core.linalg import row_norms
 from csrec._runtime.memory import Workspace
-from csrec._types import Array, DType, as_real
+from csrec._runtime.types import Array, DType, as_real
 from csrec.operators._base.engine import Engine
 from csrec.operators._base.multiplier import Multiplier, total
 from csrec.solvers._analysis.conjugate import ConjugateGradients, Effort, Map, shifted
@@ -59,8 +59,10 @@ class Normal:
             return None
         x = np.random.default_rng(0).standard_normal((1, self.engine.shape[1])).astype(self.dtype)
         image = self.apply(x, Workspace())
-        gain = float(rows.inner(x, image)[0] / rows.inner(x, x)[0])
-        same = rows.norms(image - gain * x) <= 20 * np.finfo(self.dtype).eps * rows.norms(image)
+        gain = float(row_norms.inner(x, image)[0] / row_norms.inner(x, x)[0])
+        same = row_norms.norms(image - gain * x) <= 20 * np.finfo(self.dtype).eps * row_norms.norms(
+            image
+        )
         return Multiplier(gain) if same else None
 
     @functools.cached_property
@@ -114,8 +116,8 @@ def first_estimate(system: System, data: Normal, y: Array, b: Array) -> Array:
         x = system.backward(y * weights.astype(as_real(y.dtype)), np.empty_like(b))
     else:
         x = data.near.inverse(_SAFE_SHIFT).apply(b, np.empty_like(b), system.work)
-    curvature = float(rows.inner(x, data.apply(x, system.work))[0])
-    return mix((float(rows.inner(x, b)[0]) / curvature if curvature > 0 else 0, x), out=x)
+    curvature = float(row_norms.inner(x, data.apply(x, system.work))[0])
+    return mix((float(row_norms.inner(x, b)[0]) / curvature if curvature > 0 else 0, x), out=x)
 
 
 class Normals(NamedTuple):

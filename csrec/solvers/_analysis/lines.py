@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from csrec._core import fused_lasso
-from csrec._result import OPTIMAL
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._core.images import tv_line
+from csrec._results.recovery import OPTIMAL
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.operators._transforms.gradient import GradientEngine
 from csrec.solvers._base.block import Block, Certificate
 from csrec.solvers._base.options import Options
@@ -46,7 +46,7 @@ class Lines(Block):
         self.x = self.system.backward(self.y, np.empty((len(self), self.problem.n), self.y.dtype))
         noisy = self._by_line(self.x) / self.gain
         levels = (self.lam / self.gain).repeat(noisy.shape[1])
-        clean, pull = fused_lasso.denoise(noisy.reshape(len(levels), -1), levels, self.wrap)
+        clean, pull = tv_line.denoise(noisy.reshape(len(levels), -1), levels, self.wrap)
         clean, bound = clean.reshape(noisy.shape), self.lam[:, None, None]
         dual = np.cumsum(clean - noisy, axis=2) - pull.reshape(len(self), -1, 1)
         self.dual = np.clip(self.gain * dual, -bound, bound)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from csrec._core import rows
+from csrec._core.linalg import row_norms
 from csrec._runtime.memory import Workspace
-from csrec._types import Array, DType
+from csrec._runtime.types import Array, DType
 from csrec.operators._base.krylov import lanczos
 from csrec.operators._base.multiplier import Multiplier
 from csrec.solvers._analysis.conjugate import ConjugateGradients, Effort, Map, shifted
@@ -56,9 +56,9 @@ def _white(rng: np.random.Generator, grid: tuple[int, ...], dtype: DType) -> Arr
 def _bulk(normal: Map, probe: _Probe, height: int) -> _Bulk | None:
     """None if there are no outliers. A has `height` rows."""
     x, image = probe
-    energy, trace = float(rows.inner(x, x)[0]), float(rows.inner(x, image)[0])
+    energy, trace = float(row_norms.inner(x, x)[0]), float(row_norms.inner(x, image)[0])
     usual = _SUSPICIOUS * (1 + x.shape[1] / height)
-    if not float(rows.inner(image, image)[0]) * energy > usual * trace**2:
+    if not float(row_norms.inner(image, image)[0]) * energy > usual * trace**2:
         return None
     nodes, shares = lanczos(normal, x, _LANCZOS_STEPS, lambda: None)
     below = np.cumsum(nodes * shares)
@@ -98,6 +98,6 @@ def likeness(normal: Map, height: int, grid: tuple[int, ...], dtype: DType) -> L
         # A blur has outliers too, but they are frequencies, which the multiplier describes.
         x, image = _damped(normal, probes[0], bulk.largest)
         claimed = found.apply(x, np.empty_like(x), Workspace())
-        if rows.norms(claimed)[0] > _LEAKED * rows.norms(image)[0]:
+        if row_norms.norms(claimed)[0] > _LEAKED * row_norms.norms(image)[0]:
             return Likeness(Multiplier(bulk.root_mean_square), has_outliers=True)
     return Likeness(found)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._result import Recovery
+from csrec._results.recovery import Recovery
 from csrec._runtime import checks, memory
-from csrec._types import Matrix, Shape
+from csrec._runtime.types import Matrix, Shape
 from csrec.operators._algebra.adjoint_check import with_true_adjoint
 from csrec.operators._algebra.composites import richer_shape
 from csrec.operators._algebra.operator import as_engine

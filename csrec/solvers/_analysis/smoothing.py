@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from csrec._core.variation import Variation
-from csrec._result import OPTIMAL, RUNNING, STATIONARY
-from csrec._types import FLOAT32, Array, as_single, real_view
+from csrec._core.images.tv_sweeps import Variation
+from csrec._results.recovery import OPTIMAL, RUNNING, STATIONARY
+from csrec._runtime.types import FLOAT32, Array, as_single, real_view
 from csrec.operators._transforms.gradient import GradientEngine
 from csrec.solvers._analysis.terms import Penalised, Standing
 from csrec.solvers._base.block import mix

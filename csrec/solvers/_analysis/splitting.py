@@ -15,10 +15,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from csrec._core import rows
-from csrec._result import OPTIMAL, RUNNING, STATIONARY
-from csrec._sparse import Sparse
-from csrec._types import Array, DType
+from csrec._core.linalg import row_norms
+from csrec._results.recovery import OPTIMAL, RUNNING, STATIONARY
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array, DType
 from csrec.operators._transforms.gradient import GradientEngine
 from csrec.solvers._analysis import smoothing
 from csrec.solvers._analysis.flat import Flat
@@ -85,7 +85,7 @@ class Descent:
         self.terms += [PositiveTerm(rough, work)] if self.nonneg else []
         transforms = [term.L for term in self.terms]
         normals = system.shared("normals", lambda: Normals.of(system, data, transforms))
-        self._usual_sizes = [_USUAL * float(rows.norms(term.w)[0]) for term in self.terms]
+        self._usual_sizes = [_USUAL * float(row_norms.norms(term.w)[0]) for term in self.terms]
         cold = start is None or not start.any()
         self.x = rough if start is None or cold else start.astype(dtype)
         # A noisy picture's own differences are a worse start than none.
@@ -134,9 +134,11 @@ class Descent:
         objective = misfit + sum(each.value for each in surveys)
         excess = sum(each.slack for each in surveys)
         if self._curvature:
-            excess += float(rows.inner(gradient, gradient)[0]) / (2 * self._curvature)
+            excess += float(row_norms.inner(gradient, gradient)[0]) / (2 * self._curvature)
         else:
-            imbalance = math.sqrt(abs(rows.inner(gradient, self.linear.precondition(gradient))[0]))
+            imbalance = math.sqrt(
+                abs(row_norms.inner(gradient, self.linear.precondition(gradient))[0])
+            )
             sizes = np.maximum([each.size for each in surveys], self._usual_sizes)
             at_most = imbalance * math.sqrt(sizes**2 @ [term.rho for term in self.terms])
             excess += imbalance**2 / 2
@@ -168,7 +170,7 @@ class Descent:
 
     def _standing_by_normal(self, x: Array) -> Standing:
         gradient = self.linear.gradient(x)
-        misfit = (self.energy - float(rows.inner(x, self.linear.b + gradient)[0])) / 2
+        misfit = (self.energy - float(row_norms.inner(x, self.linear.b + gradient)[0])) / 2
         if misfit < 100 * self.rounding * self.energy:  # too little is left of the difference
             misfit = float(self.system.residual(self.y, x).norm[0]) ** 2 / 2
         return self.standing(x, gradient, misfit)

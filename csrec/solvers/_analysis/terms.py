@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import rows, splitting
+from csrec._core.images import tv_splitting
+from csrec._core.linalg import row_norms
 from csrec._runtime.memory import Workspace
-from csrec._types import Array, real_view
+from csrec._runtime.types import Array, real_view
 from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base.engine import Engine
 from csrec.operators._transforms.gradient import GradientEngine
@@ -99,10 +100,10 @@ class Term(abc.ABC):
         if before is None:
             return None
         dual, primal = (
-            float(rows.norms(a - b)[0]) for a, b in zip(self._seen, before, strict=True)
+            float(row_norms.norms(a - b)[0]) for a, b in zip(self._seen, before, strict=True)
         )
         # A move that is only rounding error tells nothing.
-        rounding = 10 * float(np.finfo(self.w.dtype).eps * rows.norms(w)[0])
+        rounding = 10 * float(np.finfo(self.w.dtype).eps * row_norms.norms(w)[0])
         if max(dual / self.rho, primal) <= 10 * rounding:
             return None
         return max(dual, self.rho * rounding) / max(primal, rounding)
@@ -129,7 +130,7 @@ class Term(abc.ABC):
 
     def _survey(self, v: Array, components: int) -> Survey:
         v, w, s = (real_view(each).reshape(components, -1) for each in (v, self.w, self.s))
-        norm, inner, energy = splitting.survey(v, w, s, self.parts)
+        norm, inner, energy = tv_splitting.survey(v, w, s, self.parts)
         value = self.lam * norm
         return Survey(value, max(value - self.rho * inner / 2, 0), math.sqrt(energy))
 
@@ -144,7 +145,7 @@ class SparseTerm(Term):
 
     def advance(self, x: Array, pace: float, work: Workspace) -> None:
         v, w, s = (real_view(each)[0] for each in (self.transform(x, work), self.w, self.s))
-        splitting.advance(v, w, s, self.parts, self.level, pace)
+        tv_splitting.advance(v, w, s, self.parts, self.level, pace)
 
 
 class VariationTerm(Term):
@@ -169,7 +170,7 @@ class VariationTerm(Term):
     def advance(self, x: Array, pace: float, work: Workspace) -> None:
         w, s = (real_view(each).reshape(len(self._sizes), -1) for each in (self.w, self.s))
         options = self.parts, self.isotropic, self.gradient.wrap, self.level, pace
-        splitting.advance_gradient(real_view(x)[0], w, s, self._sizes, self._steps, *options)
+        tv_splitting.advance_gradient(real_view(x)[0], w, s, self._sizes, self._steps, *options)
 
     def survey(self, x: Array, work: Workspace) -> Survey:
         v = self.gradient.forward(x, work.array("transform", self.w.shape, x.dtype), work)
@@ -187,7 +188,7 @@ class PositiveTerm(Term):
         np.abs(self.w, out=self.s)
 
     def survey(self, x: Array, work: Workspace) -> Survey:
-        slack = self.rho * float(rows.inner(x, self.s - self.w)[0]) / 2
+        slack = self.rho * float(row_norms.inner(x, self.s - self.w)[0]) / 2
         return self._survey(x, 1)._replace(slack=abs(slack))
 
 

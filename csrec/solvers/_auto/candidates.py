@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from csrec._runtime import costs
-from csrec._types import Array, as_real
+from csrec._runtime.types import Array, as_real
 from csrec.operators._matrix.dense import MatrixEngine
 from csrec.solvers._auto.task import Call, Task
 

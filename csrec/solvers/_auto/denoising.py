@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from csrec._core import rows
-from csrec._types import Array
+from csrec._core.linalg import row_norms
+from csrec._runtime.types import Array
 from csrec.solvers._auto.task import Finding, Task
 from csrec.solvers._base.problem import Problem
 
@@ -28,8 +28,10 @@ def has_orthogonal_columns(problem: Problem) -> bool:
         return False
     x = np.random.default_rng(0).standard_normal((1, n)).astype(problem.dtype)
     image = system.normal(x)
-    gain = float(rows.inner(x, image)[0] / rows.inner(x, x)[0])
-    return bool(abs(gain - 1) < 1e-3 and rows.norms(image - gain * x) < 1e-3 * rows.norms(x))
+    gain = float(row_norms.inner(x, image)[0] / row_norms.inner(x, x)[0])
+    return bool(
+        abs(gain - 1) < 1e-3 and row_norms.norms(image - gain * x) < 1e-3 * row_norms.norms(x)
+    )
 
 
 def _beyond(level: Array | float, parts: int) -> Array:

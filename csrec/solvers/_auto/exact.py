@@ -3,8 +3,8 @@ measurement, so it comes before any is held out."""
 
 import numpy as np
 
-from csrec._result import Recovery
-from csrec._types import Array
+from csrec._results.recovery import Recovery
+from csrec._runtime.types import Array
 from csrec.solvers._auto.scrutiny import scrutinise
 from csrec.solvers._auto.task import MANY, Call, Finding, Task
 

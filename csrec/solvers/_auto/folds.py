@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from csrec._core import rows
-from csrec._types import Array
+from csrec._core.linalg import row_norms
+from csrec._runtime.types import Array
 from csrec.operators._base import krylov
 from csrec.solvers._auto import models
 from csrec.solvers._auto.task import Task
@@ -135,7 +135,7 @@ def visibility(task: Task, part: Task, held: Array) -> float:
         error = error.astype(problem.dtype)
         image = system.forward(error, np.empty((_PROBES, system.shape[0]), problem.dtype))
         rhs = system.backward(image, np.empty_like(error))
-        equations = krylov.Equations(rhs, rows.inner(image, image), _CG_FLOOR)
+        equations = krylov.Equations(rhs, row_norms.inner(image, image), _CG_FLOOR)
 
         def normal(p: Array, out: Array, active: Array) -> None:
             out[...] = system.normal(p)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from csrec._core import rows
-from csrec._types import Array
+from csrec._core.linalg import row_norms
+from csrec._runtime.types import Array
 from csrec.solvers._auto.stepwise import ALIKE, Regression, Stepwise
 from csrec.solvers._auto.task import Finding, Task, unseen_share
 from csrec.solvers._base.problem import Problem
@@ -55,7 +55,7 @@ class _UnitColumns(NamedTuple):
         atoms = np.empty((1, n, m), problem.dtype)
         system.engine.columns(np.arange(n)[None], system.scale[None].copy(), atoms, system.work)
         atoms = atoms[0].astype(np.promote_types(problem.dtype, float), copy=False)
-        lengths, eps = rows.norms(atoms), float(np.finfo(problem.dtype).eps)
+        lengths, eps = row_norms.norms(atoms), float(np.finfo(problem.dtype).eps)
         live = lengths > 30 * eps * lengths.max() * (not system.unit_columns)
         lengths[~live] = np.inf
         atoms /= lengths[:, None]

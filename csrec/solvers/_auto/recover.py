@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec import _entries
-from csrec._result import FIT, MAX_ITER, STATIONARY, Recovery, Summary
+from csrec._results import storage
+from csrec._results.recovery import FIT, MAX_ITER, STATIONARY, Recovery, Summary
 from csrec._runtime import checks, costs
 from csrec._runtime.progress import bar, trying, warn
 from csrec._runtime.threads import limit_blas
-from csrec._types import Array, Matrix
+from csrec._runtime.types import Array, Matrix
 from csrec.operators._base.scaling import times_power_of_two
 from csrec.solvers._auto import tuning
 from csrec.solvers._auto.scrutiny import scrutinise
@@ -161,9 +161,9 @@ def _reported(
         error=np.array([found.estimate]),
         settings=_objects(_in_callers_units(found.call, exponent, shift), 1),
     )
-    units = _entries.Units(np.ones(n), exponent, np.array([shift], np.intc))
-    x = _entries.compact(found.result._entries.dense())
-    return Recovery(_entries.store(x, n, units), summary, batch)
+    units = storage.Units(np.ones(n), exponent, np.array([shift], np.intc))
+    x = storage.compact(found.result._entries.dense())
+    return Recovery(storage.store(x, n, units), summary, batch)
 
 
 def _in_callers_units(call: Call, exponent: Array, shift: int) -> dict[str, Any]:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import rows, support
-from csrec._entries import Compressed
-from csrec._result import Recovery
+from csrec._core.linalg import row_norms, sparse_vectors
+from csrec._results.recovery import Recovery
+from csrec._results.storage import Compressed
+from csrec._runtime.sparse import Sparse
 from csrec._runtime.threads import limit_blas, run_all
-from csrec._sparse import Sparse
-from csrec._types import Array, as_real
+from csrec._runtime.types import Array, as_real
 from csrec.operators._base.krylov import Equations, gradient_floor
 from csrec.solvers._auto.task import unseen_share
 from csrec.solvers._base import subset
@@ -129,7 +129,7 @@ def _padded(entries: Compressed) -> Sparse:
 
 
 def _fit(problem: Problem, index: Array, rhs: Array, targets: Array) -> Sparse:
-    equations = Equations(rhs, rows.inner(targets, targets), gradient_floor(rhs))
+    equations = Equations(rhs, row_norms.inner(targets, targets), gradient_floor(rhs))
     return Sparse(index, LeastSquares(problem.system).solve(index, equations))
 
 
@@ -141,7 +141,7 @@ def _examine(problem: Problem, probes: _Probes, x: Sparse, misfit: Array) -> Scr
     products = system.backward(beyond.rows, system.scratch("proxy", len(index), 1, problem.dtype))
     energy = (np.abs(products) ** 2).reshape(count, _PROBES, n).sum(axis=1, dtype=float)
     # The products with the support itself should be zero, and so show the error of the fit.
-    floor = 100 * support.gather(energy, x.index).max(axis=1, keepdims=True)
+    floor = 100 * sparse_vectors.gather(energy, x.index).max(axis=1, keepdims=True)
     level = np.clip(_MARGIN * misfit, problem.by_precision(*_LEAST), problem.by_precision(*_MOST))
     live = probes.energy > (30 * np.finfo(problem.dtype).eps) ** 2 * probes.energy.max()
     hidden = live & (energy <= np.maximum(level[:, None] ** 2 * probes.energy, floor))
@@ -165,7 +165,7 @@ def _examine(problem: Problem, probes: _Probes, x: Sparse, misfit: Array) -> Scr
         stand_ins = np.abs(_fit(problem, atoms, system.restrict(image, atoms), image).value)
         involved = stand_ins > _INVOLVED * stand_ins.max(axis=1, keepdims=True)
         sizes = np.abs(x.value[some] / np.where(peak > 0, peak, 1)[some]).astype(float)
-        ambiguous[some] = rows.norms(sizes * involved) / np.maximum(rows.norms(sizes), 1)
+        ambiguous[some] = row_norms.norms(sizes * involved) / np.maximum(row_norms.norms(sizes), 1)
     # A fit has used up some of the dimensions in which it could have erred.
     unexplained = misfit / np.maximum(np.where(x.counts < np.count_nonzero(live), spare, 1), 1 / n)
     unseen = unseen_share(1 - live.mean(), x.counts)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from csrec._result import Recovery
-from csrec._types import Array
+from csrec._results.recovery import Recovery
+from csrec._runtime.types import Array
 from csrec.solvers._auto import denoising, models, validation
 from csrec.solvers._auto.candidates import final_call
 from csrec.solvers._auto.exact import Fits

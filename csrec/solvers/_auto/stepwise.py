@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._base.subset import Subset, nonnegative_fit
 from csrec.solvers._greedy.omp import omp
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csrec._result import Recovery
-from csrec._types import Array
+from csrec._results.recovery import Recovery
+from csrec._runtime.types import Array
 from csrec.solvers._auto.tuning import Tuning
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._convex.basis_pursuit import basis_pursuit

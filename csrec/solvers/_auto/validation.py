@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import support
-from csrec._types import Array
+from csrec._core.linalg import sparse_vectors
+from csrec._runtime.types import Array
 from csrec.solvers._auto import folds
 from csrec.solvers._auto.candidates import Candidate, try_out
 from csrec.solvers._auto.task import MANY, Task
@@ -60,7 +60,9 @@ class Trials:
 
     def _sketch(self, x: Array) -> Array:
         out = np.zeros((len(x), _SKETCH), x.dtype)
-        support.scatter_add(self._buckets[None], (x * self._signs).astype(x.dtype, order="C"), out)
+        sparse_vectors.scatter_add(
+            self._buckets[None], (x * self._signs).astype(x.dtype, order="C"), out
+        )
         return out.astype(complex)
 
     def attempt(self, candidate: Candidate, starts: Iterable[Array | None]) -> list[Array]:

@@ -5,12 +5,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from csrec._core import proximal, rows
-from csrec._result import RUNNING
+from csrec._core.convex import proximal
+from csrec._core.linalg import row_norms
+from csrec._results.recovery import RUNNING
 from csrec._runtime.memory import Workspace
+from csrec._runtime.sparse import Sparse
 from csrec._runtime.threads import share_range
-from csrec._sparse import Sparse
-from csrec._types import Array, as_real, real_view
+from csrec._runtime.types import Array, as_real, real_view
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal, Rowwise
@@ -97,7 +98,7 @@ class Block(Rowwise, abc.ABC):
 
     def inner(self, a: Array, b: Array) -> Array:
         """Re <a, b> for each signal, summed over joint ones."""
-        return self.total(rows.inner(a, b))
+        return self.total(row_norms.inner(a, b))
 
     def length(self, a: Array) -> Array:
         """The norm that goes with `inner`."""

@@ -7,13 +7,13 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from csrec import _entries
-from csrec._result import MAX_ITER, RUNNING, STOPPED, Recovery, Summary
+from csrec._results import storage
+from csrec._results.recovery import MAX_ITER, RUNNING, STOPPED, Recovery, Summary
 from csrec._runtime import costs, memory
 from csrec._runtime.progress import bar, trying, warn
+from csrec._runtime.sparse import Sparse
 from csrec._runtime.threads import limit_blas, run_all
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._base.block import Block
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, Signals
@@ -115,7 +115,7 @@ def drive(
             _in_lockstep(problem, runs, options.callback, advance)
     system.release()
     if not runs:
-        nothing = _entries.store(Sparse.zeros(0, problem.dtype), problem.n)
+        nothing = storage.store(Sparse.zeros(0, problem.dtype), problem.n)
         return Recovery(nothing, Summary.empty(reports), problem.batch, problem.image_shape)
     result = assemble(problem, [part for run in runs for part in run.finished])
     warn_if_late(result)
@@ -131,9 +131,9 @@ def warn_if_late(result: Recovery) -> None:
 
 def _export(block: Block, x: Sparse | Array) -> Part:
     """An iterate of the block, in the caller's units."""
-    system, x = block.system, _entries.compact(x)
-    units = _entries.Units(system.scale, system.exponent, block.exponent)
-    entries = _entries.store(x, system.shape[1], units, block.joint)
+    system, x = block.system, storage.compact(x)
+    units = storage.Units(system.scale, system.exponent, block.exponent)
+    entries = storage.store(x, system.shape[1], units, block.joint)
     summary = summarise(block, x)
     problem = block.problem
     return Part(block.ids, Recovery(entries, summary, problem.batch, problem.image_shape))
@@ -184,7 +184,7 @@ def _cut(problem: Problem, state: int) -> list[slice]:
 def concatenate(
     results: Sequence[Recovery], batch: bool, shape: tuple[int, ...] | None = None
 ) -> Recovery:
-    entries = _entries.concatenate([each._entries for each in results])
+    entries = storage.concatenate([each._entries for each in results])
     return Recovery(entries, Summary.concatenate([each._summary for each in results]), batch, shape)
 
 

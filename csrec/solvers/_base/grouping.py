@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from csrec._core import proximal, select, support
+from csrec._core.convex import proximal
+from csrec._core.linalg import select, sparse_vectors
 from csrec._runtime import checks
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 
 
 class Grouping:
@@ -38,7 +39,9 @@ class Grouping:
         size = np.maximum(x.value, 0) if self.positive else np.abs(x.value)
         energy = np.zeros((1 if self.joint else len(labels), self.count))
         shape = len(energy), -1
-        support.scatter_add(labels.reshape(shape), size.astype(float).reshape(shape) ** 2, energy)
+        sparse_vectors.scatter_add(
+            labels.reshape(shape), size.astype(float).reshape(shape) ** 2, energy
+        )
         return labels, energy
 
     def identify(self, proxy: Array, count: int, above: Array | None) -> Array:
@@ -64,7 +67,7 @@ class Grouping:
         labels, energy = self._energy(x)
         top = select.top_k(energy, k)
         kept = Sparse(top, np.ones(top.shape)).to_dense(energy)
-        keep = support.gather(kept, labels.reshape(len(kept), -1)).reshape(labels.shape) > 0
+        keep = sparse_vectors.gather(kept, labels.reshape(len(kept), -1)).reshape(labels.shape) > 0
         return x.where(keep & (x.value > 0) if self.positive else keep).trimmed()
 
     def size(self, x: Sparse) -> Array:

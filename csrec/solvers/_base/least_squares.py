@@ -6,11 +6,10 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from csrec._core import blas, lstsq
+from csrec._core.linalg import blas, normal_equations
 from csrec._runtime import costs
-from csrec._types import Array, DType
+from csrec._runtime.types import Array, DType
 from csrec.operators._base import krylov
-from csrec.operators._base.engine import MOST_CG_STEPS
 from csrec.operators._base.krylov import Equations, Hermitian
 from csrec.solvers._base.system import System
 
@@ -25,6 +24,8 @@ _MOST_BYTES, _MOST_SIGNALS = 1 << 27, 6
 CACHED_BYTES = 1 << 22
 # Columns are gathered in single precision for a solve that stops at this relative gradient.
 _SINGLE_FLOOR = 1e-3
+# Conjugate gradients that have not converged by now will not: rounding has taken over.
+_MAX_CG_STEPS = 1000
 
 
 class _Price(NamedTuple):
@@ -113,7 +114,7 @@ class LeastSquares:
         if plan.form == "columns" and equations.floor >= _SINGLE_FLOOR and equations.start is None:
             equations = replace(equations, rhs=rhs.astype(system.low_dtype, copy=False))
         normal = self._normal(index, equations.rhs.dtype, plan.form)
-        steps, conjugate = plan.budget or self.steps or MOST_CG_STEPS, self.method != "richardson"
+        steps, conjugate = plan.budget or self.steps or _MAX_CG_STEPS, self.method != "richardson"
         x, unconverged = krylov.iterate(normal, equations, steps, system.work.checkpoint, conjugate)
         if self.fold and not system.engine.distinct_columns():
             _fold_copies(x, index, equations, normal)
@@ -124,14 +125,14 @@ class LeastSquares:
         return x
 
     def _direct(self, index: Array, rhs: Array) -> Array:
-        x, pivots = lstsq.direct(self.gram(index, rhs.dtype), rhs, costs.LAPACK_FROM)
+        x, pivots = normal_equations.direct(self.gram(index, rhs.dtype), rhs, costs.LAPACK_FROM)
         self.least_pivot = min(self.least_pivot, pivots[pivots.argmin()])
         return x
 
     def pivots(self, index: Array) -> Array:
         """For each support, the least squared sine between an atom and those before it."""
         zeros = np.zeros(index.shape, self.system.dtype)
-        return lstsq.direct(self.gram(index, zeros.dtype), zeros, costs.LAPACK_FROM)[1]
+        return normal_equations.direct(self.gram(index, zeros.dtype), zeros, costs.LAPACK_FROM)[1]
 
     def gram(self, index: Array, dtype: DType) -> Array:
         """The lower triangles of A_S^H A_S, in scratch."""
@@ -146,10 +147,10 @@ class LeastSquares:
     def _normal(self, index: Array, dtype: DType, form: Form) -> Hermitian:
         if form == "gram":
             G = self.gram(index, dtype)
-            return lambda p, out, active: lstsq.gram_product(G, p, out, active)
+            return lambda p, out, active: normal_equations.gram_product(G, p, out, active)
         if form == "columns":
             atoms = self.system.columns(index, dtype)
-            return lambda p, out, active: lstsq.column_product(atoms, p, out, active)
+            return lambda p, out, active: normal_equations.column_product(atoms, p, out, active)
 
         def normal(p: Array, out: Array, active: Array) -> None:
             some = np.flatnonzero(active)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._core import rows
+from csrec._core.linalg import row_norms
 from csrec._runtime import checks, costs, memory
 from csrec._runtime.threads import count_workers, limit_blas
-from csrec._types import Array, DType, Matrix, Shape, as_real, is_single, real_view
+from csrec._runtime.types import Array, DType, Matrix, Shape, as_real, is_single, real_view
 from csrec.operators._algebra.adjoint_check import with_true_adjoint
 from csrec.operators._algebra.composites import Composite, Rows
 from csrec.operators._algebra.operator import as_engine
@@ -225,7 +225,7 @@ class Problem:
     def load(self, signals: slice) -> Signals:
         """Private, scaled copies of some signals."""
         y = np.array(self.y[signals], self.y_dtype, order="C").view(self.dtype)
-        exponent, norm = rows.normalise(real_view(y.reshape(1, -1) if self.joint else y))
+        exponent, norm = row_norms.normalise(real_view(y.reshape(1, -1) if self.joint else y))
         if self.joint:
             exponent, norm = exponent.repeat(len(y)), norm.repeat(len(y))
         start = None if self.x0 is None else self._scaled_start(self.x0[signals], exponent)

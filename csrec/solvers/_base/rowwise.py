@@ -3,7 +3,7 @@
 import inspect
 from typing import Annotated, ClassVar, Self, TypeAlias, TypeVar
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 T = TypeVar("T")
 

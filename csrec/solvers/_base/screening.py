@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from csrec._core import select, support
-from csrec._types import Array
+from csrec._core.linalg import select, sparse_vectors
+from csrec._runtime.types import Array
 from csrec.operators._base.engine import Screen
 from csrec.solvers._base.system import System
 
@@ -55,13 +55,13 @@ class Screening:
         if screen is None or not 0 < count < screen.most:
             return None
         rough, error = screen.correlate(r)
-        support.put(rough, held, None)
+        sparse_vectors.put(rough, held, None)
         ranked = rough
         if gain is not None:
             ranked, error = rough * gain.astype(rough.real.dtype), error * gain.max()
         doubtful = self._contenders(screen, ranked, error, count, positive)
         if doubtful is None:
             return None
-        support.put(rough, held, self._system.restrict(r, held) if known is None else known)
-        support.put(rough, doubtful, self._system.restrict(r, doubtful))
+        sparse_vectors.put(rough, held, self._system.restrict(r, held) if known is None else known)
+        sparse_vectors.put(rough, doubtful, self._system.restrict(r, doubtful))
         return rough

@@ -6,7 +6,7 @@ The normal equations, which every other fit uses, square the condition number.
 import numpy as np
 import scipy.linalg
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._base.system import System
 
 # A factorisation may take this many multiply-adds, about a second's worth, and this many entries.

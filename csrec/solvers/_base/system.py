@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core.rows import norms
+from csrec._core.linalg.row_norms import norms
 from csrec._runtime.memory import Flag, Kept, Workspace
+from csrec._runtime.sparse import Sparse
 from csrec._runtime.threads import limit_blas
-from csrec._sparse import Sparse
-from csrec._types import Array, DType, as_real, as_single, real_view
+from csrec._runtime.types import Array, DType, as_real, as_single, real_view
 from csrec.operators._algebra.composites import Product, Rows
 from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base import krylov, scaling

@@ -4,8 +4,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.solvers._base.rowwise import PerSignal, Rowwise
 
 X = TypeVar("X", Sparse, Array)

@@ -6,10 +6,10 @@ returned, and the status follows from them.
 
 import numpy as np
 
-from csrec._core.rows import norms
-from csrec._result import FIT, OPTIMAL, RUNNING, STATIONARY, STOPPED, Summary
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._core.linalg.row_norms import norms
+from csrec._results.recovery import FIT, OPTIMAL, RUNNING, STATIONARY, STOPPED, Summary
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.solvers._base.block import Block
 
 # An x up to this many times as long as y cancels too little for its rounding to matter.

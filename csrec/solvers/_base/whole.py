@@ -6,15 +6,15 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from csrec._core import whole
-from csrec._core.atoms import UnitAtoms
-from csrec._core.whole import Recipe
-from csrec._entries import Compressed, smallest
-from csrec._result import RUNNING, Recovery, Summary
+from csrec._core.whole import whole_solve
+from csrec._core.whole.unit_atoms import UnitAtoms
+from csrec._core.whole.whole_solve import Recipe
+from csrec._results.recovery import RUNNING, Recovery, Summary
+from csrec._results.storage import Compressed, smallest
 from csrec._runtime import costs, memory
 from csrec._runtime.progress import bar
 from csrec._runtime.threads import count_workers, limit_blas, run_all
-from csrec._types import FLOAT32, FLOAT64, Array, DType, as_single
+from csrec._runtime.types import FLOAT32, FLOAT64, Array, DType, as_single
 from csrec.operators._algebra.operator import Operator
 from csrec.operators._matrix.dense import GRAM_BYTES, MatrixEngine
 from csrec.operators._matrix.stored_gram import StoredGram
@@ -64,7 +64,7 @@ def _small_batch(atoms: UnitAtoms, recipe: Recipe, y: Array) -> Recovery | None:
     rows = atoms.single_rows() if recipe.always_rough else atoms.rows
     with limit_blas(1):
         tabled = _repays_a_table(recipe, y.shape[1], len(rows)) and len(rows) ** 2 <= _BRIEF
-        found = whole.solve(atoms, recipe, y.T, rows.conj() @ rows.T if tabled else None)
+        found = whole_solve.solve(atoms, recipe, y.T, rows.conj() @ rows.T if tabled else None)
     return _result(found, len(rows), True) if found and found[1][2].min() >= 0 else None
 
 
@@ -97,7 +97,7 @@ def shortcut(recipe_for: RecipeFor) -> Callable[[F], F]:
         atoms = _atoms_of(engine, y.dtype) if isinstance(engine, MatrixEngine) else UnitAtoms(A)
         if y.ndim == 2:
             return _small_batch(atoms, recipe, y)
-        found = whole.solve(atoms, recipe, y, None)
+        found = whole_solve.solve(atoms, recipe, y, None)
         return _result(found, matrix.shape[1], False) if found and found[1][2][0] >= 0 else None
 
     def decorate(solver: Any) -> Any:
@@ -151,7 +151,7 @@ class _Solves:
         def block(some: Array) -> tuple[Part | None, Array]:
             work.checkpoint()
             rows = slice(some[0], some[-1] + 1) if len(ids) == problem.count else some
-            found = whole.solve(
+            found = whole_solve.solve(
                 atoms, recipe, problem.y[rows].astype(self.dtype, copy=False), table
             )
             if found is None:
@@ -195,7 +195,7 @@ def along_path(
         return None
     y = np.broadcast_to(problem.y.astype(problem.dtype), (count, problem.m))
     with limit_blas(1):
-        found = whole.solve(_atoms_of(engine, problem.dtype), recipe, y, None)
+        found = whole_solve.solve(_atoms_of(engine, problem.dtype), recipe, y, None)
     result = found and _result(found, problem.n, True)
     return result if result and (result._summary.code != RUNNING).all() else None
 

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._result import RUNNING, STATIONARY, Recovery
+from csrec._results.recovery import RUNNING, STATIONARY, Recovery
 from csrec._runtime import checks
-from csrec._types import Array, Matrix
+from csrec._runtime.types import Array, Matrix
 from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.block import Block
 from csrec.solvers._base.driver import CERTIFICATE, drive

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 _MOST_STEPS = 100
 # On a round cone, an error in direction costs only its square in the gap. These last steps go back

@@ -12,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from csrec._core import rows
-from csrec._result import Recovery
+from csrec._core.linalg import row_norms
+from csrec._results.recovery import Recovery
 from csrec._runtime import costs, memory
-from csrec._types import FLOAT64, Array, is_single, with_precision
+from csrec._runtime.types import FLOAT64, Array, is_single, with_precision
 from csrec.operators._matrix.survey import is_tall
 from csrec.solvers._base.driver import General, completed
 from csrec.solvers._base.options import Options
@@ -167,7 +167,7 @@ class ToSigma(_Continuation):
         super().__init__(problem, options, penalty, signal)
         with np.errstate(over="ignore", under="ignore"):
             self._sigma = float(np.ldexp(sigma, -self.signals.exponent[0]))
-        self._misfit = float(rows.norms(self._residual[None])[0])
+        self._misfit = float(row_norms.norms(self._residual[None])[0])
 
     def run(self) -> Recovery | None:
         zero_may_do = self._sigma + _DOUBT * self._rounding() >= self.signals.norm[0]
@@ -203,7 +203,7 @@ class ToSigma(_Continuation):
 
     def _judged(self, proof: Proof) -> Proof:
         size = np.array([self._size()])
-        value = rows.inner(self.inner.y[None], proof.residuals) - self._sigma * proof.norms
+        value = row_norms.inner(self.inner.y[None], proof.residuals) - self._sigma * proof.norms
         with np.errstate(over="ignore"):  # at an x of zero
             gap = constrained_gap(size, value, self.penalty.dual_norm(proof.correlations))
         inside = proof.norms + self._rounding() <= self._sigma

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import active_set, blas, coordinate, gram, select, support
+from csrec._core.convex import active_set, coordinate
+from csrec._core.linalg import blas, gram_gather, select, sparse_vectors
 from csrec._runtime import costs
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.solvers._base.least_squares import CACHED_BYTES, LeastSquares
 from csrec.solvers._base.system import System
 from csrec.solvers._convex.lasso_state import LassoState
@@ -61,7 +62,7 @@ class _LastGram:
         """The lower triangle for atoms that are in that order. The caller fills the upper."""
         places, size = self._place[index], index.shape[1]
         known, G = np.count_nonzero(places >= 0), np.empty((1, size, size), self._G.dtype)
-        gram.stored(self._G[0], places, places, G, True)
+        gram_gather.stored(self._G[0], places, places, G, True)
         atoms = self._system.columns(index, G.dtype)[0]
         beside = np.empty((size - known, known), G.dtype)
         corner = np.empty((1, size - known, size - known), G.dtype)
@@ -123,13 +124,13 @@ class CoordinateDescent(LassoState):
         index = select.top_k(priority, min(width, n))
         index = index if self.last is None else self.last.in_order(index)
         if self.system.screen(len(self)) is None:
-            gradient = support.gather(self.correlation, index)
+            gradient = sparse_vectors.gather(self.correlation, index)
         else:
             gradient = self.system.restrict(self.residual, index)
         kind = self.y.dtype.kind
         share = np.where((worst > _FAR * highest) & (kind == "f"), _ROUGH, _INNER[kind])
         tolerance = np.maximum(share * worst, 0.5 * self.eps * self.y_norm)
-        value, level = support.gather(self.x, index), support.gather(level, index)
+        value, level = sparse_vectors.gather(self.x, index), sparse_vectors.gather(level, index)
         return _WorkingSet(index, value, gradient, level, tolerance)
 
     def _solve(self, working: _WorkingSet) -> None:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from csrec._core import simplex
+from csrec._core.convex import simplex
 from csrec._runtime import costs, memory
 from csrec._runtime.threads import interruptibly
-from csrec._types import FLOAT64, Array
+from csrec._runtime.types import FLOAT64, Array
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._base.system import System
 from csrec.solvers._convex.penalty import Penalty

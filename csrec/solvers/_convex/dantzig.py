@@ -5,11 +5,11 @@ import functools
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._core import gram, select
-from csrec._result import Recovery
+from csrec._core.linalg import gram_gather, select
+from csrec._results.recovery import Recovery
 from csrec._runtime import checks
 from csrec._runtime.threads import interruptibly
-from csrec._types import Array, Matrix
+from csrec._runtime.types import Array, Matrix
 from csrec.solvers._base import docstrings
 from csrec.solvers._base.driver import CERTIFICATE, drive
 from csrec.solvers._base.least_squares import LeastSquares
@@ -72,7 +72,7 @@ class _Selector(PrimalDual):
                 return False
             if index.size:
                 G = LeastSquares(self.system).gram(index[None], self.y.dtype)[0].copy()
-                gram.mirror(G)
+                gram_gather.mirror(G)
                 task = functools.partial(
                     dantzig_program.solve,
                     G,

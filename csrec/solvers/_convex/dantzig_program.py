@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 
 def solve(G: Array, b: Array, weights: Array, box: Array) -> tuple[Array, Array] | None:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import rows, support
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._core.linalg import row_norms, sparse_vectors
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.solvers._base.block import mix
 from csrec.solvers._base.system import Residual
 from csrec.solvers._base.verdict import misfit
@@ -41,7 +41,7 @@ def direction_near(
         tied = (x[:, free] > 0) | (correlation[:, free] > 0)
     while True:
         index = Sparse(np.tile(free, (len(r), 1)), np.zeros(tied.shape)).where(tied).trimmed().index
-        fit = s.solve_on(index, support.gather(correlation, index), rows.inner(r, r))
+        fit = s.solve_on(index, sparse_vectors.gather(correlation, index), row_norms.inner(r, r))
         theta = r - s.system.encode(Sparse(index, fit))
         image = s.adjoint(theta)
         late = ~tied & (image[:, free].real > 0)

@@ -5,8 +5,8 @@ A transform starts in single precision. Only the caller's precision gives a verd
 
 import numpy as np
 
-from csrec._result import RUNNING
-from csrec._types import Array, DType
+from csrec._results.recovery import RUNNING
+from csrec._runtime.types import Array, DType
 from csrec.solvers._base.block import mix
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from csrec._runtime import costs
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._base.subset import Subset, nonnegative_fit
 from csrec.solvers._convex import cones

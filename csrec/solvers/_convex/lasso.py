@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._result import Recovery
+from csrec._results.recovery import Recovery
 from csrec._runtime import checks, costs
-from csrec._types import Array, Matrix
+from csrec._runtime.types import Array, Matrix
 from csrec.operators._matrix.survey import is_tall
 from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.driver import CERTIFICATE, Part, completed, drive

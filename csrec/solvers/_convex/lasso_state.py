@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._types import Array, DType
+from csrec._runtime.types import Array, DType
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal, Rowwise

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import blas, dense, rows, support
-from csrec._result import OPTIMAL, RUNNING, STATIONARY
+from csrec._core.linalg import blas, dense_columns, row_norms, sparse_vectors
+from csrec._results.recovery import OPTIMAL, RUNNING, STATIONARY
+from csrec._runtime.sparse import Sparse
 from csrec._runtime.threads import limit_blas
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
@@ -72,7 +72,7 @@ class Noiseless(PrimalDual):
             return self.whitening.apply(self.apply(x))
         out = np.empty((len(x), atoms.shape[1]), atoms.dtype)
         if len(x) == 1 and (used := x[0].nonzero()[0]).size:
-            dense.encode(atoms, used[None], x.take(used, axis=1).astype(atoms.dtype), out)
+            dense_columns.encode(atoms, used[None], x.take(used, axis=1).astype(atoms.dtype), out)
         else:
             blas.matmul(x.astype(atoms.dtype), atoms, out)
         return out.astype(x.dtype, copy=False)
@@ -149,8 +149,8 @@ class Noiseless(PrimalDual):
             index = Sparse.from_dense(pinned).index
             if index.shape[1] > self.system.shape[0]:
                 break
-            rhs = support.gather(wanted, index) - support.gather(correlation, index)
-            change = Sparse(index, self.solve_on(index, rhs, rows.inner(rhs, rhs)))
+            rhs = sparse_vectors.gather(wanted, index) - sparse_vectors.gather(correlation, index)
+            change = Sparse(index, self.solve_on(index, rhs, row_norms.inner(rhs, rhs)))
             theta = theta + self.system.encode(change)
             correlation = self.adjoint(theta)
             best.offer(theta, self._gap(x, theta, correlation))
@@ -214,7 +214,7 @@ class Noiseless(PrimalDual):
     def _rounded(self, residual: Array, theta: Array, correlation: Array) -> _Candidate:
         """The exact fit on the support of x that is nearest to it."""
         x = Sparse.from_dense(self.x)
-        energy = rows.inner(residual, residual)
+        energy = row_norms.inner(residual, residual)
         x.value = x.value + self.solve_on(x.index, self.system.restrict(residual, x.index), energy)
         x.value = self._without_dust(x.value)
         exact = x.to_dense(np.empty_like(self.x))

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._result import Recovery
+from csrec._results.recovery import Recovery
 from csrec._runtime import checks
 from csrec._runtime.pickling import Record
 from csrec._runtime.progress import bar, trying
 from csrec._runtime.threads import limit_blas
-from csrec._types import Array, Matrix
+from csrec._runtime.types import Array, Matrix
 from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.driver import concatenate, warn_if_late
 from csrec.solvers._base.options import Options

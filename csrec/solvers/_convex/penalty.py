@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csrec._core import proximal
+from csrec._core.convex import proximal
 from csrec._runtime import checks
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._base.grouping import Grouping
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._base.system import System

@@ -7,7 +7,7 @@ import abc
 
 import numpy as np
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._base.block import mix
 from csrec.solvers._base.rowwise import PerSignal, Rowwise
 from csrec.solvers._convex.state import ConvexState

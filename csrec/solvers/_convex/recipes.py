@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._core.whole import Recipe
+from csrec._core.whole.whole_solve import Recipe
 from csrec._runtime import checks
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import FIT_RTOL
 from csrec.solvers._convex.penalty import checked_weights

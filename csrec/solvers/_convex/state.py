@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._result import OPTIMAL, RUNNING, STATIONARY, STOPPED
+from csrec._results.recovery import OPTIMAL, RUNNING, STATIONARY, STOPPED
 from csrec._runtime import costs
+from csrec._runtime.sparse import Sparse
 from csrec._runtime.threads import limit_blas
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.operators._base.krylov import Equations, gradient_floor
 from csrec.solvers._base.block import Block, Certificate
 from csrec.solvers._base.least_squares import LeastSquares

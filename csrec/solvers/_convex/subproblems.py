@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import active_set, blas, coordinate, dense, rows, support
+from csrec._core.convex import active_set, coordinate
+from csrec._core.linalg import blas, dense_columns, row_norms, sparse_vectors
 from csrec._runtime import memory
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.operators._matrix.dense import MatrixEngine
 from csrec.operators._matrix.sparse import SparseEngine
 from csrec.operators._matrix.survey import is_tall
@@ -76,7 +77,7 @@ class OnResidual(Subproblem):
 
     @property
     def misfit(self) -> float:
-        return float(rows.norms(self._residual[None])[0])
+        return float(row_norms.norms(self._residual[None])[0])
 
     def _descend(self, columns: "_Columns", levels: Array, tolerance: Array, most: int) -> bool:
         """Whether it meets the tolerance in about so many sweeps."""
@@ -149,14 +150,14 @@ class OnDenseColumns(OnResidual):
 
     def residuals(self, values: Array) -> Residual:
         residuals = np.empty((len(values), len(self.y)), self.y.dtype)
-        dense.encode(self._table, self._places(len(values)), values, residuals)
+        dense_columns.encode(self._table, self._places(len(values)), values, residuals)
         np.subtract(self.y, residuals, out=residuals)
-        return Residual(residuals, rows.norms(residuals))
+        return Residual(residuals, row_norms.norms(residuals))
 
     def correlations(self, residuals: Array, gain: Array) -> Array:
         """A product in A's own precision is close enough, since a residual has no large part."""
         system, held, found = self.system, np.tile(self.atoms, (len(residuals), 1)), None
-        known = dense.restrict(self._table, residuals, self._places(len(residuals)))
+        known = dense_columns.restrict(self._table, residuals, self._places(len(residuals)))
         narrow = residuals.astype(system.dtype, copy=False)
         if system.screen(len(narrow)) is not None:
             exact = known.astype(system.dtype, copy=False)
@@ -164,7 +165,7 @@ class OnDenseColumns(OnResidual):
         if found is None:
             found = super().correlations(narrow, gain)
         found = found.astype(known.dtype, copy=False)
-        support.put(found, held, known)
+        sparse_vectors.put(found, held, known)
         return found
 
     def _places(self, count: int) -> Array:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from csrec._core import blas
-from csrec._types import Array, DType, as_real, as_single
+from csrec._core.linalg import blas
+from csrec._runtime.types import Array, DType, as_real, as_single
 from csrec.operators._base.row_spectrum import RowSpectrum
 from csrec.solvers._base.system import System
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from csrec import _entries
-from csrec._result import OPTIMAL, Recovery
-from csrec._types import FLOAT64, Array
+from csrec._results import storage
+from csrec._results.recovery import OPTIMAL, Recovery
+from csrec._runtime.types import FLOAT64, Array
 from csrec.operators._matrix.dense import MatrixEngine
 from csrec.solvers._base.driver import Part
 from csrec.solvers._base.problem import Problem
@@ -30,5 +30,5 @@ def rounded(problem: Problem, wide: Part, costs: Array, rtol: float) -> Part | N
     if not good.size:
         return None
     summary = summary._replace(norm=norm, objective=objective, gap=gap)
-    result = Recovery(_entries.store(_entries.compact(x), problem.n), summary, problem.batch)
+    result = Recovery(storage.store(storage.compact(x), problem.n), summary, problem.batch)
     return Part(wide.ids[good], result._take(good, problem.batch))

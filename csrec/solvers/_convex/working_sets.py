@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec import _entries
-from csrec._core import rows, select
-from csrec._result import OPTIMAL, Recovery, Summary
+from csrec._core.linalg import row_norms, select
+from csrec._results import storage
+from csrec._results.recovery import OPTIMAL, Recovery, Summary
 from csrec._runtime.progress import bar
 from csrec._runtime.threads import limit_blas, run_all
-from csrec._types import FLOAT64, Array, with_precision
+from csrec._runtime.types import FLOAT64, Array, with_precision
 from csrec.operators._matrix.dense import MatrixEngine
 from csrec.operators._matrix.sparse import SparseEngine
 from csrec.solvers._base.driver import Part
@@ -153,19 +153,19 @@ class Descent:
         correlations = self._correlate(residuals)
         scale = lams / np.maximum(self.penalty.dual_norm(correlations), lams)
         costs = lams * (np.abs(values) * self.penalty.weights[atoms]).sum(axis=1)
-        paired = rows.inner(values, np.ascontiguousarray(correlations[:, atoms]))
+        paired = row_norms.inner(values, np.ascontiguousarray(correlations[:, atoms]))
         objectives = norms**2 / 2 + costs
         excess = np.abs(((1 - scale) * norms) ** 2 / 2 + costs - scale * paired)
         return Proof(
             residuals, correlations, norms, objectives, excess / np.maximum(objectives, TINY)
         )
 
-    def _stored(self, values: Array) -> _entries.Entries:
+    def _stored(self, values: Array) -> storage.Entries:
         """Rows of values, in the caller's units."""
         exponent = self.signals.exponent.repeat(len(values))
-        units = _entries.Units(self.system.scale, self.system.exponent, exponent)
+        units = storage.Units(self.system.scale, self.system.exponent, exponent)
         x = self.inner.sparse(values.astype(self.problem.dtype, copy=False))
-        return _entries.store(x, self.problem.n, units)
+        return storage.store(x, self.problem.n, units)
 
     def _result(self, values: Array, proof: Proof, rounds: int) -> Recovery:
         count, entries = len(values), self._stored(values)
@@ -178,7 +178,7 @@ class Descent:
                 objective=self._for_caller(proof.objectives[:count], exponent),
                 gap=proof.gaps[:count],
             )
-        return Recovery(_entries.smallest(entries), summary, self.problem.batch)
+        return Recovery(storage.smallest(entries), summary, self.problem.batch)
 
     def _for_caller(self, objectives: Array, exponent: Array) -> Array:
         return np.asarray(np.ldexp(objectives, 2 * exponent))

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._core import rows
+from csrec._core.linalg import row_norms
 from csrec._runtime import checks, memory
 from csrec._runtime.pickling import Record
 from csrec._runtime.progress import bar, trying
 from csrec._runtime.threads import count_workers, limit_blas
-from csrec._types import Array, Seed, real_view
+from csrec._runtime.types import Array, Seed, real_view
 from csrec.operators._base.scaling import peak, times_power_of_two
 from csrec.solvers._dictionary.learners import Constraints, KSvd, Learner, Online
 
@@ -84,9 +84,9 @@ def _first_atoms(y: Array, count: int, positive: bool, rng: np.random.Generator)
     y = np.maximum(y, 0) if positive else y
     atoms = rng.standard_normal((count, real_view(y).shape[1])).astype(y.real.dtype).view(y.dtype)
     atoms = np.abs(atoms) if positive else atoms
-    usable = y[(sizes := rows.norms(y)) > 1e-6 * sizes.max()][:count]
+    usable = y[(sizes := row_norms.norms(y)) > 1e-6 * sizes.max()][:count]
     atoms[: len(usable)] = usable
-    return np.asarray(atoms / rows.norms(atoms)[:, None], y.dtype)
+    return np.asarray(atoms / row_norms.norms(atoms)[:, None], y.dtype)
 
 
 def learn_dictionary(

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csrec._core import dictionary, rows
-from csrec._result import Recovery
-from csrec._types import Array
+from csrec._core.dictionary import atom_update
+from csrec._core.linalg import row_norms
+from csrec._results.recovery import Recovery
+from csrec._runtime.types import Array
 from csrec.solvers._convex.lasso import lasso
 from csrec.solvers._greedy.omp import omp
 
@@ -73,8 +74,8 @@ class Learner(abc.ABC):
         spare[loss.argmin()] |= loss.min() < _DISPENSABLE * np.median(loss)
         # The signals that are explained worst fill their places.
         wishes = np.maximum(wishes, 0) if self.positive.atoms else wishes
-        lengths, replaced = rows.norms(wishes), []
-        sizes = np.minimum(rows.norms(residuals), lengths)
+        lengths, replaced = row_norms.norms(wishes), []
+        sizes = np.minimum(row_norms.norms(residuals), lengths)
         for atom in order[spare][::-1]:
             if sizes[worst := sizes.argmax()] <= _EXPLAINED:
                 break
@@ -107,8 +108,8 @@ class Online(Learner):
                 sums *= (1 - 1 / self._updates) ** _FADING
             found = codes._entries.compressed()
             entries = found.starts, found.index, found.value
-            dictionary.accumulate(some, *entries, self._usage, self._targets)
-            dictionary.sweep(self.atoms, self._usage, self._targets, _PACE, self.positive.atoms)
+            atom_update.accumulate(some, *entries, self._usage, self._targets)
+            atom_update.sweep(self.atoms, self._usage, self._targets, _PACE, self.positive.atoms)
         residuals = self._residuals(some, codes)
         return Experience(self._usage.diagonal().real.astype(float), residuals, residuals)
 
@@ -132,7 +133,7 @@ class KSvd(Learner):
         residuals, by_atom = self._residuals(y, codes), codes.to_sparse().tocsr()
         starts, users = (each.astype(np.intp) for each in (by_atom.indptr, by_atom.indices))
         values = by_atom.data
-        dictionary.refit(
+        atom_update.refit(
             self.atoms, residuals, starts, users, values, self.positive.atoms, self.positive.codes
         )
         atom = np.arange(len(self.atoms)).repeat(np.diff(starts))

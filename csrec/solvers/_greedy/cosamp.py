@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._core import support
-from csrec._result import Recovery
+from csrec._core.linalg import sparse_vectors
+from csrec._results.recovery import Recovery
 from csrec._runtime import checks
-from csrec._sparse import Sparse
-from csrec._types import Array, Matrix
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array, Matrix
 from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.least_squares import METHODS
 from csrec.solvers._base.options import Callback, Options
@@ -126,7 +126,7 @@ def cosamp(
             guess = (
                 correction(s, found, proxy)
                 if variant == "residual"
-                else support.gather(proxy, found)
+                else sparse_vectors.gather(proxy, found)
             )
             pruned = prune(s, s.x + Sparse(found, guess.astype(problem.dtype)))
         s.move_to(

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from csrec._core import blas, factor
+from csrec._core.greedy import updated_cholesky
+from csrec._core.linalg import blas
 from csrec._runtime import memory
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.solvers._base.rowwise import PerSignal, Rowwise
 from csrec.solvers._base.system import System
 
@@ -45,17 +46,17 @@ class Factor(Rowwise):
     def hold(self, index: Array) -> None:
         """Change to these atoms, leaving out any that depend on the others."""
         self.reserve(width := index.shape[1])
-        missing = factor.drop_others(self.L, self.held, index)
+        missing = updated_cholesky.drop_others(self.L, self.held, index)
         missing = np.ascontiguousarray(missing[:, : np.count_nonzero(missing.max(axis=0) >= 0)])
         if missing.size:
             joined = Sparse(self.held, np.zeros(self.held.shape, self.L.dtype)).merge(missing)
             atoms = np.ascontiguousarray(joined.index[:, :width])
-            factor.append(self.L, self.held, atoms, self._products(missing, atoms))
+            updated_cholesky.append(self.L, self.held, atoms, self._products(missing, atoms))
 
     def solve(self, correlation_at: Callable[[Array], Array], width: int) -> Sparse:
         """The fit on the atoms held, of which there are at most `width`, given A_S^H y."""
         index = self.held[:, :width].copy()
-        return Sparse(index, factor.solve(self.L, index, correlation_at(index)))
+        return Sparse(index, updated_cholesky.solve(self.L, index, correlation_at(index)))
 
     def least_pivot(self) -> Array:
         """For each signal, the least squared distance of an atom from those before it."""

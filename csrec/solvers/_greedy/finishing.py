@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from csrec._result import FIT, MAX_ITER, STATIONARY
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._results.recovery import FIT, MAX_ITER, STATIONARY
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.operators._base.krylov import Equations, gradient_floor
 from csrec.solvers._base import subset
 from csrec.solvers._base.least_squares import LeastSquares

@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
-from csrec._core import support
-from csrec._core.rows import inner
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._core.linalg import sparse_vectors
+from csrec._core.linalg.row_norms import inner
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.operators._base.krylov import Equations, gradient_floor
 from csrec.solvers._greedy.state import GreedyState
 
@@ -30,7 +30,7 @@ def _rough_rtol(index: Array) -> float:
 
 def correction(s: GreedyState, index: Array, proxy: Array) -> Array:
     """The least-squares fit of the residual on `index`, well enough to rank its entries."""
-    rhs = support.gather(proxy, index)
+    rhs = sparse_vectors.gather(proxy, index)
     if s.rough:
         rhs = rhs.astype(s.system.rough_dtype, copy=False)
         equations = Equations(rhs, s.energy, _ROUGH_FLOOR, _rough_rtol(index))

@@ -2,8 +2,8 @@
 
 from numpy.typing import ArrayLike
 
-from csrec._result import Recovery
-from csrec._types import Matrix
+from csrec._results.recovery import Recovery
+from csrec._runtime.types import Matrix
 from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem

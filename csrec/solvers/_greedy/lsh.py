@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from csrec._core import blas, hamming, select
+from csrec._core.greedy import hamming
+from csrec._core.linalg import blas, select
 from csrec._runtime import checks, memory
 from csrec._runtime.pickling import Rebuilt
-from csrec._sparse import Sparse
-from csrec._types import FLOAT32, FLOAT64, Array, Matrix, Seed, real_view
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import FLOAT32, FLOAT64, Array, Matrix, Seed, real_view
 from csrec.operators._algebra.operator import as_engine
 from csrec.operators._base.engine import Engine
 from csrec.operators._matrix.dense import MatrixEngine

@@ -4,10 +4,10 @@ import functools
 
 from numpy.typing import ArrayLike
 
-from csrec._core.whole import Recipe
-from csrec._result import Recovery
+from csrec._core.whole.whole_solve import Recipe
+from csrec._results.recovery import Recovery
 from csrec._runtime import checks
-from csrec._types import Matrix
+from csrec._runtime.types import Matrix
 from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.driver import drive
 from csrec.solvers._base.options import Callback, Options

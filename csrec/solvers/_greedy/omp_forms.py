@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import omp, support
-from csrec._core.rows import norms
+from csrec._core.greedy import stepwise_omp
+from csrec._core.linalg import sparse_vectors
+from csrec._core.linalg.row_norms import norms
 from csrec._runtime import costs
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._base.rowwise import PerSignal
 from csrec.solvers._greedy.factor import Factor
@@ -69,12 +70,12 @@ class Shortlisted(_Striding):
         width = min(max(min(self.most // 2, 4 * self.x.width), _SHORTEST_LIST), _LONGEST_LIST)
         self.factor.reserve(min(self.x.width + _SHORTEST_LIST, self.most))
         shortlist = identify(self, proxy, width)
-        weakest = np.abs(support.gather(proxy, shortlist)).min(axis=1)
+        weakest = np.abs(sparse_vectors.gather(proxy, shortlist)).min(axis=1)
         runner_up = weakest + 100 * np.finfo(proxy.dtype).eps * self.norm
         atoms = np.maximum(np.hstack([shortlist, self.x.index]), 0)  # padding's rows go unused
         G = np.empty((*atoms.shape, width), self.y.dtype)
         gram.submatrix(atoms, shortlist, G, False)
-        omp.shortlist_omp(
+        stepwise_omp.shortlist_omp(
             self.factor.L,
             self.factor.held,
             self.correlation,
@@ -112,7 +113,9 @@ class GramSchmidt(_Striding):
                     atoms = system.columns(index, dtype)
                 L, held = self.factor.L[b], self.factor.held[b]
                 noise, tolerance = self.noise[b], self.tolerance[b]
-                if not omp.extend(L, held, first, last, Q, r, index[0], atoms[0], noise, tolerance):
+                if not stepwise_omp.extend(
+                    L, held, first, last, Q, r, index[0], atoms[0], noise, tolerance
+                ):
                     break
         return self.stride_to(self.solution())
 

@@ -6,10 +6,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from csrec._core.rows import norms
-from csrec._result import Recovery
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._core.linalg.row_norms import norms
+from csrec._results.recovery import Recovery
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.solvers._base.driver import drive
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals

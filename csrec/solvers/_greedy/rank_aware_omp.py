@@ -4,9 +4,9 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from csrec._core import select
-from csrec._result import Recovery
-from csrec._types import Array, Matrix
+from csrec._core.linalg import select
+from csrec._results.recovery import Recovery
+from csrec._runtime.types import Array, Matrix
 from csrec.solvers._base import docstrings
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem

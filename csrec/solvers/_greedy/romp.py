@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._result import Recovery
+from csrec._results.recovery import Recovery
 from csrec._runtime import checks
-from csrec._sparse import Sparse
-from csrec._types import Array, Matrix
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array, Matrix
 from csrec.solvers._base import docstrings
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem

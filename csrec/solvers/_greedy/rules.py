@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from csrec._core.whole import Recipe
+from csrec._core.whole.whole_solve import Recipe
 from csrec._runtime import checks
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import FIT_RTOL, Problem
 from csrec.solvers._base.system import System

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import select, support
-from csrec._sparse import Sparse
-from csrec._types import Array, as_real
+from csrec._core.linalg import select, sparse_vectors
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array, as_real
 from csrec.solvers._greedy.state import GreedyState
 
 
@@ -49,8 +49,8 @@ def prune(s: GreedyState, x: Sparse) -> Sparse:
 
 def split_off(s: GreedyState, proxy: Array) -> Array:
     """Clear the proxy on the support of x, and return what was there."""
-    inside = support.gather(proxy, s.x.index)
-    support.scatter_add(s.x.index, -inside, proxy)
+    inside = sparse_vectors.gather(proxy, s.x.index)
+    sparse_vectors.scatter_add(s.x.index, -inside, proxy)
     return inside
 
 
@@ -68,7 +68,9 @@ def gradient(s: GreedyState, count: int) -> Gradient:
     proxy, dtype = form_proxy(s, count), s.y.dtype
     inside = split_off(s, proxy).astype(dtype, copy=False)
     index = identify(s, proxy, count)
-    return Gradient(inside, Sparse(index, support.gather(proxy, index).astype(dtype, copy=False)))
+    return Gradient(
+        inside, Sparse(index, sparse_vectors.gather(proxy, index).astype(dtype, copy=False))
+    )
 
 
 def threshold(s: GreedyState, direction: Gradient, pace: Array) -> Sparse:
@@ -86,7 +88,7 @@ class Ranked(NamedTuple):
 
 
 def by_magnitude(proxy: Array, index: Array) -> Ranked:
-    size = np.abs(support.gather(proxy, index))
+    size = np.abs(sparse_vectors.gather(proxy, index))
     order = np.argsort(-size, axis=1, kind="stable")
     return Ranked(np.take_along_axis(index, order, 1), np.take_along_axis(size, order, 1))
 
@@ -98,7 +100,7 @@ def above_bar(s: GreedyState, proxy: Array, bar: Array, most: int, insist: bool)
     """
     split_off(s, proxy)
     if insist:
-        peak = np.abs(support.gather(proxy, identify(s, proxy, 1)))[:, 0]
+        peak = np.abs(sparse_vectors.gather(proxy, identify(s, proxy, 1)))[:, 0]
         bar = np.minimum(bar, (1 - 100 * s.eps) * peak)
     spare = most - s.x.counts
     new = by_magnitude(proxy, identify(s, proxy, max(spare.max(), 0), np.maximum(bar, s.noise)))

@@ -1,7 +1,7 @@
 """What StOMP, ROMP and ThreshII share: many atoms are added at a stage, and none is dropped."""
 
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.solvers._base.rowwise import PerSignal
 from csrec.solvers._greedy.fitting import refit
 from csrec.solvers._greedy.pursuit import Pursuit

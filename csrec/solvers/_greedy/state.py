@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from csrec._core import support
-from csrec._core.rows import norms
-from csrec._result import FIT, RUNNING, STATIONARY
-from csrec._sparse import Sparse
-from csrec._types import Array
+from csrec._core.linalg import sparse_vectors
+from csrec._core.linalg.row_norms import norms
+from csrec._results.recovery import FIT, RUNNING, STATIONARY
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
 from csrec.solvers._base.block import Block
 from csrec.solvers._base.least_squares import LeastSquares
 from csrec.solvers._base.options import Options
@@ -67,7 +67,7 @@ class GreedyState(Block):
         """A_S^H y. A screened matrix is spared the whole product."""
         if self.known_correlation is None and self.system.screen(len(self)) is not None:
             return self.system.restrict(self.y, index)
-        return support.gather(self.correlation, index)
+        return sparse_vectors.gather(self.correlation, index)
 
     def move_to(self, x: Sparse, residual: Array | None = None) -> None:
         """Make x the iterate, and update the residual unless that is given."""

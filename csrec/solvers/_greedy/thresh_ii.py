@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._core.rows import norms
-from csrec._result import Recovery
+from csrec._core.linalg.row_norms import norms
+from csrec._results.recovery import Recovery
 from csrec._runtime import checks
-from csrec._sparse import Sparse
-from csrec._types import Matrix
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Matrix
 from csrec.operators._base.krylov import Equations, gradient_floor
 from csrec.solvers._base import docstrings
 from csrec.solvers._base.least_squares import LeastSquares

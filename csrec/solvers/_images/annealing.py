@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csrec._runtime.threads import alongside
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._base.block import mix_shared
 from csrec.solvers._images import consistency, estimates, residuals
 from csrec.solvers._images.consistency import Projection, Split

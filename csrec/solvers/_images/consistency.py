@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import rows
+from csrec._core.linalg import row_norms
 from csrec._runtime.memory import Workspace
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.operators._algebra.composites import some_rows
 from csrec.operators._base.engine import Engine
 from csrec.operators._base.multiplier import Multiplier
@@ -73,7 +73,7 @@ class Measurements:
         return mix((1, self.of(y)), (-self.normal.scale, image), out=image)
 
     def misfit(self, y: Array, x: Array, work: Workspace) -> float:
-        return float(rows.norms(self.residual(y, x, work))[0])
+        return float(row_norms.norms(self.residual(y, x, work))[0])
 
     def inverse(self, shift: float) -> Multiplier:
         """(A^H A + shift)⁻¹, or something like it if the normal equations are no multiplier."""

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from csrec._core import rows
-from csrec._types import Array, real_view
+from csrec._core.linalg import row_norms
+from csrec._runtime.types import Array, real_view
 from csrec.solvers._images import estimates
 from csrec.solvers._images.annealing import LEAST_THRESHOLD
 from csrec.solvers._images.groups import Style
@@ -46,7 +46,7 @@ def _steins_estimate(job: Job, noisy: Array, x: Array, sigma: float) -> float:
     first, second = (
         job.clean(noisy + size * nudge, THRESHOLD_OVER_NOISE * sigma, _STYLE) for _ in range(2)
     )
-    followed = float(rows.inner(nudge, (first + second) / 2 - x)[0]) / size
-    error = float(rows.norms(noisy - x)[0]) ** 2 + sigma**2 * (2 * followed - count)
+    followed = float(row_norms.inner(nudge, (first + second) / 2 - x)[0]) / size
+    error = float(row_norms.norms(noisy - x)[0]) ** 2 + sigma**2 * (2 * followed - count)
     error = max(error, sigma**2 * max(followed, 1) / 2)
-    return min(math.sqrt(error) / max(float(rows.norms(x)[0]), 1e-300), 1)
+    return min(math.sqrt(error) / max(float(row_norms.norms(x)[0]), 1e-300), 1)

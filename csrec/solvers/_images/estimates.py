@@ -7,10 +7,10 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from csrec._core import rows
+from csrec._core.linalg import row_norms
 from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import share_out
-from csrec._types import Array, DType, as_real, real_view
+from csrec._runtime.types import Array, DType, as_real, real_view
 from csrec.solvers._images.consistency import PROBE, Projection, Split
 from csrec.solvers._images.job import Job
 from csrec.solvers._images.prior import Picture
@@ -127,4 +127,4 @@ def relative_error(job: Job, x: Array, split: Split, rho: float) -> float:
         density[blind] = _UNINFERRED * content[last] / sizes[last] * falling[blind]
     error = float(np.where(np.isfinite(density), density, 0) @ room)
     error += noise * kept.engine.shape[0] * _NOISE_KEPT / max(rho, 1e-30)
-    return min(float(np.sqrt(error) / max(rows.norms(x)[0], 1e-300)), 1.0)
+    return min(float(np.sqrt(error) / max(row_norms.norms(x)[0], 1e-300)), 1.0)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import patches, planes
+from csrec._core.images import patch_planes, patch_shrinkage
 from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import share_out, share_range
-from csrec._types import FLOAT32, Array
+from csrec._runtime.types import FLOAT32, Array
 
 _SIDE, _STRIDE = 8, 4
 # Below this many pixels a pass takes less time than waking a thread does.
@@ -80,7 +80,9 @@ def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) 
 
     def spread(rows: range, _: Workspace) -> None:
         scale = 1 / how.threshold
-        imaginary.append(planes.spread(picture, phases, scale, padded, totals, rows[0], rows.stop))
+        imaginary.append(
+            patch_planes.spread(picture, phases, scale, padded, totals, rows[0], rows.stop)
+        )
 
     share_range(spread, shape[0] * shape[1], work, large)
     count = colours if phase.size == 1 and max(imaginary) < 1 else count
@@ -92,7 +94,7 @@ def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) 
         band = own.array("band", (count, room, sizes[2]), FLOAT32)
         for z, first in bands[some.start : some.stop]:
             rows = first, min(first + _DIFFUSED_ROWS, sizes[1])
-            planes.gather(
+            patch_planes.gather(
                 out,
                 phases,
                 how.threshold,
@@ -133,7 +135,7 @@ def _shrink(
             start, some = list(corner), list(counts)
             start[axis], some[axis] = corner[axis] + step * first, last - first
             colour = first % 2 if how.style.quick else -1
-            patches.shrink(padded, totals, offsets, search.itself, start, some, colour)
+            patch_shrinkage.shrink(padded, totals, offsets, search.itself, start, some, colour)
 
         if count := (bands + 1 - parity) // 2:
             share_out(one_band, count, work, large)

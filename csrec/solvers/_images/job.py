@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from csrec._runtime.progress import trying
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._analysis.problems import total_variation
 from csrec.solvers._base.system import System
 from csrec.solvers._images.consistency import Measurements

@@ -8,10 +8,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.fft
 
-from csrec._core import rows
+from csrec._core.linalg import row_norms
 from csrec._runtime import checks
 from csrec._runtime.memory import Workspace
-from csrec._types import Array, as_single
+from csrec._runtime.types import Array, as_single
 from csrec.solvers._images import groups
 
 Denoiser: TypeAlias = Callable[[Array, float], object]
@@ -99,7 +99,7 @@ def _smooth_phase(image: Array) -> Array:
     image = np.ascontiguousarray(image)
     # Not by BLAS, whose threads would go on spinning.
     square = complex(np.einsum("ijk,ijk", image, image))
-    if abs(square) >= _ONE_PHASE * rows.norms(image.reshape(1, -1))[0] ** 2:
+    if abs(square) >= _ONE_PHASE * row_norms.norms(image.reshape(1, -1))[0] ** 2:
         return np.full((1, 1, 1), np.exp(0.5j * np.angle(square)), image.dtype)
     width = [2 * int(_PHASE_BLUR) + 1 if size > 1 else 1 for size in image.shape]
     parts = image.view(np.float32).reshape(*image.shape, 2)

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._result import STATIONARY, Recovery
+from csrec._results.recovery import STATIONARY, Recovery
 from csrec._runtime import checks, memory
 from csrec._runtime.progress import warn
-from csrec._types import Array, Matrix, Shape
+from csrec._runtime.types import Array, Matrix, Shape
 from csrec.operators._algebra.operator import as_engine
 from csrec.solvers._base import docstrings
 from csrec.solvers._base.block import Block

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._images.consistency import Projection
 from csrec.solvers._images.job import Job
 

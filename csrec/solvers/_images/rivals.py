@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.operators._transforms.gradient import GradientEngine
 from csrec.solvers._auto.recover import recover
 from csrec.solvers._convex.lasso import lasso

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._spectra.posterior import Neighbours, are_alike
 
 # Evidence is shared by a Gaussian this many columns wide, out to twice that.

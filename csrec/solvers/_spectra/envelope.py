@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._spectra.posterior import Schedule
 
 # Along an axis the power is exp(-rate * time), for times from 0 to 1, plus one of these constants.

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 
 from csrec._runtime.memory import Workspace
-from csrec._types import COMPLEX64, Array
+from csrec._runtime.types import COMPLEX64, Array
 from csrec.solvers._spectra import frames, learning
 from csrec.solvers._spectra.envelope import envelope
 from csrec.solvers._spectra.learning import Task

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from csrec._runtime.memory import Workspace
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._spectra import learning
 from csrec.solvers._spectra.learning import Learned, Task
 from csrec.solvers._spectra.posterior import Neighbours, Schedule

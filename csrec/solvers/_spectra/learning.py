@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csrec._runtime.memory import Workspace
-from csrec._types import COMPLEX64, Array, DType, is_single
+from csrec._runtime.types import COMPLEX64, Array, DType, is_single
 from csrec.solvers._spectra.posterior import Neighbours, Posterior, Schedule
 
 # MacKay's update is blurred by this share of each neighbouring bin, and divided by the second

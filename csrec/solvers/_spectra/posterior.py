@@ -1,4 +1,4 @@
-"""The posterior of many columns that share a schedule, as csrec._core.posterior defines it."""
+"""The posterior of many columns that share a schedule, as `spectrum_posterior` defines it."""
 
 import functools
 import math
@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from csrec._core import posterior
+from csrec._core.spectra import spectrum_posterior
 from csrec._runtime import memory
 from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import interruptibly, share_out
-from csrec._types import Array, DType, as_complex, as_real, real_view
+from csrec._runtime.types import Array, DType, as_complex, as_real, real_view
 from csrec.operators._base import fft
 
 # A decaying signal is not periodic, so the bins are at least this many times as fine as the FFT's.
@@ -40,13 +40,15 @@ class Schedule:
         self.samples, self.pitch = np.flatnonzero(mask), fft.padded(max(self.bins, 32))
         self._grids = memory.Kept()
 
-    def grid(self, dtype: DType) -> posterior.Grid:
-        def build() -> posterior.Grid:
+    def grid(self, dtype: DType) -> spectrum_posterior.Grid:
+        def build() -> spectrum_posterior.Grid:
             everywhere = np.ix_(*map(np.arange, self.times))
             places = (np.ravel_multi_index(at, self.sizes) for at in (self.coordinates, everywhere))
             sampled, window = (each.ravel() for each in places)
             plans = _plans(self.sizes, as_complex(dtype))
-            return posterior.Grid(*plans, np.array(self.sizes), sampled, window, self.pitch)
+            return spectrum_posterior.Grid(
+                *plans, np.array(self.sizes), sampled, window, self.pitch
+            )
 
         return self._grids.get_or_build(as_real(dtype), build)
 
@@ -117,7 +119,7 @@ class Posterior:
         self.prior = np.empty((count, schedule.bins), self.real)
         self.evidence = np.empty((count, 2, schedule.bins), self.real)
         self.signal = np.empty((count, math.prod(schedule.times)), y.dtype)
-        self._abreast = posterior.ABREAST_BYTES // self.real.itemsize
+        self._abreast = spectrum_posterior.ABREAST_BYTES // self.real.itemsize
         by_gradients = _GRADIENT_COST * schedule.bins * math.log2(schedule.bins)
         # The choice is that for single precision, so that it holds for every step of a recovery.
         by_factors = m**3 * -(-count // 8) * 8
@@ -157,7 +159,7 @@ class Posterior:
 
         def part(some: slice, own: Workspace) -> None:
             scratch = self._rows_of_bins(2, own)
-            posterior.periodograms(
+            spectrum_posterior.periodograms(
                 self.grid, self.y[some], self.gains[some], self.evidence[some], scratch
             )
 
@@ -171,7 +173,7 @@ class Posterior:
         def part(some: slice, own: Workspace) -> None:
             shared = neighbours.columns[some], weights[some], sides, factor, least[some]
             scratch = self._rows_of_bins(2, own)
-            posterior.update(self.grid, self.evidence, *shared, self.prior[some], scratch)
+            spectrum_posterior.update(self.grid, self.evidence, *shared, self.prior[some], scratch)
 
         self._in_parts(part, 10 * self.schedule.bins)
 
@@ -184,7 +186,7 @@ class Posterior:
             found = self.evidence[some], real_view(self.signal[some])
             if self._solved is not None:
                 scratch = self._rows_of_bins(2, own), own.array("samples", (4, 2 * m), self.real)
-                posterior.by_gradients(
+                spectrum_posterior.by_gradients(
                     self.grid,
                     *given,
                     *found,
@@ -196,8 +198,8 @@ class Posterior:
                 )
                 return
             pairs, lags = self.schedule.lags
-            room = 2 * posterior.ABREAST_BYTES * (2 * (m + 1) ** 2 + len(lags))
-            posterior.by_factors(
+            room = 2 * spectrum_posterior.ABREAST_BYTES * (2 * (m + 1) ** 2 + len(lags))
+            spectrum_posterior.by_factors(
                 self.grid,
                 *given,
                 *found,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from csrec._core.tones import Fitter
+from csrec._core.spectra.tone_fit import Fitter
 from csrec._runtime import memory
-from csrec._types import Array
+from csrec._runtime.types import Array
 from csrec.solvers._spectra.times import Band, Search, Times, aliases
 
 # The chance of a tone in white noise.

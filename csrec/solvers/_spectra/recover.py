@@ -15,7 +15,7 @@ from csrec._runtime.memory import Workspace
 from csrec._runtime.pickling import Record
 from csrec._runtime.progress import bar, warn
 from csrec._runtime.threads import count_workers, limit_blas
-from csrec._types import Array, as_complex
+from csrec._runtime.types import Array, as_complex
 from csrec.operators._base.scaling import peak, times_power_of_two
 from csrec.solvers._spectra.columns import Columns
 from csrec.solvers._spectra.filling import fill

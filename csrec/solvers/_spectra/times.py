@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 
-from csrec._core import fftw
-from csrec._core.periodogram import Periodogram
+from csrec._core.spectra.periodogram import Periodogram
+from csrec._core.transforms import fftw
 from csrec._runtime import checks, memory
-from csrec._types import COMPLEX64, Array, real_view
+from csrec._runtime.types import COMPLEX64, Array, real_view
 from csrec.operators._base import fft
 
 # The search has this many bins for each cycle over the record.

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csrec._core import rows
+from csrec._core.linalg import row_norms
 from csrec._runtime import checks
 from csrec._runtime.pickling import Record
 from csrec._runtime.threads import count_workers, limit_blas
-from csrec._types import Array, as_complex, as_real, real_view
+from csrec._runtime.types import Array, as_complex, as_real, real_view
 from csrec.solvers._spectra.pursuit import Fit, Pursuit
 from csrec.solvers._spectra.times import Band, Times, elapsed
 
@@ -154,7 +154,7 @@ def find_tones(
     dtype, times = checks.working_dtype("y", y.dtype), Times.of(t)
     within = Band.checked(band, times, dtype.kind != "c")
     snapshots = np.array(y.T, np.promote_types(dtype, float), order="C", ndmin=2)
-    (exponent,), _ = rows.normalise(real_view(snapshots).reshape(1, -1))
+    (exponent,), _ = row_norms.normalise(real_view(snapshots).reshape(1, -1))
     with limit_blas(count_workers(workers)):
         eps = float(np.finfo(dtype).eps)
         pursuit = Pursuit(times, within, snapshots, checks.flag("damped", damped), eps)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from csrec._core import rows
-from csrec._types import Array, as_real
+from csrec._core.linalg import row_norms
+from csrec._runtime.types import Array, as_real
 from csrec.operators._base import krylov
 from csrec.solvers._base.system import System
 
@@ -40,6 +40,6 @@ class LinearStep:
         def shifted(p: Array, out: Array, active: Array) -> None:
             np.divide(self._outer(p) + shift.astype(real)[:, None] * p, size, out=out)
 
-        equations = krylov.Equations(e, rows.inner(e, e), _CG_TOLERANCE)
+        equations = krylov.Equations(e, row_norms.inner(e, e), _CG_TOLERANCE)
         u = krylov.iterate(shifted, equations, _CG_STEPS, self._system.work.checkpoint).x
         return np.asarray(u / size)

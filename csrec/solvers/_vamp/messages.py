@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core import denoise, rows
-from csrec._result import FIT, STATIONARY
-from csrec._types import Array
+from csrec._core.linalg import row_norms
+from csrec._core.vamp import mixture_denoiser
+from csrec._results.recovery import FIT, STATIONARY
+from csrec._runtime.types import Array
 from csrec.solvers._base.block import Block, mix
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
@@ -115,7 +116,7 @@ class Messages(Block):
         u = self.linear.solve(self.e, shift)
         learned = (spectrum.nodes / (spectrum.nodes + shift[:, None])) @ spectrum.shares
         if self.learns_noise:
-            self.noise = shift**2 * rows.inner(u, u) / m + shift * self.v * learned
+            self.noise = shift**2 * row_norms.inner(u, u) / m + shift * self.v * learned
         share = np.clip(m / n * learned, 1e-9, 1 - 1e-9)
         back = self.system.backward(u, self.system.scratch("back", len(self), 1, u.dtype))
         fresh = 1.0 if self.n_iter[0] == 1 else self.prior.fresh
@@ -126,7 +127,7 @@ class Messages(Block):
     def _denoise(self, message: _Message) -> None:
         """The posterior mean, given x plus Gaussian noise."""
         self.seen, self.seen_v = seen, v = message
-        self.x, spread, in_bands, offsets, squares = denoise.denoise(
+        self.x, spread, in_bands, offsets, squares = mixture_denoiser.denoise(
             seen, v, self.ends, self.weight, self.mean, self.variance
         )
         self._relearn(v, in_bands, offsets, squares)

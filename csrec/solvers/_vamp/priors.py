@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csrec._types import Array
+from csrec._runtime.types import Array
 
 
 @dataclass(frozen=True)

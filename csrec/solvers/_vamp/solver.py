@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from csrec._result import Recovery
+from csrec._results.recovery import Recovery
 from csrec._runtime import checks
 from csrec._runtime.threads import limit_blas
-from csrec._types import Matrix
+from csrec._runtime.types import Matrix
 from csrec.solvers._base import docstrings
 from csrec.solvers._base.driver import drive
 from csrec.solvers._base.options import Callback, Options

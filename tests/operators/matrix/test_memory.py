@@ -9,7 +9,7 @@ from problems import assert_close, error, gaussian, normal, spikes
 import csrec
 from csrec._runtime import memory
 from csrec._runtime.memory import TooLargeError, Workspace
-from csrec._sparse import Sparse
+from csrec._runtime.sparse import Sparse
 from csrec.operators._matrix.dense import MatrixEngine
 
 

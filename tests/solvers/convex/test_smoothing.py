@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from problems import normal
 
 import csrec
-from csrec._core.variation import Variation
+from csrec._core.images.tv_sweeps import Variation
 from csrec.solvers._analysis import splitting
 
 pytestmark = pytest.mark.usefixtures("build")

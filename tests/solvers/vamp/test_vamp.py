@@ -5,7 +5,7 @@ from problems import accuracy, assert_close, error, fit, gaussian, normal, plant
 from scipy.sparse.linalg import aslinearoperator
 
 import csrec
-from csrec._core import denoise
+from csrec._core.vamp import mixture_denoiser
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._vamp.linear_step import LinearStep
 
@@ -30,7 +30,7 @@ def test_the_denoiser_is_bayes_rule(rng, dtype):
         (member * d).sum(axis=0),
         (member * np.abs(d) ** 2).sum(axis=0),
     )
-    found = denoise.denoise(r, np.array([0.3]), np.array([20, 50]), weight, mean, variance)
+    found = mixture_denoiser.denoise(r, np.array([0.3]), np.array([20, 50]), weight, mean, variance)
     for ours, theirs in zip(found, expected, strict=True):
         assert_close(ours[0], theirs, dtype)
 

@@ -1,1 +1,0 @@
-"""Estimating the sensitivities of receiver coils from their own k-space."""

@@ -1,7 +1,0 @@
-from csrec._types import Array
-
-class UnitAtoms:
-    rows: Array
-    usable: bool
-    def __init__(self, A: Array) -> None: ...
-    def single_rows(self) -> Array: ...

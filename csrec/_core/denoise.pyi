@@ -1,5 +1,0 @@
-from csrec._types import Array
-
-def denoise(
-    r: Array, noise: Array, ends: Array, weight: Array, mean: Array, variance: Array
-) -> tuple[Array, Array, Array, Array, Array]: ...

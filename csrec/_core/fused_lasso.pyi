@@ -1,3 +1,0 @@
-from csrec._types import Array
-
-def denoise(y: Array, lam: Array, wrap: bool) -> tuple[Array, Array]: ...

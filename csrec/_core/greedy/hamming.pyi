@@ -1,0 +1,3 @@
+from csrec._runtime.types import Array
+
+def scores(codes: Array, queries: Array) -> Array: ...

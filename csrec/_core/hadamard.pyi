@@ -1,3 +1,0 @@
-from csrec._types import Array
-
-def transform(x: Array) -> None: ...

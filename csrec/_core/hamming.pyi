@@ -1,3 +1,0 @@
-from csrec._types import Array
-
-def scores(codes: Array, queries: Array) -> Array: ...

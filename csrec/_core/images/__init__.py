@@ -1,0 +1,1 @@
+"""Total variation, and the prior on groups of patches."""

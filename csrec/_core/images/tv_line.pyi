@@ -1,0 +1,3 @@
+from csrec._runtime.types import Array
+
+def denoise(y: Array, lam: Array, wrap: bool) -> tuple[Array, Array]: ...

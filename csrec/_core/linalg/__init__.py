@@ -1,0 +1,1 @@
+"""Products, factorisations and selection, which every family of solvers uses."""

@@ -1,0 +1,9 @@
+from csrec._runtime.types import Array
+
+def encode(
+    starts: Array, rows: Array, data: Array, index: Array | None, value: Array, out: Array
+) -> None: ...
+def restrict(
+    starts: Array, rows: Array, data: Array, r: Array, index: Array | None, out: Array
+) -> None: ...
+def survey(starts: Array, rows: Array, data: Array, m: int) -> Array | None: ...

@@ -1,0 +1,1 @@
+"""Vectorised C loops, and the choice among their builds."""

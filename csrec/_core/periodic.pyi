@@ -1,3 +1,0 @@
-from csrec._types import Array
-
-def convolve(x: Array, out: Array, taps: Array, shifts: Array, add: bool) -> None: ...

@@ -1,8 +1,0 @@
-from csrec._core.fftw import Plan
-from csrec._types import Array
-
-class Periodogram:
-    def __init__(
-        self, plan: Plan, places: Array, windows: Array, heights: Array, scratch: Array
-    ) -> None: ...
-    def peak(self, rows: Array) -> tuple[float, int]: ...

@@ -1,0 +1,1 @@
+"""Periodograms, fits of tones, and the posterior of a spectrum."""

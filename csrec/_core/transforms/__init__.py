@@ -1,0 +1,1 @@
+"""Fourier, Hadamard and wavelet transforms, and filters."""

@@ -1,0 +1,29 @@
+from csrec._core.transforms.fftw import Plan
+from csrec._runtime.types import Array
+
+def transform_slabs(
+    plan: Plan | None,
+    x: Array,
+    weights: Array | None,
+    starts: Array,
+    scratch: Array,
+    spectra: Array,
+) -> None: ...
+def restore_slabs(
+    plan: Plan | None,
+    out: Array,
+    weights: Array | None,
+    starts: Array,
+    scratch: Array,
+    spectra: Array,
+    add: bool,
+) -> None: ...
+def filter_across(
+    forward: Plan | None,
+    backward: Plan | None,
+    spectra: Array,
+    gains: Array,
+    scratch: Array,
+    first: int,
+    last: int,
+) -> None: ...

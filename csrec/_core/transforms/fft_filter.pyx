@@ -1,0 +1,105 @@
+"""The three passes of a filter, each on pieces that stay in cache.
+
+A slab is what the first index selects from a signal. Its lines, along the last axis, are packed in
+the signal, and lie at `starts` in a row of `scratch` or of `spectra`. A plan that is None stands
+for a copy.
+"""
+
+from libc.string cimport memcpy, memset
+
+from csrec._core.transforms.fftw cimport Plan
+from csrec._core.linalg.scalars cimport axpy, cplx, floatcomplex, loops, scalar
+
+
+def transform_slabs(Plan plan, const scalar[:, ::1] x, const scalar[:, ::1] weights,
+                    const Py_ssize_t[::1] starts, scalar[:, ::1] scratch, scalar[:, ::1] spectra):
+    """spectra[i] = the transform of x[i] * weights[i], padded with zeros.
+
+    The plan takes as many slabs as `scratch` has rows, and `spectra` has room for whole groups.
+    """
+    cdef Py_ssize_t group = scratch.shape[0], length = x.shape[1] // starts.shape[0], i, line
+    cdef bint weighted = weights is not None, planned = plan is not None
+    cdef scalar one = 1
+    cdef scalar* to
+    with nogil:
+        if planned:
+            memset(&scratch[0, 0], 0, group * scratch.shape[1] * sizeof(scalar))
+        for i in range(x.shape[0]):
+            for line in range(starts.shape[0]):
+                to = &scratch[i % group, starts[line]] if planned else &spectra[i, starts[line]]
+                memcpy(to, &x[i, line * length], length * sizeof(scalar))
+                if weighted:
+                    loops(to).modulate(to, &weights[i, line * length], &one, length)
+            if planned and (i % group == group - 1 or i == x.shape[0] - 1):
+                plan.execute(&scratch[0, 0], &spectra[i - i % group, 0])
+
+
+def restore_slabs(Plan plan, scalar[:, ::1] out, const scalar[:, ::1] weights,
+                  const Py_ssize_t[::1] starts, scalar[:, ::1] scratch, scalar[:, ::1] spectra,
+                  bint add):
+    """The adjoint of `transform_slabs` for conjugate weights, which sets `out` or adds to it."""
+    cdef Py_ssize_t group = scratch.shape[0], length = out.shape[1] // starts.shape[0], i, line
+    cdef bint weighted = weights is not None, planned = plan is not None
+    cdef scalar one = 1
+    cdef scalar* found
+    with nogil:
+        for i in range(out.shape[0]):
+            if planned and i % group == 0:
+                plan.execute(&spectra[i, 0], &scratch[0, 0])
+            for line in range(starts.shape[0]):
+                found = &scratch[i % group, starts[line]] if planned else &spectra[i, starts[line]]
+                if weighted:
+                    loops(found).modulate(found, &weights[i, line * length], &one, length)
+                if add:
+                    axpy(one, found, &out[i, line * length], length)
+                else:
+                    memcpy(&out[i, line * length], found, length * sizeof(scalar))
+
+
+cdef inline void scale(cplx* values, const unsigned char* gains, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    if cplx is floatcomplex:
+        parts, factors = <float*>values, <const float*>gains
+    else:
+        parts, factors = <double*>values, <const double*>gains
+    for i in range(n):
+        parts[2 * i], parts[2 * i + 1] = parts[2 * i] * factors[i], parts[2 * i + 1] * factors[i]
+
+
+def filter_across(Plan forward, Plan backward, cplx[:, ::1] spectra,
+                  const unsigned char[:, ::1] gains, cplx[:, :, ::1] scratch, Py_ssize_t first,
+                  Py_ssize_t last):
+    """Filter the columns of `spectra` from `first` up to `last`, padded with zeros.
+
+    Row j of `gains` holds the bytes of column j's real gains. Strips of columns are turned into the
+    rows of scratch[0], which the plans transform into scratch[1] and back.
+    """
+    cdef Py_ssize_t width = scratch.shape[1], pitch = scratch.shape[2], rows = spectra.shape[0]
+    cdef Py_ssize_t height = 2 * gains.shape[1] // <Py_ssize_t>sizeof(cplx), count, i, j
+    cdef bint planned = forward is not None
+    cdef cplx* lines = &scratch[0, 0, 0]
+    cdef cplx* transformed = &scratch[1, 0, 0] if planned else lines
+    cdef cplx* row
+    with nogil:
+        while first < last:
+            count = min(width, last - first)
+            if rows < height or count < width:
+                memset(lines, 0, width * pitch * sizeof(cplx))
+            for i in range(rows):
+                row = &spectra[i, first]
+                for j in range(count):
+                    memcpy(lines + j * pitch + i, row + j, sizeof(cplx))
+            if planned:
+                forward.execute(lines, transformed)
+            if pitch == height:
+                scale(transformed, &gains[first, 0], count * height)
+            else:
+                for j in range(count):
+                    scale(transformed + j * pitch, &gains[first + j, 0], height)
+            if planned:
+                backward.execute(transformed, lines)
+            for i in range(rows):
+                row = &spectra[i, first]
+                for j in range(count):
+                    memcpy(row + j, lines + j * pitch + i, sizeof(cplx))
+            first += width

@@ -1,0 +1,3 @@
+from csrec._runtime.types import Array
+
+def transform(x: Array) -> None: ...

@@ -1,0 +1,3 @@
+from csrec._runtime.types import Array
+
+def convolve(x: Array, out: Array, taps: Array, shifts: Array, add: bool) -> None: ...
