@@ -48,8 +48,10 @@ class Status(enum.StrEnum):
 
 # Inside, and in pickles, a status is its place in the enum.
 FIT, OPTIMAL, STATIONARY, MAX_ITER, STOPPED = range(len(Status))
+# The code of a signal that has not finished, and so has no status yet.
 RUNNING = -1
-_BY_CODE = np.array(list(Status), object)
+# Indexing this with an array of codes gives the array of their statuses.
+_STATUS_BY_CODE = np.array(list(Status), object)
 
 
 def _frozen(array: Array) -> Array:
@@ -194,7 +196,7 @@ class Recovery(Rebuilt):
     @cached_property
     def status(self) -> Any:
         """Why the solver ended."""
-        return self._per_signal(_BY_CODE[self._summary.code])
+        return self._per_signal(_STATUS_BY_CODE[self._summary.code])
 
     @property
     def method(self) -> Any:

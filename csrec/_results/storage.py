@@ -12,8 +12,9 @@ from csrec._runtime import memory
 from csrec._runtime.sparse import Sparse
 from csrec._runtime.types import Array, DType
 
-# The kernel sorts a row by insertion, which is the faster way up to this length.
-_SHORT = 64
+# The compression kernel sorts each row by insertion, which is the faster way up to this many
+# entries. Wider rows are sorted before they reach it.
+_MAX_INSERTION_SORT_WIDTH = 64
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,7 +128,7 @@ def store(x: Sparse | Array, n: int, units: Units | None = None, joint: bool = F
     """
     entries: Entries
     if isinstance(x, Sparse):
-        x = x.ascending() if x.width > _SHORT else x
+        x = x.ascending() if x.width > _MAX_INSERTION_SORT_WIDTH else x
         counts, index, value, least, most = sparse_vectors.compress(
             x.index, x.value, *units or [None] * 3
         )

@@ -11,8 +11,9 @@ import scipy.sparse
 from csrec._runtime import memory
 from csrec._runtime.types import FLOAT32, FLOAT64, Array, DType, Shape
 
-# A search for a bad entry looks at this many at a time, so it never doubles the memory in use.
-_SEARCH_CHUNK = 1 << 20
+# An array is searched for NaN and infinity about this many entries at a time, so that the mask of
+# its finite entries takes about 1 MiB however large the array is.
+_CHUNK_ENTRIES = 1 << 20
 
 
 def working_dtype(name: str, dtype: DType) -> DType:
@@ -58,12 +59,12 @@ def bad_entry(name: str, position: Sequence[int], found: object, advice: str = "
 def check_finite(name: str, array: Array, advice: str = "") -> None:
     if array.dtype.kind not in "fc" or array.size == 0:
         return
-    if array.size <= _SEARCH_CHUNK and np.count_nonzero(np.isfinite(array)) == array.size:
+    if array.size <= _CHUNK_ENTRIES and np.count_nonzero(np.isfinite(array)) == array.size:
         return
     array = np.atleast_1d(array)
     flipped = array.flags.f_contiguous  # read it in the order of its memory
     array = array.T if flipped else array
-    step = max(1, _SEARCH_CHUNK * len(array) // array.size)
+    step = max(1, _CHUNK_ENTRIES * len(array) // array.size)
     for start in range(0, len(array), step):
         finite = np.isfinite(array[start : start + step])
         if not finite.all():

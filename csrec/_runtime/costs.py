@@ -19,26 +19,34 @@ SPARSE_ENTRY = 6
 FFT = 1.2
 # A wavelet transform, for each sample, filter tap and axis: db4 on 256 by 256.
 WAVELET_TAP = 1.5
-# A foreign operator's product is taken to be an FFT of 2^14 entries through SciPy's
-# `LinearOperator`: the price for each entry in and out, and for the call itself at length 8.
-FOREIGN_ENTRY, FOREIGN_CALL = 50, 50_000
+# An entry of the input or the output of another library's operator. Its real cost is unknown, so it
+# is taken to be that of an FFT: 2^14 entries through SciPy's `LinearOperator`.
+FOREIGN_ENTRY = 50
+# The fixed cost of a call to such an operator: the same FFT at length 8.
+FOREIGN_CALL = 50_000
 # An entry of a Gram submatrix, gathered from a circulant: 400 random atoms of 2^16.
 GRAM_GATHER = 4.0
 # A multiply-add inside level-3 BLAS: the Gram matrix of 300 columns of length 1000.
 LEVEL3 = 0.5
-# Python's share of a conjugate gradient step and of a greedy step: each on a tiny problem.
-CG_STEP, GREEDY_STEP = 20_000, 500_000
+# Python's share of a conjugate gradient step: a system of 8 unknowns.
+CG_STEP = 20_000
+# Python's share of a greedy step: `omp` on a 30 by 40 matrix.
+GREEDY_STEP = 500_000
 
 # Crossovers. Each is the size at which two methods take equal time, found by timing both along
 # a range of sizes.
 
-# From this many entries a matrix is read from memory, not cache, and screening in 8 bits speeds
-# up `omp`. Its lines must be at least the second number long, or they cost more to start than
-# to multiply.
-CACHED_ENTRIES, SCREEN_SHORTEST_LINE = 1 << 20, 64
-# The share of a large matrix's columns that can be read one by one for the price of a whole
-# product, in Fortran order and in C order.
-SCREEN_SHARE_FORTRAN, SCREEN_SHARE_C = 1 / 5, 1 / 12
+# From this many entries a matrix is read from memory, not cache, and screening in 8 bits speeds up
+# `omp`.
+CACHED_ENTRIES = 1 << 20
+# A matrix is screened only if it has at least this many rows and columns. A shorter line costs more
+# to start than to multiply.
+SCREEN_SHORTEST_LINE = 64
+# This share of the columns of a large Fortran-order matrix can be read one by one for the price of
+# a whole product.
+SCREEN_SHARE_FORTRAN = 1 / 5
+# The same share in C order, where every entry of a column is a cache miss.
+SCREEN_SHARE_C = 1 / 12
 # With more signals than this, one GEMM beats a screened product for each.
 FEW_SIGNALS = 8
 # From this many signals a GEMM runs within a quarter of its full speed.
@@ -51,21 +59,27 @@ FOLD_FROM = 1 << 15
 DIRECT_PASS_UP_TO = 0.5
 # Waking FFTW's threads pays from this many entries for each.
 FFT_ENTRIES_PER_THREAD = 1 << 15
-# Waking BLAS's threads pays from this many entries in a matrix-vector product. Below the second
-# number BLAS leaves them asleep by itself, and need not be limited.
-BLAS_THREADS_FROM, BLAS_WAKES_FROM = 1 << 19, 1 << 13
+# Waking BLAS's threads pays from this many entries in a matrix-vector product.
+BLAS_THREADS_FROM = 1 << 19
+# Below this many entries BLAS uses one thread of its own accord, and need not be limited.
+BLAS_WAKES_FROM = 1 << 13
 # From this many atoms, sorting them first speeds up the gather of a Gram submatrix.
 SORTED_GRAM_FROM = 1024
 # From this many rows LAPACK's Cholesky factorisation beats the one that goes row by row.
 LAPACK_FROM = 20
-# One signal is solved faster in one kernel call than step by step up to this many entries, by a
-# greedy solver and by a convex one.
-WHOLE_GREEDY_ENTRIES, WHOLE_CONVEX_ENTRIES = 1 << 19, 1 << 18
-# Whole solves repay a Gram matrix once their atoms come to this share of its rows.
+# On a matrix of up to this many entries, a greedy solver is faster on one signal in a single kernel
+# call than step by step in Python.
+WHOLE_GREEDY_ENTRIES = 1 << 19
+# The same limit for a convex solver.
+WHOLE_CONVEX_ENTRIES = 1 << 18
+# Whole solves of a batch repay forming the Gram matrix once the atoms that they expect to choose,
+# summed over the signals, come to this share of n.
 GRAM_SHARE = 0.25
-# A batch of tiny problems runs at its full speed in blocks of the first size, and at half of it
-# in blocks of the second. The rest is Python, which threads cannot overlap.
-BLOCK_BYTES, LEAST_BLOCK_BYTES = 1 << 24, 1 << 19
+# A batch of tiny problems reaches its full speed in blocks of this many bytes.
+BLOCK_BYTES = 1 << 24
+# In blocks of this many bytes it runs at half of that speed. The other half of the time is spent in
+# Python, which threads cannot overlap.
+LEAST_BLOCK_BYTES = 1 << 19
 
 
 def fft(n: int) -> float:

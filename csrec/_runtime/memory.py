@@ -17,11 +17,14 @@ from csrec._runtime.types import Array, DType
 
 T = TypeVar("T")
 
-# A cache line, which also satisfies every SIMD unit that FFTW uses.
+# Scratch arrays start at a multiple of this many bytes. It is the size of a cache line, which also
+# satisfies every SIMD unit that FFTW uses.
 ALIGNMENT = 64
-# The most scratch kept between calls, and the size under which malloc does that job itself.
+# The most scratch memory that is kept from one call for the next. Keeping it saves touching fresh
+# pages, at the price of memory that an idle process holds.
 SPARE_BYTES = 1 << 27
-_SPARE_FROM = 1 << 17
+# Smaller buffers than this are not kept, because malloc reuses those itself.
+_MIN_SPARE_BYTES = 1 << 17
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -96,7 +99,7 @@ class _Spares:
         self._buffers: collections.deque[Array] = collections.deque()
 
     def take(self, nbytes: int) -> Array:
-        if nbytes < _SPARE_FROM:
+        if nbytes < _MIN_SPARE_BYTES:
             return aligned_bytes(nbytes)
         # Each deque operation is atomic, so threads and forks need no lock.
         with contextlib.suppress(IndexError):
@@ -108,7 +111,7 @@ class _Spares:
         return aligned_bytes(nbytes)
 
     def give(self, buffer: Array) -> None:
-        if _SPARE_FROM <= len(buffer) <= SPARE_BYTES:
+        if _MIN_SPARE_BYTES <= len(buffer) <= SPARE_BYTES:
             self._buffers.append(buffer)
             with contextlib.suppress(IndexError):
                 while sum(map(len, self._buffers.copy())) > SPARE_BYTES:

@@ -9,9 +9,10 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, ClassVar, Self
 
+# The format version that is written into every pickle.
 VERSION = 1
-
-# For each class, how to read the state in a pickle that has no version: it gives the arguments.
+# For each class, the function that turns the state in a pickle without a version into the arguments
+# that build the object.
 UNVERSIONED: dict[type, Callable[[Any], dict[str, Any]]] = {}
 
 
@@ -80,4 +81,4 @@ class Record(Rebuilt):
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
 
     def _added(self, state: Any) -> None:
-        """All else is a cache."""
+        """No state is pickled: every attribute but the fields is a cache."""

@@ -16,7 +16,8 @@ from csrec._runtime.memory import Cancelled, Flag, Workspace
 T = TypeVar("T")
 R = TypeVar("R")
 
-# A wait without a timeout cannot be interrupted on every platform.
+# A wait for other threads wakes this often, because a wait without a timeout cannot be interrupted
+# on every platform. It is short enough for Ctrl-C to feel prompt.
 _POLL_SECONDS = 0.1
 
 
@@ -35,7 +36,7 @@ def count_workers(workers: int | None) -> int:
 
 @functools.cache
 def _blas_libraries(per_thread: bool) -> list[Any]:
-    """Those whose limit holds for one thread, or those whose limit holds for the process."""
+    """The loaded BLAS libraries whose thread limit is per thread, or else per process."""
     # Importing csrec loads NumPy's and SciPy's, and the search takes milliseconds.
     found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
     return [
@@ -141,7 +142,9 @@ def interruptibly(task: Callable[[], R], checkpoint: Callable[[], None], threads
 
     def work() -> None:
         try:
-            _own.open(future, threads)  # that ends with the thread; the caller holds the others
+            # This limit ends with the thread, so it is never closed. The caller holds those that
+            # apply to the whole process.
+            _own.open(future, threads)
             future.set_result(task())
         except BaseException as error:
             future.set_exception(error)
