@@ -69,7 +69,7 @@ def test_maps_from_points(points):
 
 
 def test_the_whole_job_beats_zero_filling_on_any_workers(monkeypatch):
-    monkeypatch.setattr(csrec.operators._fourier.sense, "_THREADS_FROM", 0)
+    monkeypatch.setattr(csrec.operators._fourier.sense, "_MIN_THREADED_PIXELS", 0)
     monkeypatch.setattr(csrec._runtime.costs, "BLAS_THREADS_FROM", 0)
     maps, image = phantom((64, 64))
     mask = ensembles.line_mask(image.shape, 22, center=10, centered=True, rng=0)

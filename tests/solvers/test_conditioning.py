@@ -40,7 +40,7 @@ def test_a_wrong_adjoint_is_repaired(rng, solve):
 
 
 def test_an_adjoint_that_is_a_factor_off_is_repaired_at_any_size(monkeypatch):
-    monkeypatch.setattr(adjoint_check, "_MOST_COLUMNS", 0)
+    monkeypatch.setattr(adjoint_check, "_MAX_REPAIR_COLUMNS", 0)
     M, x, y = planted()
     A = LinearOperator(M.shape, M.dot, lambda r: M.T @ r / 100, dtype=float)
     assert error(csrec.basis_pursuit(A, y).x, x) < 1e-8
@@ -48,7 +48,7 @@ def test_an_adjoint_that_is_a_factor_off_is_repaired_at_any_size(monkeypatch):
 
 @solvers()
 def test_a_wrong_adjoint_beyond_repair_is_named(rng, solve, monkeypatch):
-    monkeypatch.setattr(adjoint_check, "_MOST_COLUMNS", 0)
+    monkeypatch.setattr(adjoint_check, "_MAX_REPAIR_COLUMNS", 0)
     A, x = nearly_adjoint(rng), spikes(rng, 256, 4)
     limit = {"max_iter": 50} if solve.takes("max_iter") else {}
     with warnings.catch_warnings(record=True, action="always") as caught:

@@ -10,12 +10,20 @@ from csrec.operators._base.engine import Engine
 from csrec.operators._base.scaling import peak
 from csrec.operators._matrix.dense import MatrixEngine
 
-# The relative mismatch that rounding may cause, in double and in single precision. The first
-# allows for an operator that works in single precision inside.
-_ROUNDING = {False: 5e-6, True: 2e-4}
-_PROBES = 3
-# An operator with a wrong adjoint is written out from its `matvec` up to these sizes.
-_MOST_COLUMNS, _MOST_ENTRIES = 1 << 14, 1 << 24
+# The adjoint is accepted if <r, Ax> and <A^H r, x> agree to this relative error in double
+# precision. It is far above that rounding, to allow for an operator that works in single precision
+# inside.
+_ADJOINT_RTOL_DOUBLE = 5e-6
+# The same where the data or the operator is in single precision.
+_ADJOINT_RTOL_SINGLE = 2e-4
+# The test takes this many random x and as many random r, and compares every pair. With only one
+# pair, any wrong adjoint would look like a multiple of the right one.
+_PROBE_VECTORS = 3
+# An operator with a wrong adjoint is repaired by writing it out as a matrix, if it has at most this
+# many columns. The limit bounds the time, since each column takes a call of `matvec`.
+_MAX_REPAIR_COLUMNS = 1 << 14
+# That matrix may also have at most this many entries, which take 128 MiB in float64.
+_MAX_REPAIR_ENTRIES = 1 << 24
 
 
 class _Readjointed(Composite):
@@ -43,7 +51,7 @@ class _Readjointed(Composite):
 
 
 def _random(rng: np.random.Generator, size: int, dtype: DType) -> Array:
-    parts = rng.standard_normal((_PROBES, size * (1 + (dtype.kind == "c"))))
+    parts = rng.standard_normal((_PROBE_VECTORS, size * (1 + (dtype.kind == "c"))))
     return parts.astype(as_real(dtype)).view(dtype)
 
 
@@ -66,14 +74,14 @@ def with_true_adjoint(engine: Engine, like: DType) -> Engine:
     if engine.real_domain or not engine.is_matrix:
         there, claimed = there.real, claimed.real
     single = is_single(like) or (engine.precision is not None and is_single(engine.precision))
-    slack = _ROUNDING[single] * np.linalg.norm(there)
+    slack = (_ADJOINT_RTOL_SINGLE if single else _ADJOINT_RTOL_DOUBLE) * np.linalg.norm(there)
     if np.linalg.norm(there - claimed) <= slack:
         return engine
     # The inverse of a transform is often given for its adjoint, and is only a factor off.
     factor = float(np.vdot(claimed, there).real / (np.vdot(claimed, claimed).real or 1))
     if np.linalg.norm(there - factor * claimed) <= slack:
         return _Readjointed(engine, None, factor)
-    if engine.is_matrix and n <= _MOST_COLUMNS and m * n <= _MOST_ENTRIES:
+    if engine.is_matrix and n <= _MAX_REPAIR_COLUMNS and m * n <= _MAX_REPAIR_ENTRIES:
         columns = np.empty((1, n, m), dtype)
         engine.columns(np.arange(n)[None], np.ones((1, n)), columns, work)
         return _Readjointed(engine, MatrixEngine(columns[0].T))

@@ -16,11 +16,12 @@ from csrec.operators._base.engine import Engine, Gram
 from csrec.operators._base.multiplier import Multiplier, total
 from csrec.operators._matrix.dense import MatrixEngine
 
-# Columns are gathered about this many entries at a time.
-_CHUNK = 1 << 16
-
-# A gain within this factor of one can be applied last without overflow.
-_MODEST = 2.0**-20
+# To find their norms, columns are gathered about this many entries at a time, which stay in cache.
+_CHUNK_ENTRIES = 1 << 16
+# If ‖Lx‖ = c ‖x‖, the normal product of L @ R is c² R^H R, and needs no product with L. That form
+# is used only for c between this and its reciprocal: a more extreme c may be making up for the
+# scale of R, and R^H R alone could then overflow or underflow.
+_MIN_DEFERRED_GAIN = 2.0**-20
 
 
 class Composite(Engine):
@@ -72,7 +73,7 @@ def _is_compact(engine: Engine) -> bool:
 
 
 def richer_shape(*shapes: tuple[int, ...] | None) -> tuple[int, ...] | None:
-    """Of shapes for one vector, the first with the most axes."""
+    """Among several shapes for the same vector, the first one with the most axes."""
     return max(shapes, key=lambda shape: len(shape or ()))
 
 
@@ -114,7 +115,8 @@ class Product(Composite):
         return self.right.restrict(self.left.backward(r, self._middle(r, work), work), index, work)
 
     def _normal(self, x: Array, out: Array, work: Workspace) -> None:
-        if (gain := self.left.isometry()) is not None and _MODEST < gain < 1 / _MODEST:
+        gain = self.left.isometry()
+        if gain is not None and _MIN_DEFERRED_GAIN < gain < 1 / _MIN_DEFERRED_GAIN:
             real_view(self.right.normal(x, out, work))[...] *= gain**2
             return
         shape, dtype = (len(x), self.right.shape[0]), self.right.range(x.dtype)
@@ -300,7 +302,7 @@ class Rows(Composite):
     @cached_property
     def _norms(self) -> Array:
         (m, n), work = self.shape, Workspace()
-        dtype, step = self.range(self.precision or FLOAT64), max(1, _CHUNK // m)
+        dtype, step = self.range(self.precision or FLOAT64), max(1, _CHUNK_ENTRIES // m)
         norms, ones = np.empty(n), np.ones((1, step))
         for first in range(0, n, step):
             index = np.arange(first, min(first + step, n))[None]

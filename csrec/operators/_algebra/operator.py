@@ -18,8 +18,9 @@ from csrec.operators._base.engine import Engine
 from csrec.operators._matrix.dense import MatrixEngine
 from csrec.operators._matrix.sparse import SparseEngine
 
-# A product with many vectors runs in groups of about this many entries, to bound the scratch.
-_CHUNK = 1 << 20
+# A product with many vectors runs in groups of about this many entries. That bounds the scratch
+# memory, while a group is still large enough to hide the cost of a call.
+_CHUNK_ENTRIES = 1 << 20
 
 
 class Operator(Rebuilt, LinearOperator):  # type: ignore[misc]
@@ -58,7 +59,7 @@ class Operator(Rebuilt, LinearOperator):  # type: ignore[misc]
             x, source = x.real, as_real(source)
         memory.require(length * count * target.itemsize, "the product")
         out, work = np.empty((count, length), target), memory.Workspace()
-        step = max(1, _CHUNK // max(engine.shape))
+        step = max(1, _CHUNK_ENTRIES // max(engine.shape))
         for start in range(0, count, step):
             rows = np.require(x.T[start : start + step], source, ["C", "ALIGNED"])
             (engine.backward if adjoint else engine.forward)(rows, out[start : start + step], work)

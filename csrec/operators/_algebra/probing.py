@@ -16,15 +16,16 @@ from csrec._runtime.types import Array, DType, as_complex, as_real
 
 _Product: TypeAlias = Callable[[Array], Array]
 
-# The relative error that a linear map may show. It may compute in single precision whatever its
-# dtype, or hold an iterative solver.
-_LINEAR_WITHIN = 1e-3
-# An imaginary part below this many roundings of the real part is rounding itself.
-_ROUNDINGS = 100
-# The vectors that a probe holds at once.
-_VECTORS = 4
-# How an operator says that it takes no complex x.
-_REFUSALS = (TypeError, ValueError, AssertionError, np.exceptions.ComplexWarning)
+# An operator counts as linear if it obeys superposition to this relative error. The test is loose
+# because it may compute in single precision whatever its dtype, or hold an iterative solver.
+_LINEARITY_RTOL = 1e-3
+# A vector counts as real if its imaginary part is at most this many times eps times the peak of its
+# real part. A real operator that uses complex FFTs leaves rounding errors there.
+_IMAGINARY_ROUNDING_EPS = 100
+# A probe needs memory for about this many vectors of length m and as many of length n.
+_VECTORS_HELD = 4
+# The exceptions by which an operator says that it takes no complex x.
+_COMPLEX_INPUT_ERRORS = (TypeError, ValueError, AssertionError, np.exceptions.ComplexWarning)
 
 
 class Kind(enum.Enum):
@@ -35,12 +36,14 @@ class Kind(enum.Enum):
 
 
 class Probe:
-    """Of an operator with these two products, which return flat arrays."""
+    """Finds the `Kind` of an operator from its two products, which return flat arrays."""
 
     def __init__(
         self, forward: _Product, backward: _Product, shape: tuple[int, int], declared: DType
     ) -> None:
-        memory.require(_VECTORS * sum(shape) * declared.itemsize, f"an operator of shape {shape}")
+        memory.require(
+            _VECTORS_HELD * sum(shape) * declared.itemsize, f"an operator of shape {shape}"
+        )
         self._forward, self._backward, self._declared = forward, backward, declared
         rng, real = np.random.default_rng(0), as_real(declared)
         self._u, self._v = rng.standard_normal((2, shape[1]), real)
@@ -78,7 +81,7 @@ class Probe:
         u, v = self._u.astype(as_complex(self._declared)), 1j * self._v
         try:
             of_real, of_imaginary = self._forward(u), self._forward(v)
-        except _REFUSALS:
+        except _COMPLEX_INPUT_ERRORS:
             return False
         if of_real.any() and not of_imaginary.any():
             return False
@@ -103,7 +106,7 @@ class Probe:
         The minus sign exposes a magnitude, and weights that do not sum to one expose an offset.
         """
         error = self._forward(factor * (u - 2 * v)) - factor * (of_u - 2 * of_v)
-        return _peak(error) <= _LINEAR_WITHIN * max(_peak(of_u), _peak(of_v))
+        return _peak(error) <= _LINEARITY_RTOL * max(_peak(of_u), _peak(of_v))
 
 
 def _peak(values: Array) -> float:
@@ -113,4 +116,5 @@ def _peak(values: Array) -> float:
 def _is_real(values: Array) -> bool:
     if values.dtype.kind != "c":
         return True
-    return _peak(values.imag) <= _ROUNDINGS * float(np.finfo(values.dtype).eps) * _peak(values.real)
+    eps = float(np.finfo(values.dtype).eps)
+    return _peak(values.imag) <= _IMAGINARY_ROUNDING_EPS * eps * _peak(values.real)

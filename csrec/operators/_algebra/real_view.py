@@ -21,7 +21,7 @@ class RealView(Composite):
         self.input_shape, self.is_matrix = inner.input_shape, True
 
     def _as_matrix(self, like: DType) -> None:
-        """It is made from an engine that is already as explicit as the rule allows."""
+        """Never written out: `inner` already is a matrix wherever `Composite` allows one."""
 
     def _multiplier(self) -> Multiplier | None:
         return self.inner.multiplier and self.inner.multiplier.on_real_signals()

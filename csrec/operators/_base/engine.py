@@ -20,10 +20,13 @@ from csrec.operators._base.row_spectrum import RowSpectrum
 T = TypeVar("T")
 _Map: TypeAlias = Callable[[Array, Array, Workspace], object]
 
-# Many vectors are pushed through an engine in groups of about this many entries.
-_CHUNK = 1 << 18
-# A column within this many units of rounding of the longest may be nothing else.
-_SUSPECT = 1000
+# Many vectors are pushed through an engine in groups of about this many entries, which bounds the
+# scratch memory and the time between checks for Ctrl-C.
+_CHUNK_ENTRIES = 1 << 18
+# A written-out column may be pure rounding error if its peak is under this many times eps times the
+# largest entry of the matrix. The factor can be generous, because `clear_rounding` tests such a
+# column before it sets it to zero.
+_SUSPECT_COLUMN_EPS = 1000
 
 
 class Gram(Protocol):
@@ -260,7 +263,7 @@ class Engine(abc.ABC):
         (m, n), energy = self.shape, self.row_energy()
         if energy is not None and np.ndim(scale) == 0:
             return RowSpectrum(np.atleast_1d(energy * scale**2))
-        if not self.explicit or m > row_spectrum.MOST_ROWS:
+        if not self.explicit or m > row_spectrum.MAX_FACTORISED_ROWS:
             return None
         scales = np.broadcast_to(scale, n).astype(float)
 
@@ -283,7 +286,7 @@ class Engine(abc.ABC):
         """out[b, j] = A[:, index[b, j]] * scale[b, j]"""
         units = Sparse(index.reshape(-1, 1), scale.reshape(-1, 1).astype(self.domain(out.dtype)))
         atoms = out.reshape(-1, self.shape[0])
-        step = max(1, _CHUNK // self.shape[0 if self.has_columns else 1])
+        step = max(1, _CHUNK_ENTRIES // self.shape[0 if self.has_columns else 1])
         for start in range(0, len(atoms), step):
             work.checkpoint()
             self.encode(units[start : start + step], atoms[start : start + step], work)
@@ -307,7 +310,7 @@ class Engine(abc.ABC):
             np.finfo(matrix.dtype).eps,
         )
         peaks = np.max([np.maximum(part.max(axis=0), -part.min(axis=0)) for part in parts], axis=0)
-        suspects = np.flatnonzero((peaks > 0) & (peaks < _SUSPECT * eps * peaks.max()))
+        suspects = np.flatnonzero((peaks > 0) & (peaks < _SUSPECT_COLUMN_EPS * eps * peaks.max()))
         if suspects.size:
             probes = np.random.default_rng(0).standard_normal((4, len(matrix))).astype(matrix.dtype)
             written = probes @ matrix[:, suspects]
@@ -333,7 +336,7 @@ class Engine(abc.ABC):
         return out.T
 
     def _chunks(self, count: int, work: Workspace) -> Iterator[slice]:
-        step = max(costs.GEMM_ROWS if self.stored_entries else 1, _CHUNK // max(self.shape))
+        step = max(costs.GEMM_ROWS if self.stored_entries else 1, _CHUNK_ENTRIES // max(self.shape))
         for first in range(0, count, step):
             work.checkpoint()
             yield slice(first, first + step)

@@ -18,14 +18,24 @@ from csrec._runtime.sparse import Sparse
 from csrec._runtime.threads import limit_openmp
 from csrec._runtime.types import COMPLEX64, Array, DType, as_real
 
+# NumPy's names for the scaling of a DFT, in the order of the forward transform's factor: 1, 1/√n
+# and 1/n. Callers compute the factor from the position.
 NORMS = ("backward", "ortho", "forward")
+# FFTW's names for how hard its planner searches.
 EFFORTS = ("estimate", "measure", "patient")
-# A folded signal's columns are fastest at a length that FFTW does in one step, near this height,
-# until the rows grow wider than this.
-_FOLD_HEIGHT, _FOLD_WIDTH = 32, 1 << 18
-_ONE_STEP = {*range(8, 17), 20, 25, 32, 64, 128}
-_TWIDDLE_RUN = 256
-_LINE = ALIGNMENT // COMPLEX64.itemsize
+# A long 1-D signal is folded into a matrix of about this many rows, since FFTW transforms a column
+# of this length in one step.
+_FOLD_HEIGHT = 32
+# The matrix gets more rows where they would otherwise be longer than about this, so that the FFT of
+# a row does not become a long transform in its turn.
+_MAX_FOLD_WIDTH = 1 << 18
+# The lengths that FFTW transforms in one step, by a single codelet. They are preferred as heights.
+_CODELET_LENGTHS = {*range(8, 17), 20, 25, 32, 64, 128}
+# The twiddle factor of column j is stored as coarse[j // F] · fine[j % F], and this is F. A row
+# then needs F + width / F factors instead of one for each entry.
+_FINE_TWIDDLES = 256
+# The complex64 entries in a cache line, which is the unit in which rows are padded.
+_CACHE_LINE = ALIGNMENT // COMPLEX64.itemsize
 
 _Prepared: TypeAlias = tuple[list[fftw.Plan], list[Array]]
 
@@ -64,7 +74,7 @@ def plan(
     threads: int = 1,
     keep_source: bool = False,
 ) -> fftw.Plan:
-    """For the unnormalised transform between any arrays laid out like these."""
+    """Plan the unnormalised transform between any arrays laid out like these."""
     direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
     flags = [f"FFTW_{effort.upper()}"] + ["FFTW_DESTROY_INPUT"] * (not keep_source)
     with _Planner.lock:
@@ -90,7 +100,7 @@ def blank(shape: tuple[int, ...], dtype: DType) -> Array:
 
 def padded(size: int) -> int:
     """Room for `size` entries in an odd number of cache lines, so strides do not collide."""
-    return _LINE * (-(-size // _LINE) | 1) if size >= 4 * _LINE else size
+    return _CACHE_LINE * (-(-size // _CACHE_LINE) | 1) if size >= 4 * _CACHE_LINE else size
 
 
 class Layout:
@@ -109,10 +119,10 @@ class Layout:
         self.grid = tuple(size for size in shape if size > 1) or (1,)
         self.folded = False
         if len(self.grid) == 1 and n >= costs.FOLD_FROM and not real and foldable:
-            ideal = max(_FOLD_HEIGHT, n // _FOLD_WIDTH)
+            ideal = max(_FOLD_HEIGHT, n // _MAX_FOLD_WIDTH)
             near = np.arange(ideal // 4, min(4 * ideal, 1 << 16))
             if heights := near[n % near == 0].tolist():
-                heights = [size for size in heights if size in _ONE_STEP] or heights
+                heights = [size for size in heights if size in _CODELET_LENGTHS] or heights
                 height = min(heights, key=lambda size: abs(math.log(size / ideal)))
                 self.grid, self.folded = (height, n // height), True
         self.spectrum_grid = (*self.grid[:-1], self.grid[-1] // 2 + 1) if real else self.grid
@@ -121,7 +131,7 @@ class Layout:
         for size in self.spectrum_grid[:0:-1]:
             strides.insert(0, padded(strides[0] * size))
         self.strides = tuple(strides)
-        self.size = _LINE * -(-strides[0] * self.spectrum_grid[0] // _LINE)
+        self.size = _CACHE_LINE * -(-strides[0] * self.spectrum_grid[0] // _CACHE_LINE)
         self.signal_strides = (*(2 * s for s in strides[:-1]), 1) if real else self.strides
 
     def buffer(self, count: int, dtype: DType, work: Workspace) -> Array:
@@ -234,6 +244,6 @@ def _prepare(
     if not layout.folded:
         return plans, []
     height, width = layout.grid
-    steps = np.arange(0, width, _TWIDDLE_RUN), np.arange(_TWIDDLE_RUN)
+    steps = np.arange(0, width, _FINE_TWIDDLES), np.arange(_FINE_TWIDDLES)
     turns = (np.outer(np.arange(height), step) / (height * width) for step in steps)
     return plans, [np.exp(-order * 2j * np.pi * turn).astype(dtype) for turn in turns]

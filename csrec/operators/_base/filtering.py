@@ -16,10 +16,15 @@ from csrec._runtime.threads import share_range
 from csrec._runtime.types import Array, DType, as_complex, as_real
 from csrec.operators._base import fft
 
-# The bytes in a group of slabs or a strip of columns, and the fewest columns in a strip.
-_PIECE_BYTES, _LEAST_WIDTH = 1 << 15, 8
-# On fewer entries a pass takes less time than waking a thread does.
-_THREADS_FROM = 1 << 17
+# A group of slabs or a strip of columns has about this many bytes, the size of a typical
+# first-level cache.
+_PIECE_BYTES = 1 << 15
+# The width of a strip is a multiple of this many columns, so that it reads at least a cache line
+# from each row.
+_MIN_STRIP_COLUMNS = 8
+# A grid with fewer entries is filtered on one thread, since a pass over it takes less time than
+# waking another thread does.
+_MIN_THREADED_ENTRIES = 1 << 17
 
 # The arguments that the first pass and the last have in common.
 _Slabs: TypeAlias = tuple[Array, Array | None, Array, Array, Array]
@@ -35,8 +40,8 @@ class _Passes:
         self.dtype = dtype = as_complex(dtype)
         self.group = min(max(_PIECE_BYTES // (slab.size * dtype.itemsize), 1), window[0])
         self.groups, self.pitch = -(-window[0] // self.group), fft.padded(slab.size)
-        fit = _PIECE_BYTES // (grid[0] * dtype.itemsize) // _LEAST_WIDTH * _LEAST_WIDTH
-        self.width = min(max(fit, _LEAST_WIDTH), slab.size)
+        fit = _PIECE_BYTES // (grid[0] * dtype.itemsize) // _MIN_STRIP_COLUMNS * _MIN_STRIP_COLUMNS
+        self.width = min(max(fit, _MIN_STRIP_COLUMNS), slab.size)
         self.strips_shape = 2, self.width, fft.padded(grid[0])
         lines = np.arange(math.prod(grid[1:])).reshape(grid[1:])[tuple(map(slice, window[1:]))]
         self.starts = np.ascontiguousarray(slab.signal_places(lines[..., 0].ravel()))
@@ -113,7 +118,7 @@ class Filter:
     ) -> None:
         """Set a flat `out`, or add to it."""
         passes, gains = self._prepared.get_or_build(x.dtype, lambda: self._prepare(x.dtype))
-        rows, group, large = self.window[0], passes.group, self.gains.size >= _THREADS_FROM
+        rows, group, large = self.window[0], passes.group, self.gains.size >= _MIN_THREADED_ENTRIES
         spectra = work.array("fft", (passes.groups * group, passes.pitch), passes.dtype)
         before, after = weights or (None, None)
 

@@ -14,8 +14,9 @@ from csrec._runtime.types import Array, is_single
 Hermitian: TypeAlias = Callable[[Array, Array, Array], object]
 Checkpoint: TypeAlias = Callable[[], None]
 
-# Lanczos has exhausted its subspace when the next vector is this short, relative to G.
-_EXHAUSTED = 1e-5
+# Lanczos stops when the next vector's norm is below this fraction of the largest diagonal entry so
+# far. The Krylov subspace is then invariant, and further vectors would be mostly rounding error.
+_LANCZOS_BREAKDOWN_RTOL = 1e-5
 
 
 def gradient_floor(values: Array) -> float:
@@ -108,7 +109,7 @@ def lanczos(
         diagonal.append(float(row_norms.inner(q, image)[0]))
         image -= diagonal[-1] * q
         beside.append(float(row_norms.norms(image)[0]))
-        if beside[-1] <= _EXHAUSTED * max(diagonal):
+        if beside[-1] <= _LANCZOS_BREAKDOWN_RTOL * max(diagonal):
             break
         before, q = q, image / beside[-1]
     nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[1 : len(diagonal)])

@@ -11,12 +11,15 @@ from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import interruptibly
 from csrec._runtime.types import Array, DType, as_real
 
-# A factorisation is worth its cost on a matrix with at most this many rows.
-MOST_ROWS = 2500
-# From this many it takes long enough to hold up Ctrl-C.
-_SLOW_FROM = 700
-# Columns of A are formed about this many entries at a time.
-_CHUNK = 1 << 18
+# A A^H is factorised only for a matrix with at most this many rows. The cost grows as m³, so larger
+# ones are left to conjugate gradients.
+MAX_FACTORISED_ROWS = 2500
+# From this many rows the factorisation takes long enough to hold up Ctrl-C, so it runs on a thread
+# of its own.
+_MIN_INTERRUPTIBLE_ROWS = 700
+# A A^H is summed over chunks of columns of about this many entries, so that no scaled copy of all
+# of A is needed. A chunk has at least m / 2 columns, since each takes a pass over the sum.
+_CHUNK_ENTRIES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class RowSpectrum:
         work: Workspace,
     ) -> "RowSpectrum":
         """Factorise the matrix whose columns at an index are the rows of `columns(index)`."""
-        (m, n), step = shape, max(shape[0] // 2, _CHUNK // shape[0])
+        (m, n), step = shape, max(shape[0] // 2, _CHUNK_ENTRIES // shape[0])
         total, part = np.zeros((2, 1, m, m), dtype)
         for first in range(0, n, step):
             work.checkpoint()
@@ -48,7 +51,9 @@ class RowSpectrum:
         # NumPy's releases the GIL, so it can be left to run out.
         task = functools.partial(np.linalg.eigh, total[0].conj())
         values, vectors = (
-            task() if m < _SLOW_FROM else interruptibly(task, work.checkpoint, work.threads)
+            task()
+            if m < _MIN_INTERRUPTIBLE_ROWS
+            else interruptibly(task, work.checkpoint, work.threads)
         )
         return cls(np.maximum(values, 0).astype(float), np.ascontiguousarray(vectors.conj()))
 

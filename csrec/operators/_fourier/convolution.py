@@ -19,8 +19,9 @@ from csrec.operators._base.fft import Layout
 from csrec.operators._base.multiplier import Multiplier
 from csrec.operators._fourier.shift_gram import ShiftGram
 
-# FFT rounding would swamp a column shorter than this fraction of the longest.
-_FAINTEST = 1e-5
+# No column norm is reported as less than this fraction of the kernel's norm. Solvers divide by the
+# norms, and would magnify the FFT's rounding error in a shorter column until it swamped the column.
+_MIN_RELATIVE_COLUMN_NORM = 1e-5
 
 
 class ConvolutionEngine(StoredEngine):
@@ -103,7 +104,9 @@ class ConvolutionEngine(StoredEngine):
                 for end in (window.stop, window.start)
             )
             energy = np.subtract(*(totals.take(end, axis) for end in ends))
-        return np.asarray(length * np.sqrt(np.maximum(energy.ravel(), _FAINTEST**2)))
+        return np.asarray(
+            length * np.sqrt(np.maximum(energy.ravel(), _MIN_RELATIVE_COLUMN_NORM**2))
+        )
 
     @cached_property
     def _power(self) -> Array:

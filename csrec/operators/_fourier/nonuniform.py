@@ -31,18 +31,31 @@ from csrec.operators._base.fft import NORMS, planning
 from csrec.operators._base.filtering import Filter, symmetrised
 from csrec.operators._base.multiplier import Multiplier
 
-# FINUFFT's two transforms: from points to the grid, and from the grid to points.
-_TO_GRID, _TO_POINTS = 1, 2
-# The range of accuracies that it can give. Rounding a point to single or double precision turns
-# the furthest pixel by about this many units of rounding for each pixel across.
-_FINEST, _COARSEST, _PHASE_ERROR = 1e-15, 0.1, 2
-# Its widest kernel, on which a smaller grid rounds no less. Its manual advises against asking
-# single precision for more than the second number.
-_WIDEST, _FINEST_SINGLE = 16, 1e-5
+# FINUFFT's type 1 transform, from points to the grid.
+_TO_GRID = 1
+# FINUFFT's type 2 transform, from the grid to points.
+_TO_POINTS = 2
+# The smallest relative error that a caller may ask for, which is about FINUFFT's best.
+_MIN_EPS = 1e-15
+# The largest relative error that a caller may ask for, which is about that of its narrowest kernel.
+_MAX_EPS = 0.1
+# On a grid N pixels wide, rounding a point's coordinates shifts the phase at the furthest pixel by
+# about this factor times N times the machine epsilon. No better accuracy is asked of FINUFFT.
+_PHASE_ERROR_FACTOR = 2
+# The width of FINUFFT's widest kernel. A narrower grid has as much rounding error as one of this
+# width, so N is taken to be at least this.
+_MAX_KERNEL_WIDTH = 16
+# A smaller error than this is computed in double precision, as FINUFFT's manual advises.
+_MIN_EPS_SINGLE = 1e-5
+# The steps of Pipe and Menon's iteration for the density weights. Each costs two transforms, and
+# the weights need only be rough.
 _DENSITY_STEPS = 4
-# Points in one cell of k-space, this many cycles wide, tell much about each other.
-_CELL = 3
-# Other libraries' units, the range of the largest coordinate that betrays each, and the conversion.
+# Points in one cell of k-space, this many cycles per field of view wide, are held out together.
+# Close neighbours nearly predict each other, so splitting them would understate the error.
+_HOLDOUT_CELL = 3
+# Other libraries' units for points, which get a warning. Each entry has the name of the units, the
+# lower and upper limits on a largest coordinate that suggests them, and the end of the expression
+# that converts them.
 _OTHER_UNITS = ("[-0.5, 0.5)", 0, 0.501, ""), ("radians", 2.8, 3.15, " / (2 * np.pi)")
 
 
@@ -64,7 +77,8 @@ class NonuniformEngine(Engine):
         turns = points[:, long] / self.grid
         self.angles = np.ascontiguousarray(2 * np.pi * (turns - np.rint(turns)).T)
         self.accuracy = max(
-            eps, _PHASE_ERROR * max(*self.grid, _WIDEST) * float(np.finfo(float).eps)
+            eps,
+            _PHASE_ERROR_FACTOR * max(*self.grid, _MAX_KERNEL_WIDTH) * float(np.finfo(float).eps),
         )
         width = math.ceil(1 - math.log10(self.accuracy))
         self.cost = 2 ** len(long) * costs.fft(n) + 8 * len(points) * width ** len(long)
@@ -72,7 +86,9 @@ class NonuniformEngine(Engine):
 
     def _precision_for(self, like: DType) -> DType:
         """Single precision only if rounding the points to it keeps the accuracy."""
-        rounding = max(_PHASE_ERROR * max(self.grid) * np.finfo(FLOAT32).eps, _FINEST_SINGLE)
+        rounding = max(
+            _PHASE_ERROR_FACTOR * max(self.grid) * np.finfo(FLOAT32).eps, _MIN_EPS_SINGLE
+        )
         return COMPLEX64 if is_single(like) and rounding <= self.accuracy else COMPLEX128
 
     @contextlib.contextmanager
@@ -123,7 +139,7 @@ class NonuniformEngine(Engine):
         return self._run(_TO_GRID, values[None], out, 1, Workspace()).reshape(self.grid)
 
     def _lags(self, weights: Array | float) -> Array:
-        """The same for each difference r between pixels, from -size to size - 1 in FFT order.
+        """`_spread` for each difference r between pixels, from -size to size - 1 in FFT order.
 
         It is done in pieces the size of the image, which need no larger plan.
         """
@@ -136,7 +152,7 @@ class NonuniformEngine(Engine):
 
     @cached_property
     def _gains(self) -> tuple[Array, Array]:
-        """Those of A^H A on the doubled grid, and of the circulant matrix that is nearest to it."""
+        """The Fourier gains of A^H A on the doubled grid, and of its nearest circulant matrix."""
         memory.require(48 * 2 ** len(self.grid) * self.shape[1], "a Toeplitz embedding")
         folded = lags = self._lags(self.gain**2)
         for axis, size in enumerate(self.grid):
@@ -179,8 +195,8 @@ class NonuniformEngine(Engine):
         return np.asarray(weights / weights.mean())
 
     def samples(self) -> Array:
-        cells = np.rint(self.angles.T * self.grid / (2 * np.pi * _CELL)).astype(np.intp)
-        sizes = [size // _CELL + 3 for size in self.grid]
+        cells = np.rint(self.angles.T * self.grid / (2 * np.pi * _HOLDOUT_CELL)).astype(np.intp)
+        sizes = [size // _HOLDOUT_CELL + 3 for size in self.grid]
         own, mirrored = (
             np.ravel_multi_index((sign * cells).T, sizes, mode="wrap") for sign in (1, -1)
         )
@@ -274,8 +290,8 @@ class NonuniformFourier(Operator):
         points = checked_points(points, grid)
         sign = -1 if checks.flag("inverse", inverse) else 1
         power = NORMS[::sign].index(checks.choice("norm", norm, NORMS)) / 2
-        if not _FINEST <= checks.number("eps", eps) <= _COARSEST:
-            raise ValueError(f"eps must be from {_FINEST} to {_COARSEST}, got {eps!r}")
+        if not _MIN_EPS <= checks.number("eps", eps) <= _MAX_EPS:
+            raise ValueError(f"eps must be from {_MIN_EPS} to {_MAX_EPS}, got {eps!r}")
         gain, real = float(math.prod(grid)) ** -power, checks.flag("real", real)
         super().__init__(
             NonuniformEngine(grid, sign * points, gain, real, float(eps)),

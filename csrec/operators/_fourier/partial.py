@@ -19,7 +19,8 @@ from csrec.operators._base.fft import EFFORTS, NORMS, Layout
 from csrec.operators._base.multiplier import Multiplier
 from csrec.operators._fourier.shift_gram import ShiftGram
 
-# Signals are transformed in groups whose buffers stay in cache while they are filled and read.
+# Signals are transformed in groups whose buffers take about this many bytes, so that they stay in
+# cache while they are filled, transformed and read.
 _GROUP_BYTES = 1 << 20
 
 

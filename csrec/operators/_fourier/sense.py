@@ -18,13 +18,15 @@ from csrec.operators._base.engine import Engine
 from csrec.operators._base.filtering import Weights
 from csrec.operators._base.multiplier import Multiplier
 
-# Coils are summed in at most this many groups, which threads share out. The groups do not depend
-# on the threads, so neither does the rounding.
-_GROUPS = 8
-# A small image has half as many, since their sum takes as long as a thread's share would.
-_SMALL = 1 << 18
-# Below this many pixels a coil takes less time than waking a thread does.
-_THREADS_FROM = 1 << 14
+# Coils are summed in at most this many groups, which threads share out. The groups do not depend on
+# the threads, so neither does the rounding. Each group needs an image for its partial sum.
+_MAX_COIL_GROUPS = 8
+# An image with fewer pixels than this gets half as many groups, since adding up their partial sums
+# would take as long as one thread's share of the coils.
+_SMALL_IMAGE_PIXELS = 1 << 18
+# An image with fewer pixels than this stays on one thread, since a coil takes less time than waking
+# another thread does.
+_MIN_THREADED_PIXELS = 1 << 14
 
 # (coil, total, add, work): sets the total to that coil's part, or adds the part to it.
 _Term: TypeAlias = Callable[[int, Array, bool, Workspace], None]
@@ -38,13 +40,13 @@ class SenseEngine(Composite):
         self.maps, self.inner, self.coils = maps, inner, len(maps.given)
         self.cost = maps.cost + self.coils * inner.cost
         self.input_shape = richer_shape(maps.given.shape[1:], inner.input_shape)
-        most = _GROUPS // 2 if self.shape[1] < _SMALL else _GROUPS
+        most = _MAX_COIL_GROUPS // 2 if self.shape[1] < _SMALL_IMAGE_PIXELS else _MAX_COIL_GROUPS
         self._groups = np.array_split(np.arange(self.coils), min(self.coils, most))
 
     def _share_out(self, task: Callable[[int, Workspace], None], work: Workspace) -> None:
         # A stored matrix has the threads of BLAS, and so may another library's operator.
         free = not (self.inner.stored_entries or self.inner.has_foreign)
-        share_out(task, len(self._groups), work, free and self.shape[1] >= _THREADS_FROM)
+        share_out(task, len(self._groups), work, free and self.shape[1] >= _MIN_THREADED_PIXELS)
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:
         maps, views = self.maps.factors(x.dtype)[0].reshape(self.coils, -1), self._by_coil(out)

@@ -6,21 +6,24 @@ from csrec._core.linalg import dense_columns
 from csrec._runtime.memory import Workspace
 from csrec._runtime.types import Array
 
-_BYTES = 1 << 25
-# A frugal store holds this share of the columns, a little more than a screen lets through.
-_FRUGAL_SHARE = 1 / 8
-# Any other holds at most this share.
-_SHARE = 0.25
+# The most memory in one store. Every worker has its own, so this is kept modest.
+_MAX_BYTES = 1 << 25
+# A store holds at most this share of the columns, so that it never amounts to a second copy of A.
+_MAX_COLUMN_SHARE = 0.25
+# The same where memory is short. It is a little more than the share that a screen lets through,
+# `costs.SCREEN_SHARE_C`, so that one step's candidates still fit.
+_MAX_COLUMN_SHARE_FRUGAL = 1 / 8
 
 
 class ColumnStore:
-    """One worker's. In a large C-order matrix, every entry of a column is a cache miss."""
+    """One worker's cache of columns, since in a large C-order matrix each entry is a cache miss."""
 
     def __init__(self, atoms: Array, work: Workspace, frugal: bool) -> None:
         n, m = atoms.shape
         self._atoms, self._count = atoms, 0
         capacity = min(
-            int((_FRUGAL_SHARE if frugal else _SHARE) * n), _BYTES // (m * atoms.itemsize)
+            int((_MAX_COLUMN_SHARE_FRUGAL if frugal else _MAX_COLUMN_SHARE) * n),
+            _MAX_BYTES // (m * atoms.itemsize),
         )
         self._table = work.array(self, (capacity, m), atoms.dtype)
         # Each column's row of the table, or -1; the last entry serves the padding of a support.

@@ -17,11 +17,14 @@ from csrec.operators._matrix.column_store import ColumnStore
 from csrec.operators._matrix.stored_gram import StoredGram
 from csrec.operators._matrix.survey import Survey
 
-# The most memory spent on a Gram matrix, and on a copy of A with contiguous columns.
+# The most memory spent on a Gram matrix, which allows n up to about 5,800 in float64.
 GRAM_BYTES = 1 << 28
-_COPY_BYTES = 1 << 24
-# Up to this many entries, A is kept in a second precision. A larger one is converted in panels.
-_CONVERTED_ENTRIES = 1 << 17
+# The most memory spent on a copy of A with contiguous columns. It also sets the size of the pieces
+# of A from which a Gram matrix is summed.
+_MAX_COPY_BYTES = 1 << 24
+# Up to this many entries (1 MiB in float64), a copy of A is kept in a second precision. A larger
+# matrix is converted in panels at every product, which saves the memory.
+_MAX_CONVERTED_ENTRIES = 1 << 17
 
 
 class MatrixEngine(Engine):
@@ -38,7 +41,8 @@ class MatrixEngine(Engine):
         dtype = checks.working_dtype("A", matrix.dtype)
         self.matrix = _contiguous(matrix, dtype)
         self.shape, self.cost = matrix.shape, matrix.size
-        # Composites take this as leave to write out as many again, for which there must be room.
+        # A composite may write out as many entries as its parts store, so these count only if
+        # there is room for a second matrix.
         self.stored_entries = matrix.size if memory.can_spare(self.matrix.nbytes) else 0
         self.is_complex, self.precision = dtype.kind == "c", as_real(dtype)
         self._survey = Survey(self.matrix)
@@ -65,7 +69,7 @@ class MatrixEngine(Engine):
         """A in the precision of `like`, or None if that has to be formed in panels."""
         dtype = with_precision(self.matrix.dtype, like)
         if dtype not in self._by_dtype:
-            if self.matrix.size > _CONVERTED_ENTRIES:
+            if self.matrix.size > _MAX_CONVERTED_ENTRIES:
                 self._uses_panels = True
                 return None
             self._by_dtype[dtype] = self.matrix.astype(dtype)
@@ -165,7 +169,7 @@ class MatrixEngine(Engine):
     def prepare(self, dtype: DType, products: float, workers: int = 1) -> None:
         A, n = self._stored(dtype), self.shape[1]
         repaid = products >= costs.COLUMN_COPY_FROM
-        if A is not None and repaid and A.nbytes <= _COPY_BYTES and memory.can_spare(A.nbytes):
+        if A is not None and repaid and A.nbytes <= _MAX_COPY_BYTES and memory.can_spare(A.nbytes):
             self._by_columns.get_or_build(A.dtype, lambda: _in_fortran_order(A))
         # The Gram matrix costs n / 2 products.
         if dtype not in self._grams and products >= n and n * n * dtype.itemsize <= GRAM_BYTES:
@@ -176,7 +180,7 @@ class MatrixEngine(Engine):
         atoms, dtype = self._atoms(like), with_precision(self.matrix.dtype, like)
         (m, n), work = self.shape, Workspace()
         index, scale = np.arange(n)[None], 1 / (self._norms + (self._norms == 0))[None]
-        room = _COPY_BYTES if atoms.dtype == dtype else min(_COPY_BYTES, atoms.nbytes // 4)
+        room = _MAX_COPY_BYTES if atoms.dtype == dtype else min(_MAX_COPY_BYTES, atoms.nbytes // 4)
         # Each piece takes a pass over the Gram matrix, so it may grow to an eighth of that.
         for rows in panels.spans(m, max(room // (n * dtype.itemsize), n // 8)):
             piece = work.array("piece", (1, n, rows.stop - rows.start), dtype)

@@ -17,10 +17,12 @@ from csrec._runtime.types import Array, DType, with_precision
 
 # The entries of a panel, which take 512 KiB in float64 and so stay in the second-level cache.
 ENTRIES = 1 << 16
-# A panel takes at least this many neighbours in memory, so that reading them is a stream.
-_RUN = 512
-# Fewer rows than this of some gathered columns cost more to loop over than to multiply.
-_LEAST_ROWS = 32
+# A panel takes at least this many consecutive entries from each line of the matrix, so that memory
+# is read in long runs.
+_MIN_CONTIGUOUS_ENTRIES = 512
+# Gathered columns are converted at least this many rows at a time (or m / 8, if that is less), even
+# if that overfills a panel. With fewer rows, Python's loop would cost more than the products.
+_MIN_GATHERED_ROWS = 32
 
 
 def spans(length: int, step: int) -> Iterator[slice]:
@@ -57,7 +59,7 @@ def places(A: Array) -> Iterator[Place]:
     """The panels of a contiguous matrix, in the order of its memory."""
     by_rows = A.flags.c_contiguous
     count, length = A.shape if by_rows else A.T.shape
-    run = min(length, max(_RUN, ENTRIES // count))
+    run = min(length, max(_MIN_CONTIGUOUS_ENTRIES, ENTRIES // count))
     for lines, part in itertools.product(spans(count, ENTRIES // run), spans(length, run)):
         yield Place(lines, part) if by_rows else Place(part, lines)
 
@@ -78,7 +80,7 @@ def product(A: Array, x: Array, out: Array, work: Workspace, adjoint: bool) -> N
 
 
 def _row_spans(m: int, columns: int) -> Iterator[slice]:
-    return spans(m, max(ENTRIES // max(columns, 1), min(_LEAST_ROWS, m // 8)))
+    return spans(m, max(ENTRIES // max(columns, 1), min(_MIN_GATHERED_ROWS, m // 8)))
 
 
 def columns(atoms: Array, index: Array, scale: Array, out: Array, work: Workspace) -> None:

@@ -8,12 +8,16 @@ from csrec._core.linalg import matrix_survey
 from csrec._runtime import costs, memory
 from csrec._runtime.types import Array, as_real, real_view
 
-# Dither makes the rounding errors of a column independent and uniform, whatever the matrix. Their
-# sum with weights w then passes this many times ‖w‖ with a chance below 2 exp(-6 · 2.3²) = 4e-14.
-_REACH = 2.3
-# A column whose rounding is this many times the median one is not screened.
-_LOOSE = 2.0
-_CHUNK = 1 << 16
+# The error of a screened product with weights w is taken to be at most t ‖w‖ rounding steps, and
+# this is t. Dither makes the rounding errors of a column independent and uniform, whatever the
+# matrix, so the bound fails with a chance below 2 exp(−6 t²) < 4e-14.
+_ERROR_BOUND_FACTOR = 2.3
+# A column is not screened if its rounding step, relative to its norm, is over this many times the
+# median. All screened columns share one error bound, which the coarsest of them sets.
+_MAX_STEP_OVER_MEDIAN = 2.0
+# For a copy of the unit columns, rows are scaled about this many entries at a time, so that they
+# are still in cache when they are rounded.
+_CHUNK_ENTRIES = 1 << 16
 
 
 def is_tall(shape: tuple[int, ...]) -> bool:
@@ -43,12 +47,13 @@ class RoundedCopy:
         """The step of a row goes into the weights, and that of a column into the result."""
         self._inner = np.ones(len(self.bias)) if self._along else self.step
         outer = (self.step if self._along else 1) / np.where(norms > 0, norms, np.inf)
-        usual = outer <= _LOOSE * np.partition(outer, len(outer) // 2)[len(outer) // 2]
+        median = np.partition(outer, len(outer) // 2)[len(outer) // 2]
+        usual = outer <= _MAX_STEP_OVER_MEDIAN * median
         # Columns whose products `correlate` gives as zero.
         self.loose = np.flatnonzero(~usual)
         self.tight = len(self.loose) < self.most / 2
         self._outer = np.repeat(outer * usual, 1 + (self._is_complex and not self._along))
-        self._reach = _REACH * (1 + self._is_complex) ** 0.5 * self._outer.max()
+        self._reach = _ERROR_BOUND_FACTOR * (1 + self._is_complex) ** 0.5 * self._outer.max()
 
     def correlate(self, r: Array) -> tuple[Array, Array]:
         """(Roughly A^H r[b] for unit columns, a bound on the error of every entry)"""
@@ -69,7 +74,7 @@ class RoundedCopy:
 
 
 class Survey:
-    """Of a contiguous matrix. A NaN or an infinity shows in its column's norm."""
+    """One pass over a contiguous matrix. A NaN or an infinity shows in its column's norm."""
 
     def __init__(self, matrix: Array, eager: bool = False) -> None:
         self.large = (
@@ -113,7 +118,8 @@ class Survey:
         """
         screen, parts = RoundedCopy(self._matrix), real_view(self._matrix)
         scale = (1 / np.where(self.norms > 0, self.norms, np.inf)).astype(parts.dtype)
-        scale, size = scale.repeat(parts.shape[1] // len(scale)), max(4, _CHUNK // parts.shape[1])
+        scale = scale.repeat(parts.shape[1] // len(scale))
+        size = max(4, _CHUNK_ENTRIES // parts.shape[1])
         for first in range(0, len(parts), size):
             rows = slice(first, first + size)
             copy = screen.bias[rows], screen.lines[rows], screen.step[rows]

@@ -15,9 +15,9 @@ from csrec.operators._base.engine import Engine
 from csrec.operators._matrix.panels import spans
 from csrec.operators._transforms.wavelet import orthogonal_filters
 
-_DEFAULT_LEVELS = 2
-# Short signals are filtered together, up to this many samples, since the calls would cost the most.
-_TOGETHER = 1 << 14
+# Short signals are filtered in groups of up to this many samples in all. One at a time, the calls
+# would cost more than the filtering.
+_GROUP_SAMPLES = 1 << 14
 
 
 class _Group(NamedTuple):
@@ -73,13 +73,13 @@ class UndecimatedEngine(Engine):
             self._filter(source, out, high, level, axis, True)
 
     def _approximations(self, signal: Array, last: Array, work: Workspace) -> list[Array]:
-        """Where that of each level lies, from the signal itself to the coarsest."""
+        """The array for each level's approximation, from the signal itself to the coarsest."""
         spare = work.array((self, "approximations"), (2, len(signal)), signal.dtype)
         return [signal, *(spare[level % 2] for level in range(self.levels - 1)), last]
 
     def _groups(self, signals: Array, coefficients: Array) -> Iterator[_Group]:
         n = self.shape[0]
-        for some in spans(len(signals), _TOGETHER // n):
+        for some in spans(len(signals), _GROUP_SAMPLES // n):
             bands = coefficients[some].reshape(some.stop - some.start, -1, n).swapaxes(0, 1)
             yield _Group(signals[some].reshape(-1), bands)
 
@@ -138,7 +138,7 @@ class UndecimatedWavelet(Operator):
     def __init__(self, shape: Shape, wavelet: Any = "haar", level: int | None = None) -> None:
         grid = checks.grid(shape)
         most = (max(grid) - 1).bit_length()
-        level = min(_DEFAULT_LEVELS, most) if level is None else level
+        level = min(2, most) if level is None else level
         level = checks.integer("level", level, 0, most)
         engine = UndecimatedEngine(grid, orthogonal_filters(grid, wavelet), level)
         super().__init__(engine, shape=grid, wavelet=wavelet, level=level)

@@ -15,7 +15,7 @@ def screening(monkeypatch):
     """Every matrix gets a screen, and the store of columns overflows."""
     monkeypatch.setattr(costs, "CACHED_ENTRIES", 0)
     monkeypatch.setattr(costs, "SCREEN_SHORTEST_LINE", 0)
-    monkeypatch.setattr(column_store, "_BYTES", 1 << 16)
+    monkeypatch.setattr(column_store, "_MAX_BYTES", 1 << 16)
     return monkeypatch
 
 
