@@ -8,24 +8,41 @@ from csrec._runtime.types import Array
 from csrec.sketches._columns import BitTests, seeds
 from csrec.sketches._sketch import Sketch, largest, tally
 
-# These counts are part of the file format. Each pass has this many trials, this many buckets for
-# each spike of its budget but no fewer than the next number, and shrinks the budget this much.
-_TRIALS, _BUCKETS_PER_SPIKE, _LEAST_BUCKETS, _SHRINK = 5, 4, 48, 8
-_STREAM = 3
-# The passes are repeated while a round leaves no more than this share of the residual.
-_PROGRESS, _MOST_ROUNDS = 0.95, 100
+# The sizes and the stream of seeds are part of the file format (see docs/sketches.md), so saved
+# sketches depend on them.
+
+# Each pass hashes the keys in this many independent trials, and keeps those that a majority find.
+_TRIALS = 5
+# A trial has this many buckets for each spike of the pass's budget, so that most spikes have a
+# bucket to themselves.
+_BUCKETS_PER_SPIKE = 4
+# A trial has at least this many buckets, so that collisions are rare under a small budget too.
+_MIN_BUCKETS = 48
+# Each pass's budget of spikes is the last one's divided by this, since a pass finds most of those
+# that are left.
+_BUDGET_DIVISOR = 8
+# The stream of seeds for the hashes. HHS Pursuit has streams 1 and 2.
+_SEED_STREAM = 3
+
+# The rest affect only decoding.
+
+# A round runs every pass once. From the third on, decoding stops at a round that leaves more than
+# this share of the least residual norm so far.
+_STALL_RATIO = 0.95
+# A limit on the rounds, which bounds the time where the residual keeps falling slowly.
+_MAX_ROUNDS = 100
 
 
 def _budgets(k: int) -> list[int]:
-    budgets = [k, -(-k // _SHRINK)]
-    while budgets[-1] > _SHRINK:
-        budgets.append(-(-budgets[-1] // _SHRINK))
+    budgets = [k, -(-k // _BUDGET_DIVISOR)]
+    while budgets[-1] > _BUDGET_DIVISOR:
+        budgets.append(-(-budgets[-1] // _BUDGET_DIVISOR))
     return budgets
 
 
 def measurements(n: int, k: int, seed: int) -> BitTests:
-    stages = [(1, max(_BUCKETS_PER_SPIKE * b, _LEAST_BUCKETS), _TRIALS) for b in _budgets(k)]
-    return BitTests(n, stages, seeds(seed, _STREAM))
+    stages = [(1, max(_BUCKETS_PER_SPIKE * b, _MIN_BUCKETS), _TRIALS) for b in _budgets(k)]
+    return BitTests(n, stages, seeds(seed, _SEED_STREAM))
 
 
 def chain(tests: BitTests, data: Array, k: int, tolerance: float) -> tuple[Sparse, float, int]:
@@ -37,7 +54,7 @@ def chain(tests: BitTests, data: Array, k: int, tolerance: float) -> tuple[Spars
 
     x = best = Sparse.zeros(1, data.dtype)
     residual, least, passes = data.copy(), tests.norm(data), 0
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         if least <= tolerance:
             break
         for stage, budget in enumerate(_budgets(k)):
@@ -48,7 +65,7 @@ def chain(tests: BitTests, data: Array, k: int, tolerance: float) -> tuple[Spars
         norm, before = tests.norm(without(pruned, data.copy())), least
         if norm < least:
             best, least = pruned, norm
-        if norm > _PROGRESS * before and passes > 2 * len(tests.stages):
+        if norm > _STALL_RATIO * before and passes > 2 * len(tests.stages):
             break
     return best, least, passes
 

@@ -12,22 +12,26 @@ from csrec._core.linalg import blas
 from csrec._core.sketches import sketch_columns
 from csrec._runtime.types import Array
 
-_MASK = 2**64 - 1
-# Keys that stay in cache while their waves are multiplied, and while they are sorted by bucket.
-_RUN, _SORTED = 512, 4096
+# Python's integers do not wrap around, so SplitMix64's sums and products are cut to 64 bits.
+_UINT64_MASK = 2**64 - 1
+# `Waves` encodes this many keys in one matrix product, so that their factors stay in cache.
+_WAVE_CHUNK_KEYS = 512
+# `BitTests` adds this many keys at a time, so that they stay in cache while they are sorted by
+# bucket.
+_BIT_TEST_CHUNK_KEYS = 4096
 
 
 def seeds(seed: int, stream: int) -> Iterator[int]:
     """SplitMix64, started at a place that depends on both numbers."""
 
     def mixed(z: int) -> int:
-        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 & _MASK
-        z = (z ^ z >> 27) * 0x94D049BB133111EB & _MASK
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 & _UINT64_MASK
+        z = (z ^ z >> 27) * 0x94D049BB133111EB & _UINT64_MASK
         return z ^ z >> 31
 
     state = mixed(seed) ^ mixed(stream)
     while True:
-        state = state + 0x9E3779B97F4A7C15 & _MASK
+        state = state + 0x9E3779B97F4A7C15 & _UINT64_MASK
         yield mixed(state)
 
 
@@ -56,8 +60,8 @@ class BitTests:
         return np.concatenate(self.stages)
 
     def add(self, data: Array, keys: Array, values: Array) -> None:
-        for start in range(0, len(keys), _SORTED):
-            some = slice(start, start + _SORTED)
+        for start in range(0, len(keys), _BIT_TEST_CHUNK_KEYS):
+            some = slice(start, start + _BIT_TEST_CHUNK_KEYS)
             sketch_columns.add(data.reshape(-1, self.width), self._plan, keys[some], values[some])
 
     def read(self, data: Array, stage: int, floor: float) -> tuple[Array, Array]:
@@ -92,9 +96,11 @@ class Waves:
         return first, second
 
     def add(self, data: Array, keys: Array, values: Array) -> None:
-        for start in range(0, len(keys), _RUN):
+        for start in range(0, len(keys), _WAVE_CHUNK_KEYS):
             self.encode(
-                self.factors(keys[start : start + _RUN]), values[start : start + _RUN], data
+                self.factors(keys[start : start + _WAVE_CHUNK_KEYS]),
+                values[start : start + _WAVE_CHUNK_KEYS],
+                data,
             )
 
     def encode(self, factors: tuple[Array, Array], values: Array, data: Array) -> None:

@@ -14,21 +14,49 @@ from csrec.sketches import _chaining
 from csrec.sketches._columns import BitTests, Waves, seeds
 from csrec.sketches._sketch import Sketch, largest, tally
 
-# These counts are part of the file format. The design is for at least this many spikes. Each
-# scale is this many times the last, and has this many trials of this many buckets a spike. The
-# estimation sketch has this many real numbers a spike.
-_LEAST_SPIKES, _SCALE_STEP, _TRIALS, _BUCKETS_PER_SPIKE, _WAVES_PER_SPIKE = 24, 4, 3, 4, 16
-_IDENTIFICATION, _ESTIMATION = 1, 2
+# The sizes and the streams of seeds are part of the file format (see docs/sketches.md), so saved
+# sketches depend on them.
 
-# A key needs this many votes at one scale.
-_VOTES = 2
-# An iteration must leave no more than this share of the residual, at least every other time.
-_PROGRESS, _PATIENCE, _MOST_ITERATIONS = 0.98, 2, 200
-# An entry must stand this many standard errors above the estimation noise.
-_SIGNIFICANT = 2.0
-# Jacobi's iteration is used while its error shrinks by about this factor a step.
-_CONTRACTION, _MOST_STEPS = 0.6, 300
-_LARGEST_GRAM = 2000
+# The sketch is sized for s = k / eps² spikes, but for at least this many, since collisions would be
+# too likely among fewer buckets.
+_MIN_SPIKES = 24
+# The identification sketch has the scales 1, 4, 16, ... up to s, and this is their ratio. A larger
+# ratio makes fewer scales, and so a smaller sketch.
+_SCALE_RATIO = 4
+# Each scale hashes the keys in this many independent trials, the fewest in which two can outvote
+# one.
+_TRIALS = 3
+# A trial has this many buckets for each of the s spikes, so that most have a bucket to themselves.
+_BUCKETS_PER_SPIKE = 4
+# The estimation sketch has at least this many real numbers for each of the s spikes. A fit has at
+# most 6s unknowns, so it is always well overdetermined.
+_WAVES_PER_SPIKE = 16
+# The stream of seeds for the hashes of the identification sketch.
+_IDENTIFICATION_STREAM = 1
+# The stream of seeds for the frequencies of the estimation sketch.
+_ESTIMATION_STREAM = 2
+
+# The rest affect only decoding.
+
+# A key becomes a candidate if this many trials at one scale point to it, which is a majority.
+_MIN_VOTES = 2
+# An iteration stalls if it leaves at least this share of the least residual norm so far.
+_STALL_RATIO = 0.98
+# Decoding stops after this many stalls in a row, so that one poor iteration is forgiven.
+_MAX_STALLS = 2
+# A limit on the iterations, which bounds the time where the residual keeps falling slowly.
+_MAX_ITER = 200
+# An entry is kept if it is over this many standard errors of the fit from zero. About 5% of the
+# entries that are pure noise pass, and a higher bar would lose more of the small true ones.
+_MIN_Z_SCORE = 2.0
+# The fit uses Jacobi's iteration if each step multiplies its error by less than this. Where it
+# would converge more slowly, or diverge, the fit uses conjugate gradients.
+_MAX_JACOBI_RATE = 0.6
+# A limit on the steps of either method. It is only a safeguard, as the fit is well conditioned.
+_MAX_FIT_STEPS = 300
+# The fit forms the Gram matrix of up to this many keys, which takes 32 MB. With more, each step
+# encodes and correlates instead.
+_MAX_GRAM_KEYS = 2000
 
 
 class HHSSketch(Sketch):
@@ -95,12 +123,12 @@ class HHSSketch(Sketch):
         if self.eps > 1:
             raise ValueError(f"eps must be above 0 and at most 1, got {eps!r}")
         self._spikes = math.ceil(min(self.k / self.eps / self.eps, self.n))
-        spikes = max(self._spikes, _LEAST_SPIKES)
-        scales = [_SCALE_STEP**i for i in range(64) if _SCALE_STEP**i <= spikes]
+        spikes = max(self._spikes, _MIN_SPIKES)
+        scales = [_SCALE_RATIO**i for i in range(64) if _SCALE_RATIO**i <= spikes]
         stages = [(j, -(-_BUCKETS_PER_SPIKE * spikes // j), _TRIALS) for j in scales]
-        self._tests = BitTests(self.n, stages, seeds(self.seed, _IDENTIFICATION))
+        self._tests = BitTests(self.n, stages, seeds(self.seed, _IDENTIFICATION_STREAM))
         count = math.isqrt(_WAVES_PER_SPIKE * spikes // 4 - 1) + 1
-        self._waves = Waves(self.n, count, seeds(self.seed, _ESTIMATION))
+        self._waves = Waves(self.n, count, seeds(self.seed, _ESTIMATION_STREAM))
         self._parts = [self._tests, self._waves]
         if chaining:
             self._chain = _chaining.measurements(self.n, self.k, self.seed)
@@ -121,14 +149,14 @@ class HHSSketch(Sketch):
             x = best = _chaining.chain(self._chain, rest[0], self.k, tolerance)[0]
         left_tests, left_waves = residual(x)
         least, stalls, n_iter = float(np.linalg.norm(left_waves)), 0, 0
-        while least > tolerance and stalls < _PATIENCE and n_iter < _MOST_ITERATIONS:
+        while least > tolerance and stalls < _MAX_STALLS and n_iter < _MAX_ITER:
             merged = x.merge(self._identify(left_tests, tolerance / 4)).trimmed()
             change, noise = self._estimate(merged.index, left_waves)
             estimate = Sparse(merged.index, merged.value + change)
-            x = largest(estimate, 2 * self._spikes, max(_SIGNIFICANT * noise, tolerance / 8))
+            x = largest(estimate, 2 * self._spikes, max(_MIN_Z_SCORE * noise, tolerance / 8))
             left_tests, left_waves = residual(x)
             norm, n_iter = float(np.linalg.norm(left_waves)), n_iter + 1
-            stalls = 0 if norm < _PROGRESS * least else stalls + 1
+            stalls = 0 if norm < _STALL_RATIO * least else stalls + 1
             if norm < least:
                 best, least = x, norm
         return best, least, n_iter
@@ -138,8 +166,8 @@ class HHSSketch(Sketch):
         found = Sparse.zeros(1, data.dtype)
         for scale in range(len(self._tests.stages)):
             votes = tally(self._tests.read(data, scale, floor)[0])
-            found += votes.where(votes.value >= _VOTES).trimmed()
-        return largest(found, 4 * max(self._spikes, _LEAST_SPIKES), 0).index
+            found += votes.where(votes.value >= _MIN_VOTES).trimmed()
+        return largest(found, 4 * max(self._spikes, _MIN_SPIKES), 0).index
 
     def _estimate(self, index: Array, data: Array) -> tuple[Array, float]:
         """The least-squares fit of the estimation sketch on `index`, and its standard error."""
@@ -149,7 +177,7 @@ class HHSSketch(Sketch):
         normal, rhs = _normal(waves, factors), waves.correlate(factors, data)[None]
         equations = Equations(rhs, np.array([data @ data]), floor=1e-14, rtol=1e-3)
         fit = iterate(
-            normal, equations, _MOST_STEPS, conjugate=not _jacobi_contracts(normal, rhs)
+            normal, equations, _MAX_FIT_STEPS, conjugate=not _jacobi_contracts(normal, rhs)
         ).x
         left = data.copy()
         waves.encode(factors, -fit[0], left)
@@ -157,7 +185,7 @@ class HHSSketch(Sketch):
 
 
 def _normal(waves: Waves, factors: tuple[Array, Array]) -> Hermitian:
-    if len(factors[0]) <= _LARGEST_GRAM:
+    if len(factors[0]) <= _MAX_GRAM_KEYS:
         G = waves.gram(factors)
         return lambda p, out, active: normal_equations.gram_product(G, p, out, active)
 
@@ -177,4 +205,4 @@ def _jacobi_contracts(normal: Hermitian, like: Array) -> bool:
         normal(error, image, np.ones(1, np.uint8))
         error -= image
         rate = float(np.linalg.norm(error))
-    return rate < _CONTRACTION
+    return rate < _MAX_JACOBI_RATE

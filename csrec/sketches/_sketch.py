@@ -21,15 +21,22 @@ from csrec._runtime.types import Array
 from csrec.sketches import _format
 from csrec.sketches._columns import BitTests, Waves
 
-# Repeated keys are merged this many updates at a time, and encoded this many keys a task.
-_SEGMENT, _TASK = 1 << 20, 1 << 15
-# The sum of all magnitudes must stay below this, so that no entry can overflow.
-_MOST_MASS = 1e300
+# Repeated keys are merged within segments of this many updates. Longer segments find more repeats,
+# but need a larger hash table.
+_SEGMENT_UPDATES = 1 << 20
+# A thread encodes this many distinct keys in one task. Each task fills its own copy of the sketch,
+# so it needs enough keys to repay that.
+_KEYS_PER_TASK = 1 << 15
+# The most memory in all the copies of the sketch that tasks hold at one time.
+_MAX_TASK_COPIES_BYTES = 1 << 30
+# The sum of the magnitudes of all updates must stay below this. It is well under the largest
+# double, 1.8e308, so that no measurement can overflow.
+_MAX_MASS = 1e300
+# The relative rounding error of a measurement, which is a double.
 _EPS = float(np.finfo(float).eps)
-# A residual within this many times the accumulated rounding is an exact fit.
-_FIT_WITHIN = 16
-# The tasks that run together each fill a copy of the sketch, up to this much in all.
-_WAVE_BYTES = 1 << 30
+# A residual norm within this many times `State.rounding` counts as an exact fit. The margin allows
+# for the rounding that decoding adds.
+_FIT_ROUNDING_FACTOR = 16
 
 
 class State(NamedTuple):
@@ -44,8 +51,8 @@ class State(NamedTuple):
 
     def absorbing(self, mass: float, rounding: float = 0.0) -> "State":
         total = self.mass + mass
-        if not total < _MOST_MASS:
-            raise ValueError(f"values must sum to under {_MOST_MASS} in magnitude, got {total}")
+        if not total < _MAX_MASS:
+            raise ValueError(f"values must sum to under {_MAX_MASS} in magnitude, got {total}")
         return State(self.data, total, math.hypot(self.rounding, rounding, _EPS * total))
 
 
@@ -140,7 +147,7 @@ class Sketch(Rebuilt, abc.ABC):
                 if len(tasks) == 1:
                     self._encode(change, *tasks[0])
                     continue
-                size = max(1, min(4 * workers, _WAVE_BYTES // self.nbytes))
+                size = max(1, min(4 * workers, _MAX_TASK_COPIES_BYTES // self.nbytes))
                 for first in range(0, len(tasks), size):
                     wave = tasks[first : first + size]
                     for piece in run_all(encoded, wave, workers):
@@ -161,7 +168,7 @@ class Sketch(Rebuilt, abc.ABC):
         """
         data, mass, rounding = self._state
         exponent = math.frexp(mass)[1]
-        tolerance = _FIT_WITHIN * math.ldexp(rounding, -exponent)
+        tolerance = _FIT_ROUNDING_FACTOR * math.ldexp(rounding, -exponent)
         with limit_blas(1):
             x, norm, n_iter = self._decode(np.ldexp(data, -exponent), tolerance)
         entries = storage.store(Sparse(x.index, np.ldexp(x.value, exponent)), self.n)
@@ -225,7 +232,7 @@ class Sketch(Rebuilt, abc.ABC):
             raise ValueError(
                 f"{self!r} has {self.nbytes} bytes of data, but it holds {data.nbytes}"
             )
-        bounded = header.rounding <= header.mass < _MOST_MASS and header.rounding >= 0
+        bounded = header.rounding <= header.mass < _MAX_MASS and header.rounding >= 0
         if not (bounded and np.abs(data).max() <= 2 * header.mass):
             raise ValueError("its numbers are not those of any signal")
         self._start(State(data, header.mass, header.rounding))
@@ -305,10 +312,13 @@ def _updates(indices: ArrayLike, values: ArrayLike, n: int) -> tuple[Array, Arra
 
 def _tasks(keys: Array, amounts: Array) -> Iterator[list[tuple[Array, Array]]]:
     """For each segment of the updates, its distinct keys and their totals, in pieces."""
-    for start in range(0, len(keys), _SEGMENT):
-        some = np.s_[None, start : start + _SEGMENT]
+    for start in range(0, len(keys), _SEGMENT_UPDATES):
+        some = np.s_[None, start : start + _SEGMENT_UPDATES]
         index = np.require(keys[some], np.intp, ["C", "ALIGNED"])
         raw = Sparse(index, np.require(amounts[some], float, ["C", "ALIGNED"]))
         merged = raw.merge(raw.index[:, :0]).trimmed()
-        pieces = (np.s_[0, first : first + _TASK] for first in range(0, merged.width, _TASK))
+        pieces = (
+            np.s_[0, first : first + _KEYS_PER_TASK]
+            for first in range(0, merged.width, _KEYS_PER_TASK)
+        )
         yield [(merged.index[piece], merged.value[piece]) for piece in pieces]

@@ -70,7 +70,7 @@ def test_every_size_and_scale(make, rng, n, k, scale):
 
 
 def test_estimation_without_a_gram_block(rng, monkeypatch):
-    monkeypatch.setattr(_hhs, "_LARGEST_GRAM", 0)
+    monkeypatch.setattr(_hhs, "_MAX_GRAM_KEYS", 0)
     keys = rng.choice(2**32, 50, replace=False)
     assert_exact(of(csrec.HHSSketch, 2**32, 50, keys).recover(), keys, np.ones(50))
 
