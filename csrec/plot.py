@@ -22,12 +22,13 @@ with extras.needing("plot"):
 
 __all__ = ["convergence", "images", "phase_diagram", "recovery", "spectrum"]
 
-# Beyond this many nonzero entries, markers would run together.
-_MOST_MARKERS = 500
-# The error of a picture is shown this many times as bright.
+# A signal with more nonzero entries than this is drawn as a line, since markers would run together.
+_MAX_MARKERS = 500
+# The error of a picture is shown this many times as bright, or a good recovery's would look black.
 _ERROR_GAIN = 5
-# Contours start this far above a spectrum's median, which is clear of its noise.
-_OVER_MEDIAN = 6
+# The lowest contour of a spectrum is at this multiple of its median magnitude. Most bins hold only
+# noise, so the median is the noise level, and noise seldom reaches this multiple of it.
+_LOWEST_CONTOUR_OVER_MEDIAN = 6
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -76,7 +77,7 @@ def recovery(
     for label, signal in signals.items():
         shown, at = np.abs(signal) if magnitudes else signal, np.flatnonzero(signal)
         color, marker = ("0.6", "o") if label == "truth" else ("C0", "x")
-        if len(at) > _MOST_MARKERS:
+        if len(at) > _MAX_MARKERS:
             ax.plot(shown, color=color, linewidth=0.8, label=label)
         else:
             ax.vlines(at, 0, shown[at], color=color, linewidth=0.8)
@@ -271,7 +272,9 @@ def spectrum(result: Spectrum | Tones, *, ax: Axes | None = None) -> Axes:
         ax.plot(*frequencies, sizes, linewidth=0.8)
         return ax
     highest = float(sizes.max()) or 1
-    lowest = min(max(_OVER_MEDIAN * float(np.median(sizes)), highest / 100), highest / 2)
+    lowest = min(
+        max(_LOWEST_CONTOUR_OVER_MEDIAN * float(np.median(sizes)), highest / 100), highest / 2
+    )
     ax.contour(*frequencies, sizes, np.geomspace(lowest, highest, 9), colors="C0", linewidths=0.6)
     ax.set_ylabel("frequency")
     return ax

@@ -10,8 +10,6 @@ from scipy.special import ndtr, ndtri
 from csrec._runtime import checks
 from csrec._runtime.types import Array
 
-_KINDS = ("real", "complex", "nonneg")
-
 
 def welch_bound(m: int, n: int) -> float:
     """The least coherence that an m by n matrix can have.
@@ -56,7 +54,7 @@ def _curve(t: Array, kind: str) -> tuple[Array, Array]:
 
 def _on_curve(target: Array, coordinate: int, kind: str) -> tuple[Array, Array]:
     """The point of the curve with this coordinate; both fall as t grows."""
-    checks.choice("kind", kind, _KINDS)
+    checks.choice("kind", kind, ("real", "complex", "nonneg"))
     low, high = np.zeros(target.shape), np.full(target.shape, 30.0)
     for _ in range(60):
         middle = (low + high) / 2

@@ -11,8 +11,9 @@ from csrec.operators._algebra.real_view import RealView
 from csrec.operators._base.engine import Engine
 from csrec.operators._fourier.shift_gram import ShiftGram
 
-# Columns and their products are formed about this many entries at a time.
-_CHUNK = 1 << 21
+# Columns and rows of the Gram matrix are formed about this many entries at a time (16 MiB of
+# doubles), which keeps the matrix products efficient without holding all n² entries.
+_CHUNK_ENTRIES = 1 << 21
 
 
 def real_engine(A: Matrix) -> Engine:
@@ -31,7 +32,7 @@ def columns(engine: Engine, index: Array) -> Array:
 
 
 def _blocks(engine: Engine) -> Iterator[Array]:
-    n, step = engine.shape[1], max(1, _CHUNK // max(engine.shape))
+    n, step = engine.shape[1], max(1, _CHUNK_ENTRIES // max(engine.shape))
     return (np.arange(first, min(first + step, n)) for first in range(0, n, step))
 
 

@@ -17,9 +17,9 @@ from csrec._runtime.threads import count_workers, limit_blas, run_all
 from csrec._runtime.types import Array, Seed
 from csrec.solvers._base import solver_arguments
 
-_VALUES = ("gaussian", "signs", "complex", "nonneg")
-# Each matrix serves this many trials.
-_PER_MATRIX = 10
+# A new matrix is drawn after this many trials. Trials that share a matrix are solved faster, as one
+# batch, but are not fully independent.
+_TRIALS_PER_MATRIX = 10
 
 
 class PhaseTransition(NamedTuple):
@@ -106,7 +106,7 @@ def phase_transition(
     m, trials = checks.integer("m", m, 1), checks.integer("trials", trials, 1)
     deltas = _grid("deltas", deltas, np.arange(1, 10) / 10)
     rhos = _grid("rhos", rhos, np.arange(1, 11) / 20)
-    checks.choice("values", values, _VALUES)
+    checks.choice("values", values, ("gaussian", "signs", "complex", "nonneg"))
     solve, workers, cancelled = _uniform(solver), count_workers(workers), Flag()
     points = list(itertools.product(rhos, deltas))
     cells = list(zip(points, np.random.default_rng(rng).spawn(len(points)), strict=True))
@@ -114,12 +114,12 @@ def phase_transition(
     def rate(cell: tuple[tuple[float, float], np.random.Generator]) -> float:
         ((rho, delta), generator), hits = cell, 0
         n, k = round(m / delta), max(1, round(rho * m))
-        for first in range(0, trials, _PER_MATRIX):
+        for first in range(0, trials, _TRIALS_PER_MATRIX):
             if cancelled.raised:
                 break
             A, X = (
                 ensemble(m, n, rng=generator),
-                _planted(n, k, min(_PER_MATRIX, trials - first), values, generator),
+                _planted(n, k, min(_TRIALS_PER_MATRIX, trials - first), values, generator),
             )
             with trying():
                 errors = np.linalg.norm(solve(A, A @ X, k) - X, axis=0)

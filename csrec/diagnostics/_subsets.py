@@ -14,9 +14,17 @@ from csrec.operators._algebra.operator import Operator, as_engine
 from csrec.operators._base.engine import Engine
 from csrec.operators._fourier.shift_gram import ShiftGram
 
-# The work done unasked and the most done on request, in units of about 10 ns.
-_MODEST, _MOST = 2e8, 3e9
-_RESTARTS, _ROUNDS = 6, 30
+# By default, all subsets are tried if that takes no more work than this. The unit is that of
+# `_work`, about 10 ns, so this is about 2 seconds.
+_MAX_DEFAULT_WORK = 2e8
+# `exact=True` is refused above this much work, which is about 30 seconds.
+_MAX_EXACT_WORK = 3e9
+# The lower bound on the restricted isometry constant is sought from this many random supports, half
+# for each end of the spectrum. More can only tighten the bound, at a cost in proportion.
+_POWER_RESTARTS = 6
+# Each of those searches ends when its support stops changing, or after this many steps in case it
+# cycles.
+_MAX_POWER_STEPS = 30
 
 
 class Bounds(NamedTuple):
@@ -51,8 +59,8 @@ def _work(n: int, size: int, rows: int) -> float:
 
 def _enumerate(exact: bool | None, work: float, what: str) -> bool:
     if exact is None:
-        return work <= _MODEST
-    if checks.flag("exact", exact) and work > _MOST:
+        return work <= _MAX_DEFAULT_WORK
+    if checks.flag("exact", exact) and work > _MAX_EXACT_WORK:
         raise ValueError(
             f"exact=True would try too many subsets of columns for {what}, "
             f"about {work / 1e8:.0e} seconds' worth; leave it out to get bounds"
@@ -166,9 +174,9 @@ def _gershgorin(engine: Engine, k: int) -> float:
 def _worst_found(engine: Engine, k: int, rng: np.random.Generator) -> float:
     """Truncated power iterations towards each end of the spectrum, from random supports."""
     A, n, worst = Operator(engine), engine.shape[1], 0.0
-    for restart in range(_RESTARTS):
+    for restart in range(_POWER_RESTARTS):
         end, support = -(restart % 2), rng.choice(n, k, replace=False)
-        for _ in range(_ROUNDS):
+        for _ in range(_MAX_POWER_STEPS):
             atoms = columns(engine, support)
             values, vectors = np.linalg.eigh(atoms.conj() @ atoms.T)
             worst = max(worst, float(np.abs(values - 1).max()))

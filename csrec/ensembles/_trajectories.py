@@ -7,8 +7,12 @@ import numpy as np
 from csrec._runtime import checks, memory
 from csrec._runtime.types import Array, Shape
 
-# The golden ratio less one, and its two counterparts for points on a sphere.
-_GOLDEN, _GOLDEN_MEANS = (5**0.5 - 1) / 2, (0.465571231876768, 0.682327803828019)
+# 1/φ = φ − 1. Angles that advance by this fraction of their range are spread nearly evenly, however
+# many of them are taken.
+_INVERSE_GOLDEN_RATIO = (5**0.5 - 1) / 2
+# The two-dimensional golden means, which do the same on a sphere. They are the steps in a spoke's
+# height and in its azimuth: t² and t, for the real root t of t³ + t = 1.
+_GOLDEN_MEANS = (0.465571231876768, 0.682327803828019)
 
 
 def radial_points(
@@ -43,11 +47,11 @@ def radial_points(
     memory.require(16 * len(grid) * spokes * samples, f"{spokes * samples:,} points")
     golden = checks.flag("golden", golden)
     if len(grid) == 2:
-        angle = np.pi * turn * (_GOLDEN if golden else 1 / spokes)
+        angle = np.pi * turn * (_INVERSE_GOLDEN_RATIO if golden else 1 / spokes)
         directions = np.c_[np.cos(angle), np.sin(angle)]
     else:
         height = turn * _GOLDEN_MEANS[0] % 1 if golden else (turn + 0.5) / spokes
-        angle = 2 * np.pi * turn * (_GOLDEN_MEANS[1] if golden else _GOLDEN)
+        angle = 2 * np.pi * turn * (_GOLDEN_MEANS[1] if golden else _INVERSE_GOLDEN_RATIO)
         ring = np.sqrt(1 - height**2)
         directions = np.c_[height, ring * np.cos(angle), ring * np.sin(angle)]
     along = (np.arange(samples) - samples // 2) / samples

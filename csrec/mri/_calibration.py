@@ -9,15 +9,23 @@ from csrec._runtime.types import Array
 from csrec.operators._base import krylov
 from csrec.operators._fourier.nonuniform import NonuniformEngine
 
-# The centre is at most the first number of samples wide, and at least the second.
-_WIDEST, _NARROWEST = 24, 6
-# Points are fitted on a grid this much wider, since those at its edge wrap around.
-_MARGIN = 8
-# A place on that grid counts as sampled if a point is within this distance of it.
-_NEAR = 0.8
-_GRIDDING_STEPS = 12
-# More entries than this along the first axis may be k-space, and not coils.
-_FEW_COILS = 16
+# The calibration region, the fully sampled centre of k-space, is cut to this many samples a side.
+# Sensitivities are smooth, so a wider region adds more time than information.
+_MAX_CALIBRATION_WIDTH = 24
+# A region with fewer samples a side than this is refused, as it holds too few patches for ESPIRiT.
+_MIN_CALIBRATION_WIDTH = 6
+# Points off the grid are fitted on a grid that is this many samples wider than the widest
+# calibration region, since those at its edge wrap around.
+_GRIDDING_MARGIN = 8
+# A place on that grid counts as sampled if a point is within this many cycles per field of view. In
+# a plane, points one cycle apart leave no place further than √2/2 ≈ 0.71 from one of them.
+_MAX_DISTANCE_TO_POINT = 0.8
+# The most conjugate gradient steps in that fit. Few are needed, since the density weights
+# precondition it.
+_MAX_GRIDDING_STEPS = 12
+# A first axis of up to this length is always taken to be the coils, since one of a few coils may
+# well be the strongest by far. A longer one is refused if it peaks in the middle as k-space does.
+_MAX_UNCHECKED_COILS = 16
 
 
 def _energy_along(energy: Array, axis: int) -> Array:
@@ -25,7 +33,7 @@ def _energy_along(energy: Array, axis: int) -> Array:
 
 
 def _middle_share(profile: Array) -> float:
-    """Of the energy, in the middle quarter."""
+    """The share of the energy that lies in the middle quarter."""
     size = len(profile)
     return float(profile[np.abs(np.arange(size) - size // 2) <= size / 8].sum() / profile.sum())
 
@@ -39,7 +47,7 @@ def check_layout(kspace: Array) -> None:
     profiles = [_energy_along(energy, axis) for axis in range(kspace.ndim)]
     first = profiles[0]
     peaked = first[len(first) // 2] > 10 * np.median(first) and _middle_share(first) > 0.6
-    if len(first) > _FEW_COILS and peaked:
+    if len(first) > _MAX_UNCHECKED_COILS and peaked:
         raise ValueError(
             f"kspace must have its coils first, but axis 0 of {kspace.shape} looks like k-space: "
             "try np.moveaxis(kspace, -1, 0), or kspace[None] for one coil"
@@ -71,14 +79,18 @@ def sampled_centre(sampled: Array, advice: str) -> tuple[slice, ...]:
                 wider = slice(box[axis].start - before, box[axis].stop + after)
                 inside = wider.start >= 0 and wider.stop <= size
                 tried = (*box[:axis], wider, *box[axis + 1 :])
-                if inside and wider.stop - wider.start <= _WIDEST and sampled[tried].all():
+                if (
+                    inside
+                    and wider.stop - wider.start <= _MAX_CALIBRATION_WIDTH
+                    and sampled[tried].all()
+                ):
                     box[axis], grown = wider, True
     widths = tuple((each.stop - each.start) * found for each in box)
-    needed = tuple(min(_NARROWEST, size) for size in grid)
+    needed = tuple(min(_MIN_CALIBRATION_WIDTH, size) for size in grid)
     if any(width < least for width, least in zip(widths, needed, strict=True)):
         raise ValueError(
-            f"kspace needs a fully sampled centre of at least {needed}, and better {_WIDEST} a "
-            f"side, but has one of {widths}; {advice}"
+            f"kspace needs a fully sampled centre of at least {needed}, and better "
+            f"{_MAX_CALIBRATION_WIDTH} a side, but has one of {widths}; {advice}"
         )
     return tuple(box)
 
@@ -104,12 +116,12 @@ def gridded(kspace: Array, points: Array, grid: tuple[int, ...]) -> Array:
     """The centre of the k-space of the coarse coil images that best fit the points near it."""
     from scipy.spatial import KDTree
 
-    small = tuple(min(size, _WIDEST + _MARGIN) for size in grid)
+    small = tuple(min(size, _MAX_CALIBRATION_WIDTH + _GRIDDING_MARGIN) for size in grid)
     near = (np.abs(points) <= np.array(small) / 2).all(axis=1)
     places = np.indices(small).reshape(len(small), -1).T - np.array(small) // 2
     distance = KDTree(points[near]).query(places)[0] if near.any() else np.full(len(places), np.inf)
     advice = "the points must cover it at least once for each cycle per field of view"
-    box = sampled_centre(distance.reshape(small) <= _NEAR, advice)
+    box = sampled_centre(distance.reshape(small) <= _MAX_DISTANCE_TO_POINT, advice)
 
     engine, work = NonuniformEngine(small, points[near], 1.0, False, 1e-4), Workspace()
     weights, y = engine.density_weights / engine.shape[1], kspace[:, near].astype(complex)
@@ -122,7 +134,7 @@ def gridded(kspace: Array, points: Array, grid: tuple[int, ...]) -> Array:
 
     rhs = engine.backward(weights * y, images, work)
     x = krylov.iterate(
-        normal, krylov.Equations(rhs, row_norms.inner(rhs, rhs), 1e-3), _GRIDDING_STEPS
+        normal, krylov.Equations(rhs, row_norms.inner(rhs, rhs), 1e-3), _MAX_GRIDDING_STEPS
     ).x
     axes = tuple(range(1, 1 + len(small)))
     spectra = scipy.fft.fftn(np.fft.ifftshift(x.reshape(-1, *small), axes), axes=axes)

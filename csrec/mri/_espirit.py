@@ -10,21 +10,25 @@ from csrec._runtime.memory import Flag
 from csrec._runtime.threads import run_all
 from csrec._runtime.types import Array, DType
 
-# The width of a patch of k-space, by the number of axes.
-_PATCH = {1: 6, 2: 6, 3: 4}
-# Patches span the directions whose singular values are above this share of the largest.
-_SIGNAL = 0.02
-# The power method starts from coarse coil images, which are close already.
+# The width of a patch of k-space (ESPIRiT's kernel), by the number of axes. Wider patches resolve
+# finer sensitivities, but the Gram matrix has up to coils · width^axes rows, so volumes get less.
+_PATCH_WIDTH_BY_AXES = {1: 6, 2: 6, 3: 4}
+# The signal subspace of the patches has the singular values above this share of the largest. A
+# lower cutoff lets noise into it, and a higher one loses detail of the sensitivities.
+_SINGULAR_VALUE_CUTOFF = 0.02
+# The steps of the power method at each pixel. Few are needed, because it starts from coarse coil
+# images, which are close to the eigenvectors already.
 _POWER_STEPS = 12
-# Pixels are taken so many at a time that their matrices have about this many entries.
-_CHUNK = 1 << 17
+# Pixels are taken in chunks whose coils × coils matrices have about this many entries in all, so
+# that the steps of the power method find them in cache.
+_CHUNK_ENTRIES = 1 << 17
 
 
 def _correlations(centre: Array) -> Array:
     """For each pair of coils, the projection on the patches' span, summed over equal shifts."""
     coils, *widths = centre.shape
     axes = sum(width > 1 for width in widths)
-    patch = [min(_PATCH.get(axes, 3), (width + 1) // 2) for width in widths]
+    patch = [min(_PATCH_WIDTH_BY_AXES.get(axes, 3), (width + 1) // 2) for width in widths]
     windows = sliding_window_view(centre, (coils, *patch)).reshape(-1, coils * math.prod(patch))
     # The smaller of the two Gram matrices has the same singular values.
     tall = len(windows) >= windows.shape[1]
@@ -32,7 +36,8 @@ def _correlations(centre: Array) -> Array:
     # SciPy 1.13 gives the faster driver too little workspace for a matrix of one entry.
     values, vectors = scipy.linalg.eigh(gram, driver="evd" if len(gram) > 1 else None)
     # Noise must not fill the span, or every vector would be an eigenvector.
-    kept = np.flatnonzero(values > _SIGNAL**2 * values[-1])[-(coils + 1) * math.prod(patch) // 2 :]
+    strong = np.flatnonzero(values > _SINGULAR_VALUE_CUTOFF**2 * values[-1])
+    kept = strong[-(coils + 1) * math.prod(patch) // 2 :]
     span = vectors[:, kept] if tall else windows.T @ vectors[:, kept] / np.sqrt(values[kept])
     projection = (span @ span.conj().T).reshape(coils, *patch, coils, *patch)
     summed = np.zeros((coils, coils, *(2 * side - 1 for side in patch)), centre.dtype)
@@ -51,7 +56,10 @@ def _waves(terms: int, size: int, dtype: DType) -> Array:
 
 
 def _on_pixels(coefficients: Array, grid: tuple[int, ...], some: slice) -> Array:
-    """The last axes from frequencies to pixels, of which `some` along the first; flat."""
+    """Transform the last axes from frequencies to pixels, and flatten them into one.
+
+    Only the pixels `some` are computed along the first axis of the grid.
+    """
     lead = coefficients.shape[: -len(grid)]
     for axis, size in enumerate(grid):
         waves = _waves(coefficients.shape[len(lead)], size, coefficients.dtype)
@@ -70,7 +78,7 @@ def _unit(vectors: Array, fallback: Array) -> Array:
 
 
 def sensitivities(centre: Array, grid: tuple[int, ...], dtype: DType, workers: int) -> Array:
-    """Of unit norm at each pixel, with the phase of the strongest combination of the coils."""
+    """The maps: of unit norm at each pixel, and in phase with the coils' strongest combination."""
     centre = (centre / np.abs(centre).max()).astype(dtype)
     coils, flat = len(centre), centre.reshape(len(centre), -1)
     strongest = np.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
@@ -90,6 +98,6 @@ def sensitivities(centre: Array, grid: tuple[int, ...], dtype: DType, workers: i
         turn = np.exp(-1j * np.angle(strongest.conj() @ vectors))
         maps[:, some] = (_unit(vectors, strongest) * turn).reshape(maps[:, some].shape)
 
-    size = max(1, _CHUNK // (coils**2 * math.prod(grid[1:])))
+    size = max(1, _CHUNK_ENTRIES // (coils**2 * math.prod(grid[1:])))
     run_all(fill, [slice(i, i + size) for i in range(0, grid[0], size)], workers, Flag())
     return maps

@@ -22,8 +22,11 @@ from csrec.solvers._base.options import Options
 from csrec.solvers._images.prior import Picture
 from csrec.solvers._images.recover import recover_picture, warn_if_undetermined
 
-# The accuracy of the transform at points, in (single, double) precision.
-_EPS = (1e-4, 1e-6)
+# The relative accuracy of the nonuniform FFT for single-precision data. It is loose enough for
+# FINUFFT to work in single precision too, on grids of up to about 400 pixels a side.
+_NUFFT_EPS_SINGLE = 1e-4
+# The same for double-precision data, where it is the default of `NonuniformFourier`.
+_NUFFT_EPS_DOUBLE = 1e-6
 
 
 class Scan(NamedTuple):
@@ -84,9 +87,8 @@ def solve(scan: Scan, maps: Array | None, workers: int, progress: bool) -> Recov
     maps = None if maps is None else maps.astype(kspace.dtype, copy=False)
     if mask is None:
         assert scan.points is not None
-        F = NonuniformFourier(
-            grid, scan.points, norm="ortho", eps=_EPS[not is_single(kspace.dtype)]
-        )
+        eps = _NUFFT_EPS_SINGLE if is_single(kspace.dtype) else _NUFFT_EPS_DOUBLE
+        F = NonuniformFourier(grid, scan.points, norm="ortho", eps=eps)
         result = _recover(F, maps, kspace, workers, progress)
     elif min(grid) > 1 and len(grid) == 3 and (whole := _readouts(mask)):
         result = _by_slice(scan, max(whole, key=grid.__getitem__), maps, workers, progress)
