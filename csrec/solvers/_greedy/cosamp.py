@@ -19,9 +19,12 @@ from csrec.solvers._greedy.rules import Halting, Rules, group_room, most_atoms, 
 from csrec.solvers._greedy.selection import form_proxy, identify, prune
 from csrec.solvers._greedy.two_stage import merge_and_prune
 
-# With a fit at every step the search settles fast, so a step must gain 1% to count.
+# With a fit at every step the search settles fast. So a step stalls unless it cuts the residual
+# norm by 1%, and a stall that moves the residual by at most a quarter of its norm ends the search.
 _HALTING_WITH_FITS = Halting(gain=1e-2, settled=0.25)
+# The default iteration limit. It is a safeguard: the halting rules usually end a search far sooner.
 _MAX_ITER = 200
+# The settings with which one kernel call solves a small problem whole.
 _RECIPE = recipe_for(
     "cosamp", lambda m, k: (Rules(k, _MAX_ITER, _HALTING_WITH_FITS), room(m, k, 2 * k))
 )

@@ -12,10 +12,12 @@ from csrec.solvers._greedy.pursuit import Pursuit, pursue
 from csrec.solvers._greedy.rules import Rules, group_room
 from csrec.solvers._greedy.two_stage import merge_and_prune
 
-# The default threshold, in standard deviations of a wrong atom's correlation, and the most that
-# delta may be.
-_DEVIATIONS, _MOST_DELTA = 1.5, 0.5
-_MAX_ITER = 200
+# The default threshold, in standard deviations of a wrong atom's correlation, which is ‖r‖ / √m. It
+# can be low, because pruning removes the wrong atoms that pass.
+_THRESHOLD_DEVIATIONS = 1.5
+# The default delta is at most this. If r is made of k equal atoms, each has a correlation of about
+# ‖r‖ / √k, so they pass only if delta is well below one.
+_MAX_DEFAULT_DELTA = 0.5
 
 
 @docstrings.solver
@@ -62,7 +64,7 @@ def dthresh(
     k, (m, n) = problem.sparsity(k), problem.system.shape
     if delta is None:
         delta, new = (
-            min(_DEVIATIONS * (k / m) ** 0.5, _MOST_DELTA),
+            min(_THRESHOLD_DEVIATIONS * (k / m) ** 0.5, _MAX_DEFAULT_DELTA),
             group_room(problem, k, 4 * k + 16),
         )
     else:
@@ -72,4 +74,4 @@ def dthresh(
     def advance(s: Pursuit) -> None:
         s.move_to(merge_and_prune(s, new, level * s.norm))
 
-    return pursue(problem, options, Rules(k, _MAX_ITER, rough=False), advance)
+    return pursue(problem, options, Rules(k, max_iter=200, rough=False), advance)

@@ -12,14 +12,17 @@ from csrec._runtime.types import Array
 from csrec.solvers._base.rowwise import PerSignal, Rowwise
 from csrec.solvers._base.system import System
 
-_FIRST_CAPACITY = 32
-# Updating pays while a step swaps at most one atom in this many.
-_UPDATE_SHARE = 8
+# A factor starts with room for this many atoms, and doubles when it is full. A search that ends
+# early then never allocates the k² entries that it might have needed.
+_INITIAL_CAPACITY = 32
+# A factor is updated if a step swaps at most one atom in this many. Each swap costs O(k²), so with
+# more of them it is cheaper to solve afresh.
+_MIN_ATOMS_PER_SWAP = 8
 
 
 def updating_pays(k: int, swaps: int) -> bool:
     """Whether a step that swaps this many of k atoms should update a factor or solve afresh."""
-    return swaps <= max(1, k // _UPDATE_SHARE)
+    return swaps <= max(1, k // _MIN_ATOMS_PER_SWAP)
 
 
 class Factor(Rowwise):
@@ -37,7 +40,7 @@ class Factor(Rowwise):
         """Make room for `width` atoms, and some to spare."""
         (count, old), dtype = self.held.shape, self.L.dtype
         if width > old or old == 0:
-            size = max(width, 1, min(max(2 * old, _FIRST_CAPACITY), self._most))
+            size = max(width, 1, min(max(2 * old, _INITIAL_CAPACITY), self._most))
             memory.require(count * size**2 * dtype.itemsize, f"a factor of {size} atoms")
             L, held = np.empty((count, size, size), dtype), np.full((count, size), -1, np.intp)
             L[:, :old, :old], held[:, :old] = self.L, self.held

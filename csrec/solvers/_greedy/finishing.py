@@ -1,4 +1,7 @@
-"""Turning the best iterate into the answer: exact values, no dust, and no arbitrary copies."""
+"""Turning the best iterate into the answer: exact values, on no needless atoms.
+
+Atoms that are only rounding error ("dust") are dropped, and of equal columns the first is chosen.
+"""
 
 import numpy as np
 
@@ -12,12 +15,15 @@ from csrec.solvers._greedy.fitting import LARGE_SUPPORT
 from csrec.solvers._greedy.rules import most_atoms
 from csrec.solvers._greedy.state import GreedyState
 
-# On a large support the last fit to noisy data stops at this gradient, relative to the residual,
-# whose norm is then within about 1e-7 of the least possible.
-_LARGE_RTOL = 3e-4
-# Below this squared sine between atoms, in (single, double) precision, the normal equations leave
+# On more than `LARGE_SUPPORT` atoms, the last fit to noisy data stops once ‖A_S^H r‖ is below this
+# fraction of ‖r‖. That leaves ‖r‖ within about its square, 1e-7, of the least possible.
+_LARGE_SUPPORT_RTOL = 3e-4
+# A Cholesky pivot is the squared sine between an atom and the span of those before it. If one is
+# below this in single precision, the fit is repeated by QR, because the normal equations leave
 # errors that may pass for atoms.
-_SHAKY = (1e-2, 1e-5)
+_MIN_PIVOT_SINGLE = 1e-2
+# The same in double precision.
+_MIN_PIVOT_DOUBLE = 1e-5
 
 
 def finish(s: GreedyState, doubtful: Array | bool, least_pivot: Array | float) -> None:
@@ -46,7 +52,9 @@ def _polish(s: GreedyState, rows: Array, x: Sparse, bar: Array | None = None) ->
     floor = min(zero * float((y_norm / np.maximum(norm, zero * y_norm)).min()), 0.1)
     if s.rough and part.width > LARGE_SUPPORT:
         gradient = gradient.astype(s.system.rough_dtype)
-        equations = Equations(gradient, norm**2, max(floor, gradient_floor(gradient)), _LARGE_RTOL)
+        equations = Equations(
+            gradient, norm**2, max(floor, gradient_floor(gradient)), _LARGE_SUPPORT_RTOL
+        )
     else:
         equations = Equations(gradient, norm**2, floor)
     part = Sparse(
@@ -67,7 +75,8 @@ def _refit_by_qr(s: GreedyState, least_pivot: Array | float) -> None:
 
     If k allows every atom, a search that fell short of plain least squares ends there instead.
     """
-    (m, n), bar, x = s.system.shape, s.problem.by_precision(*_SHAKY), s.best.x
+    (m, n), x = s.system.shape, s.best.x
+    bar = s.problem.by_precision(_MIN_PIVOT_SINGLE, _MIN_PIVOT_DOUBLE)
     everything = most_atoms(s.problem, s.rules.k) >= n and subset.affordable(m, n)
     suspect = np.minimum(least_pivot, s.lstsq.least_pivot) < bar
     if not (everything or np.count_nonzero(suspect)) or not subset.affordable(m, x.width):

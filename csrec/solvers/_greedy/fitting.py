@@ -11,17 +11,27 @@ from csrec._runtime.types import Array
 from csrec.operators._base.krylov import Equations, gradient_floor
 from csrec.solvers._greedy.state import GreedyState
 
-# A solve that only ranks atoms stops at this gradient, relative to the residual that it leaves
-# and to the one that it starts from. Tighter ones recover no more signals. On a support of more
-# than `LARGE_SUPPORT` atoms, twice the first takes no more iterations.
-_ROUGH_RTOL, _ROUGH_FLOOR, LARGE_SUPPORT = 0.03, 0.01, 1000
-# An estimate that leaves less than this share of the energy has usually found the whole support.
-_COLLAPSE = 1e-3
-# Single precision can refit while the residual is above this fraction of y.
-_ROUGH_ABOVE = 0.05
-# A nonnegative fit drops atoms one at a time this often, and after that all that are in the way.
-# Dropped atoms of the groups that it holds are let back in at most the second number of times.
-_CAREFUL_RETREATS, _MOST_RETURNS = 20, 10
+# A solve that only ranks atoms stops once its gradient ‖A_S^H r‖ is below this fraction of the
+# residual norm ‖r‖ that it leaves. A tighter tolerance recovers no more signals.
+_ROUGH_RTOL = 0.03
+# It also stops once the gradient is below this fraction of the residual norm that it started from.
+# This ends a nearly exact fit, whose ‖r‖ falls as fast as its gradient.
+_ROUGH_FLOOR = 0.01
+# On a support of more atoms than this, `_ROUGH_RTOL` is doubled, which costs the search no more
+# iterations. The last fit is looser there too.
+LARGE_SUPPORT = 1000
+# An estimate that leaves less than this share of the residual's energy has usually found the whole
+# support, so the next solve is planned as an exact fit.
+_LIKELY_EXACT_ENERGY_RATIO = 1e-3
+# A refit may use single precision while the expected ‖r‖ is above this fraction of ‖y‖. Its
+# rounding errors are then small beside the residual.
+_MIN_SINGLE_PRECISION_RESIDUAL = 0.05
+# A nonnegative fit drops only the first atom to reach zero, as Lawson and Hanson do, for this many
+# solves. After that it drops every atom whose value is not positive, to bound the solves.
+_MAX_CAREFUL_RETREATS = 20
+# With groups, a nonnegative fit lets dropped atoms of its groups back in and fits again, at most
+# this many times in case it cycles.
+_MAX_READMISSIONS = 10
 
 
 def _rough_rtol(index: Array) -> float:
@@ -64,7 +74,7 @@ def _free_fit(s: GreedyState, x: Sparse) -> Sparse:
         s.factor.hold(x.index)
         return s.factor.solve(s.correlation_at, x.width)
     rhs = s.correlation_at(x.index)
-    if s.rough and (s.expected > _ROUGH_ABOVE**2 * s.y_energy).all():
+    if s.rough and (s.expected > _MIN_SINGLE_PRECISION_RESIDUAL**2 * s.y_energy).all():
         rhs = rhs.astype(s.system.rough_dtype, copy=False)
     equations = Equations(
         rhs,
@@ -72,7 +82,9 @@ def _free_fit(s: GreedyState, x: Sparse) -> Sparse:
         gradient_floor(rhs),
         rtol=_rough_rtol(x.index) if s.rough else 0,
         start=x.value,
-        likely_exact=bool(((s.expected > 0) & (s.expected < _COLLAPSE * s.energy)).all()),
+        likely_exact=bool(
+            ((s.expected > 0) & (s.expected < _LIKELY_EXACT_ENERGY_RATIO * s.energy)).all()
+        ),
     )
     return Sparse(x.index, s.lstsq.solve(x.index, equations).astype(s.y.dtype, copy=False))
 
@@ -83,7 +95,7 @@ def _nonnegative_fit(s: GreedyState, x: Sparse) -> Sparse:
     if s.grouping is not None:
         # A pursuit finds a dropped atom again by itself, but not one of a group that it holds.
         members = s.grouping.members_of(x)
-        for _ in range(_MOST_RETURNS):
+        for _ in range(_MAX_READMISSIONS):
             gradient = s.system.restrict(s.system.residual(s.y, result).rows, members)
             wider = result.merge(np.where(gradient > 100 * s.noise[:, None], members, -1)).trimmed()
             if (wider.counts == result.counts).all():
@@ -102,7 +114,7 @@ def _retreat(s: GreedyState, x: Sparse) -> Sparse:
         here = free.values_of(x)
         reach = np.where(blocked, here / np.where(here > 0, here - free.value, 1), np.inf)
         fraction = np.minimum(reach.min(axis=1, keepdims=True), 1)
-        gone = blocked & ((reach <= fraction) | (retreats >= _CAREFUL_RETREATS))
+        gone = blocked & ((reach <= fraction) | (retreats >= _MAX_CAREFUL_RETREATS))
         x = Sparse(free.index, np.maximum(here + fraction * (free.value - here), 0))
         x = x.where(~gone & (x.index >= 0))
     return free

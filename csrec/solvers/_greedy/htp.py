@@ -10,6 +10,7 @@ from csrec.solvers._base.problem import Problem
 from csrec.solvers._greedy.ompr import rules_for, threshold_and_fit
 from csrec.solvers._greedy.rules import recipe_for
 
+# The settings with which one kernel call solves a small problem whole.
 _RECIPE = recipe_for("htp", lambda m, k: (rules_for(k, k), k))
 
 

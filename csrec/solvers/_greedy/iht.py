@@ -15,13 +15,21 @@ from csrec.solvers._greedy.pursuit import Advance, Pursuit, pursue
 from csrec.solvers._greedy.rules import Halting, Rules
 from csrec.solvers._greedy.selection import Gradient, gradient, threshold
 
-# The safeguard of Blumensath and Davies: its margin, and how fast a step shrinks.
-_MARGIN, _SHRINK = 0.01, 2.0
-# By then the step is below the rounding of x.
-_MOST_SHRINKS = 60
-# Gradient steps converge slowly, so a very small gain is still progress. Under the default step,
-# a residual that moves by less than the second fraction is a fixed point.
-_GAIN, _SETTLED, _MAX_ITER = 1e-5, 0.01, 5000
+# Blumensath and Davies' c. A step of size μ that changes the support is accepted only if
+# μ ≤ (1 − c) ‖Δx‖² / ‖AΔx‖², which makes sure that the residual falls. Any small c > 0 will do.
+_STEP_MARGIN = 0.01
+# Their κ. A rejected μ is divided by κ (1 − c), so κ must be above 1 / (1 − c).
+_BACKTRACK_FACTOR = 2.0
+# After this many rejections μ has shrunk by about 1e-18, and the step is below the rounding of x.
+_MAX_BACKTRACKS = 60
+# A step stalls unless it cuts the residual norm by this fraction. Gradient steps converge slowly,
+# so a very small gain is still progress.
+_MIN_GAIN = 1e-5
+# Under the default step size, a stall that moves the residual by at most this fraction of its norm
+# is a fixed point, from which the search tries a leap.
+_FIXED_POINT_RTOL = 0.01
+# The default iteration limit, which is high because gradient steps are many and cheap.
+_MAX_ITER = 5000
 
 
 @docstrings.solver
@@ -73,11 +81,15 @@ def iht(
     further = not checks.flag("as_published", as_published)
     advance: Advance
     if step is None:
-        halting = Halting(gain=_GAIN, settled=_SETTLED, leap=k) if further else Halting(gain=_GAIN)
+        halting = (
+            Halting(gain=_MIN_GAIN, settled=_FIXED_POINT_RTOL, leap=k)
+            if further
+            else Halting(gain=_MIN_GAIN)
+        )
         advance = _normalised_step
     else:
         fixed = checks.number("step", step, positive=True)
-        halting, advance = Halting(gain=_GAIN), lambda s: _fixed_step(s, fixed)
+        halting, advance = Halting(gain=_MIN_GAIN), lambda s: _fixed_step(s, fixed)
     rules = Rules(k, _MAX_ITER, halting, rough=False, refit=further, refit_unfinished=False)
     return pursue(problem, options, rules, advance)
 
@@ -89,14 +101,14 @@ def _fixed_step(s: Pursuit, pace: float) -> None:
 def _normalised_step(s: Pursuit) -> None:
     old, residual, direction = s.x, s.residual, gradient(s, s.rules.k)
     pace = _best_pace(s, direction)
-    for _ in range(_MOST_SHRINKS):
+    for _ in range(_MAX_BACKTRACKS):
         s.move_to(threshold(s, direction, pace))
         change = s.x + Sparse(old.index, -old.value)
-        safe = (1 - _MARGIN) * (norms(change.value) / norms(s.residual - residual)) ** 2
+        safe = (1 - _STEP_MARGIN) * (norms(change.value) / norms(s.residual - residual)) ** 2
         rash = (change.counts > old.counts) & (old.counts > 0) & (pace > safe)
         if not rash.any():
             break
-        s.x, pace = old, np.where(rash, pace / (_SHRINK * (1 - _MARGIN)), pace)
+        s.x, pace = old, np.where(rash, pace / (_BACKTRACK_FACTOR * (1 - _STEP_MARGIN)), pace)
 
 
 def _best_pace(s: Pursuit, direction: Gradient) -> Array:

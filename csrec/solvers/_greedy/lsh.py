@@ -14,8 +14,11 @@ from csrec.operators._algebra.operator import as_engine
 from csrec.operators._base.engine import Engine
 from csrec.operators._matrix.dense import MatrixEngine
 
-# Codes come in this many bits, which is also how many projections are made at once.
-_UNIT = 256
+# The length of a code is a multiple of this many bits, since the Hamming kernel needs a multiple of
+# four 64-bit words. It is also the most projections that are computed in one product with A.
+_CODE_BLOCK_BITS = 256
+# Where n is large, fewer projections are computed at once, so that their products with the columns
+# have about this many entries (64 MiB in float64).
 _CHUNK_ENTRIES = 1 << 23
 
 
@@ -61,8 +64,8 @@ class LSHIndex(Rebuilt):
     def __init__(
         self, A: Matrix, *, bits: int = 512, candidates: int = 256, rng: Seed = None
     ) -> None:
-        if checks.integer("bits", bits, _UNIT, 1 << 20) % _UNIT:
-            raise ValueError(f"bits must be a multiple of {_UNIT}, got {bits}")
+        if checks.integer("bits", bits, _CODE_BLOCK_BITS, 1 << 20) % _CODE_BLOCK_BITS:
+            raise ValueError(f"bits must be a multiple of {_CODE_BLOCK_BITS}, got {bits}")
         self._index(A, checks.integer("candidates", candidates, 1))
         engine, generator = self._engine, np.random.default_rng(rng)
         (m, n), dtype = engine.shape, engine.range(engine.precision or FLOAT64)
@@ -75,7 +78,7 @@ class LSHIndex(Rebuilt):
         self._codes = np.empty((n, bits // 8), np.uint8)
         planes = self._planes.astype(np.finfo(dtype).dtype).view(dtype)
         engine, work = engine.balanced(dtype)[0], memory.Workspace()
-        step = int(np.clip(_CHUNK_ENTRIES // n // 8 * 8, 8, _UNIT))
+        step = int(np.clip(_CHUNK_ENTRIES // n // 8 * 8, 8, _CODE_BLOCK_BITS))
         for first in range(0, bits, step):
             some = planes[first : first + step]
             out = work.array("signs", (len(some), n), engine.domain(dtype))

@@ -17,12 +17,17 @@ from csrec.solvers._greedy.fitting import grown
 from csrec.solvers._greedy.pursuit import Pursuit
 from csrec.solvers._greedy.selection import identify
 
-# One kernel call takes this many steps on a matrix that stays in cache.
-_STRIDE = 64
-# A shortlist pays on transforms this incoherent.
-_INCOHERENT = 0.5
-# The gaps between correlations narrow with k, so the list grows towards k / 2 between these.
-_SHORTEST_LIST, _LONGEST_LIST = 64, 768
+# On a matrix that stays in cache, one kernel call takes this many steps. That hides Python's cost,
+# and still returns often enough to notice Ctrl-C.
+_STEPS_PER_CALL = 64
+# A shortlist is used only below this coherence. At a higher one, the bound on the atoms outside the
+# list grows so fast that few steps can be taken from it.
+_MAX_SHORTLIST_COHERENCE = 0.5
+# A shortlist has at least this many atoms. It grows towards k / 2 with the support, because the
+# gaps between correlations narrow with k. A step also reserves room for this many more atoms.
+_MIN_SHORTLIST = 64
+# A shortlist has at most this many atoms, since every step gathers their Gram submatrix.
+_MAX_SHORTLIST = 768
 
 
 def add(s: Pursuit, atoms: Array) -> None:
@@ -67,8 +72,8 @@ class Shortlisted(_Striding):
         if self.x.width:
             out = system.scratch("proxy", len(self), 1, system.rough_dtype)
             proxy = system.backward(self.residual, out)
-        width = min(max(min(self.most // 2, 4 * self.x.width), _SHORTEST_LIST), _LONGEST_LIST)
-        self.factor.reserve(min(self.x.width + _SHORTEST_LIST, self.most))
+        width = min(max(min(self.most // 2, 4 * self.x.width), _MIN_SHORTLIST), _MAX_SHORTLIST)
+        self.factor.reserve(min(self.x.width + _MIN_SHORTLIST, self.most))
         shortlist = identify(self, proxy, width)
         weakest = np.abs(sparse_vectors.gather(proxy, shortlist)).min(axis=1)
         runner_up = weakest + 100 * np.finfo(proxy.dtype).eps * self.norm
@@ -98,7 +103,8 @@ class GramSchmidt(_Striding):
             return super().step()
         system, most = self.system, self.most
         screened, dtype = system.screen(1) is not None, self.y.dtype
-        Q, stride = system.scratch("orthonormal", most, 0, dtype), 1 if screened else _STRIDE
+        Q = system.scratch("orthonormal", most, 0, dtype)
+        stride = 1 if screened else _STEPS_PER_CALL
         if not screened:
             index = np.arange(system.shape[1])[None]
             atoms = system.columns(index, dtype)
@@ -175,6 +181,6 @@ def choose(problem: Problem, k: int, watched: bool, order_recursive: bool = Fals
             return Choice(GramSchmidt, state=k * k)
     elif not watched:
         gram = engine.gram(problem.dtype)
-        if gram is not None and gram.coherence < _INCOHERENT:
+        if gram is not None and gram.coherence < _MAX_SHORTLIST_COHERENCE:
             return Choice(Shortlisted, state=k * k)
     return Choice(Pursuit, passes=k, state=k * k)

@@ -18,16 +18,17 @@ from csrec.solvers._greedy.factor import updating_pays
 from csrec.solvers._greedy.fitting import refit
 from csrec.solvers._greedy.lsh import LSHIndex
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
-from csrec.solvers._greedy.rules import Halting, Rules, Search
+from csrec.solvers._greedy.rules import SWAP_FIXED_POINT_RTOL, SWAP_MIN_GAIN, Halting, Rules, Search
 from csrec.solvers._greedy.selection import gradient, most_correlated, threshold
 
-# A hashed search that finds no swap looks at this many times more candidates.
-_SECOND_LOOK = 4
-# A default step that raises the residual by this much is shortened by this factor.
-_OVERSHOOT, _SHRINK = 1.001, 0.7
-# Swapping one atom of many gains little, and is still progress. Under the default step, a
-# residual that moves by less than the second fraction is a fixed point.
-_GAIN, _SETTLED = 1e-4, 0.05
+# After a stall, a hashed search looks at this many times the usual number of candidates, in case
+# the index missed the atom that it needs.
+_STALLED_CANDIDATES_FACTOR = 4
+# A step of the default size has overshot if it multiplies the residual norm by more than this. The
+# margin above one keeps the error of a rough fit from counting.
+_OVERSHOOT_RATIO = 1.001
+# After an overshoot the step size is multiplied by this. It never grows again, so the cut is mild.
+_STEP_SHRINK_FACTOR = 0.7
 
 
 @docstrings.solver
@@ -92,11 +93,11 @@ def ompr(
 def rules_for(
     k: int, replace: int, fixed_step: bool = False, search: Search | None = None
 ) -> Rules:
-    adaptive = Halting(gain=_GAIN, settled=_SETTLED, leap=replace)
+    adaptive = Halting(gain=SWAP_MIN_GAIN, settled=SWAP_FIXED_POINT_RTOL, leap=replace)
     return Rules(
         k,
         100 + 20 * k // replace,
-        Halting(gain=_GAIN) if fixed_step else adaptive,
+        Halting(gain=SWAP_MIN_GAIN) if fixed_step else adaptive,
         rough=not fixed_step,
         factored=updating_pays(k, replace),
         search=search,
@@ -121,7 +122,9 @@ def threshold_and_fit(
         else:
             s.move_to(refit(s, threshold(s, gradient(s, replace), s.pace * (step or 1))))
         if step is None:
-            s.pace = np.where(s.norm > _OVERSHOOT * before, _SHRINK * s.pace, s.pace)
+            s.pace = np.where(
+                s.norm > _OVERSHOOT_RATIO * before, _STEP_SHRINK_FACTOR * s.pace, s.pace
+            )
 
     return pursue(problem, options, rules, advance)
 
@@ -136,7 +139,7 @@ def _hashed(
 ) -> Sparse:
     """The strongest correlations among the atoms that the index suggests."""
     n, usual = system.shape[1], max(index._candidates, 2 * replace)
-    counts = np.where(stalled, n if exact_finish else _SECOND_LOOK * usual, usual)
+    counts = np.where(stalled, n if exact_finish else _STALLED_CANDIDATES_FACTOR * usual, usual)
     new = Sparse.zeros(len(residuals), residuals.dtype, replace)
     for count in np.unique(counts):
         some = np.flatnonzero(counts == count)

@@ -23,7 +23,8 @@ from csrec.solvers._greedy.state import GreedyState
 # An algorithm is the function that moves a pursuit to its next iterate.
 Advance: TypeAlias = Callable[["Pursuit"], None]
 
-# Each leap is this much longer than the last. Factors of 2 and 3 recover fewer signals.
+# A leap is a long gradient step out of a fixed point that does not fit y. Each is this many times
+# as long as the last. Factors of 2 and 3 recover fewer signals.
 _LEAP_GROWTH = 1.5
 
 
@@ -76,7 +77,7 @@ class Pursuit(GreedyState):
 
 
 def _leap(s: Pursuit) -> Sparse:
-    """Out of a fixed point that does not fit: a long gradient step, and a fit."""
+    """Leave a fixed point that does not fit y, by a long gradient step and a fit."""
     return refit(s, threshold(s, gradient(s, s.rules.halting.leap), s.reach))
 
 

@@ -15,9 +15,10 @@ from csrec.solvers._greedy.omp_forms import add
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
 from csrec.solvers._greedy.rules import EVERY_ATOM_COUNTS, Rules
 
-# A direction of the residual counts as signal if it stands this far above the next one, and the
-# atoms still to come could explain it.
-_GAP = 3.0
+# Under noise, the residuals' rank is put at the largest ratio between consecutive singular values,
+# if that is above this. A smaller ratio could be chance, and the rank is then taken to be the
+# number of atoms still to be chosen.
+_MIN_SINGULAR_VALUE_GAP = 3.0
 
 
 def _best_atom(s: Pursuit, span: "_Span") -> Array:
@@ -37,7 +38,7 @@ def _rank(strengths: Array, to_come: int, floor: float) -> int:
     if rank <= to_come:
         return rank
     drops = strengths[:to_come] / strengths[1 : to_come + 1]
-    return int(drops.argmax()) + 1 if drops.max() > _GAP else to_come
+    return int(drops.argmax()) + 1 if drops.max() > _MIN_SINGULAR_VALUE_GAP else to_come
 
 
 class _Span:

@@ -16,9 +16,15 @@ from csrec.solvers._base.whole import RecipeFor
 # (system, residuals, which of them have just stalled, count): the strongest new atoms.
 Search: TypeAlias = Callable[[System, Array, Array, int], Sparse]
 
-# The share of the m - k spare measurements that new atoms may use. On Gaussian matrices near the
-# phase transition, 0.35 to 0.7 recover alike.
-_SHARE = 0.6
+# A step adds at most this share of m − k new atoms, so that its fit stays overdetermined. On
+# Gaussian matrices near the phase transition, 0.35 to 0.7 recover alike.
+_NEW_ATOM_SHARE = 0.6
+# `Halting.gain` for the algorithms that swap atoms in and out of a support of size k. It is small
+# because swapping one atom of many gains little, and is still progress.
+SWAP_MIN_GAIN = 1e-4
+# `Halting.settled` for the same algorithms: a stall that moves the residual by at most this
+# fraction of its norm is a fixed point. It is loose enough to allow for their rough fits.
+SWAP_FIXED_POINT_RTOL = 0.05
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,11 +56,13 @@ class Rules:
     halting: Halting = Halting()
     # Whether solves that only steer the search may be approximate.
     rough: bool = True
-    # Whether the answer is the least-squares fit on its support, and even if it was cut short.
+    # Whether the answer is the least-squares fit on its support.
     refit: bool = True
+    # Whether that holds even for a search that was cut short.
     refit_unfinished: bool = True
-    # Whether fits update one Cholesky factor, and if not, `LeastSquares`' method and steps.
+    # Whether fits update one Cholesky factor.
     factored: bool = False
+    # The method and the step limit of `LeastSquares`, for fits that do not.
     lstsq: str = "auto"
     lstsq_iter: int | None = None
     # Stands in for the product with A that looks for new atoms, at a least-squares fit.
@@ -68,7 +76,7 @@ def most_atoms(problem: Problem, k: int) -> int:
 
 def room(m: float, k: int, wanted: int) -> int:
     """How many atoms may join k others, so that their fit to m rows stays well overdetermined."""
-    return max(1, min(wanted, int(_SHARE * (m - k))))
+    return max(1, min(wanted, int(_NEW_ATOM_SHARE * (m - k))))
 
 
 def group_room(problem: Problem, k: int, wanted: int) -> int:
@@ -79,7 +87,10 @@ def group_room(problem: Problem, k: int, wanted: int) -> int:
 def recipe(
     method: str, shape: tuple[int, int], rules: Rules, options: Options, **settings: Any
 ) -> Recipe | None:
-    """For the kernel. With room for every atom, the general solver tries least squares too."""
+    """The settings for a whole solve in one kernel call.
+
+    None if k allows every atom, since the general solver then tries plain least squares too.
+    """
     if rules.k >= shape[1]:
         return None
     limits = options.max_iter_or(rules.max_iter), options.rtols_or(FIT_RTOL), FIT_RTOL

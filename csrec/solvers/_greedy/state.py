@@ -22,7 +22,7 @@ class GreedyState(Block):
 
     x: PerSignal[Sparse]
     residual: PerSignal[Array]
-    # The residual's norm, over all signals if they are joint, and each one's own squared norm.
+    # `norm` is the residual's, over all signals if they are joint. `energy` is each one's own ‖r‖².
     norm: PerSignal[Array]
     energy: PerSignal[Array]
     y_energy: PerSignal[Array]

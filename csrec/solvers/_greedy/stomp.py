@@ -65,11 +65,14 @@ def stomp(
     if k is None:
         return unknown_sparsity.search(problem, options, threshold)
     k, (m, n), insist = problem.sparsity(k), problem.system.shape, threshold is None
-    level = unknown_sparsity.THRESHOLD[problem.dtype.kind] if threshold is None else threshold
+    level = (
+        unknown_sparsity.DEFAULT_THRESHOLD[problem.dtype.kind] if threshold is None else threshold
+    )
     most = k + group_room(problem, k, n)
 
     def advance(s: Pursuit) -> None:
-        # Insisting stops where a search on noise would only creep along.
+        # By default a stage takes at least one atom, but only for the first 2k stages: on noise
+        # the search would otherwise go on adding one atom at a time.
         eager = insist and s.n_iter.max() <= 2 * k
         new = above_bar(s, form_proxy(s, most).copy(), level * s.norm / m**0.5, most, eager)
         s.move_to(grown(s, new))

@@ -10,6 +10,7 @@ from csrec.solvers._base.problem import Problem
 from csrec.solvers._greedy.rules import recipe_for
 from csrec.solvers._greedy.two_stage import in_two_stages, rules_for
 
+# The settings with which one kernel call solves a small problem whole.
 _RECIPE = recipe_for("subspace_pursuit", lambda m, k: rules_for(m, k, k))
 
 

@@ -20,9 +20,15 @@ from csrec.solvers._greedy.rules import Rules
 from csrec.solvers._greedy.selection import above_bar
 from csrec.solvers._greedy.stagewise import Stagewise
 
-# The defaults: at most this many sets of rows, each of this many times k ln(n), and a delta
-# below this.
-_MOST_BLOCKS, _ROWS, _MOST_DELTA = 8, 5, 0.8
+# By default the rows are split into at most this many blocks. More would give more steps fresh
+# rows, but make the correlations in each step noisier.
+_MAX_DEFAULT_BLOCKS = 8
+# By default a block has at least this many times k ln(n + 1) rows, so that the correlations of k
+# true atoms stand out from those of n wrong ones.
+_BLOCK_ROWS_FACTOR = 5
+# The default delta is at most this. If r is made of k equal atoms, each has a correlation of about
+# ‖r‖ / √k, so they pass only if delta is below one.
+_MAX_DEFAULT_DELTA = 0.8
 
 
 @docstrings.solver
@@ -73,11 +79,13 @@ def thresh_ii(
     options = Options(rtol, atol, max_iter, callback, progress)
     k, m, n = problem.sparsity(k), problem.m, problem.n
     if blocks is None:
-        blocks = int(np.clip(m // (_ROWS * k * math.log(n + 1)), 1, _MOST_BLOCKS))
+        blocks = int(
+            np.clip(m // (_BLOCK_ROWS_FACTOR * k * math.log(n + 1)), 1, _MAX_DEFAULT_BLOCKS)
+        )
     blocks = checks.integer("blocks", blocks, 1, max(m // (2 * k), 1), " (2k rows each)")
     insist = delta is None
     if delta is None:
-        delta = min(math.sqrt(2 * math.log(n + 1) * k * blocks / m), _MOST_DELTA)
+        delta = min(math.sqrt(2 * math.log(n + 1) * k * blocks / m), _MAX_DEFAULT_DELTA)
     level = checks.number("delta", delta, positive=True) / k**0.5
     most = min(2 * k, m, n)
     system = problem.system

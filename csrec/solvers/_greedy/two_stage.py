@@ -14,12 +14,8 @@ from csrec.solvers._base.problem import Problem
 from csrec.solvers._greedy.factor import updating_pays
 from csrec.solvers._greedy.fitting import estimate, refit
 from csrec.solvers._greedy.pursuit import Pursuit, pursue
-from csrec.solvers._greedy.rules import Halting, Rules, room
+from csrec.solvers._greedy.rules import SWAP_FIXED_POINT_RTOL, SWAP_MIN_GAIN, Halting, Rules, room
 from csrec.solvers._greedy.selection import form_proxy, identify, most_correlated, prune
-
-# Swapping one atom of many gains little, and is still progress. A residual that moves by less
-# than the second fraction is a fixed point.
-_GAIN, _SETTLED = 1e-4, 0.05
 
 
 def merge_and_prune(s: Pursuit, new: int, above: Array | None = None) -> Sparse:
@@ -79,7 +75,7 @@ def two_stage(
         return in_two_stages(problem, options, k, replace)
     if k + replace > m:
         raise ValueError(f"as_published needs k + replace ≤ m = {m}, got {k} + {replace}")
-    rules = Rules(k, _max_iter(k, replace), Halting(gain=_GAIN), rough=False)
+    rules = Rules(k, _max_iter(k, replace), Halting(gain=SWAP_MIN_GAIN), rough=False)
     return pursue(problem, options, rules, functools.partial(_advance, new=replace))
 
 
@@ -93,9 +89,9 @@ def _advance(s: Pursuit, new: int) -> None:
 
 
 def rules_for(m: float, k: int, replace: int) -> tuple[Rules, int]:
-    """Also the atoms that are added in a step."""
+    """The rules, and the number of atoms that a step adds."""
     new = room(m, k, replace)
-    halting = Halting(gain=_GAIN, settled=_SETTLED, leap=min(replace, k))
+    halting = Halting(gain=SWAP_MIN_GAIN, settled=SWAP_FIXED_POINT_RTOL, leap=min(replace, k))
     return Rules(k, _max_iter(k, new), halting, factored=updating_pays(k, new)), new
 
 

@@ -7,7 +7,15 @@ from csrec._runtime.types import Array, as_real
 from csrec.operators._base import krylov
 from csrec.solvers._base.system import System
 
-_QUADRATURE_STEPS, _CG_STEPS, _CG_TOLERANCE = 30, 50, 1e-3
+# Where A A^H is not factorised, this many Lanczos steps give a quadrature rule for its spectrum.
+# VAMP needs only averages of smooth functions of the eigenvalues, for which few nodes suffice.
+_LANCZOS_STEPS = 30
+# The most conjugate gradient steps in one solve, which bounds the cost of an iteration where A is
+# badly conditioned.
+_MAX_CG_STEPS = 50
+# Conjugate gradients stop at a residual of this fraction of ‖e‖. The solve can be rough, since the
+# next iteration starts from the true residual.
+_CG_RTOL = 1e-3
 
 
 class LinearStep:
@@ -21,7 +29,7 @@ class LinearStep:
         else:
             signs = np.random.default_rng(0).choice([-1, 1], (1, m)).astype(system.dtype)
             self.spectrum = krylov.lanczos(
-                self._outer, signs, _QUADRATURE_STEPS, system.work.checkpoint
+                self._outer, signs, _LANCZOS_STEPS, system.work.checkpoint
             )
 
     def _outer(self, u: Array) -> Array:
@@ -40,6 +48,6 @@ class LinearStep:
         def shifted(p: Array, out: Array, active: Array) -> None:
             np.divide(self._outer(p) + shift.astype(real)[:, None] * p, size, out=out)
 
-        equations = krylov.Equations(e, row_norms.inner(e, e), _CG_TOLERANCE)
-        u = krylov.iterate(shifted, equations, _CG_STEPS, self._system.work.checkpoint).x
+        equations = krylov.Equations(e, row_norms.inner(e, e), _CG_RTOL)
+        u = krylov.iterate(shifted, equations, _MAX_CG_STEPS, self._system.work.checkpoint).x
         return np.asarray(u / size)

@@ -18,17 +18,28 @@ from csrec.solvers._greedy.rules import Rules
 from csrec.solvers._vamp.linear_step import LinearStep
 from csrec.solvers._vamp.priors import Prior
 
-# The signal-to-noise ratio assumed at first, and the cut in the error that counts as progress.
-_FIRST_SNR, _GAIN = 1000, 0.005
-# A band's weights are drawn towards those of the whole signal, as if by this many entries.
-_POOLING = 1.0
-# A run whose error grows by this factor has diverged.
-_DIVERGED = 30.0
-# An exact fit is tried when the error first falls to this fraction of y, and each time that it
-# falls by the next, on the entries that stand this many deviations above their noise.
-_FIRST_TRY, _NEXT_TRY, _CERTAIN = 1e-2, 0.1, 3.5
-# An exact fit may use at most this share of m atoms.
-_FULLEST = 0.9
+# Unless the noise is given, EM starts from this ratio of signal power to noise power (30 dB).
+_INITIAL_SNR = 1000
+# A run makes progress whenever its residual norm has fallen by this fraction since it last did.
+# `Prior.patience` iterations without progress end it.
+_MIN_GAIN = 0.005
+# Each band's mixture weights are learned as if it had this many more entries, distributed like
+# those of the whole signal. That keeps the weights of a short band away from zero.
+_BAND_PSEUDOCOUNT = 1.0
+# A run has diverged if its residual norm is this many times what it was at its last progress. The
+# ratio is large because the norm need not fall at every step.
+_DIVERGENCE_RATIO = 30.0
+# An exact fit by least squares is first tried when the residual norm falls to this fraction of ‖y‖.
+# An earlier try is likely to miss small entries, and so to be wasted.
+_FIRST_FIT_RESIDUAL = 1e-2
+# After a failed try, the next waits until the residual norm is this fraction of what it was then.
+_NEXT_FIT_RATIO = 0.1
+# The fit uses the entries that are over this many standard deviations of their noise from zero.
+# Real Gaussian noise alone passes that in about one entry of 2,000.
+_MIN_Z_SCORE = 3.5
+# The fit uses at most this share of m atoms, since any m atoms would fit y exactly.
+_MAX_SUPPORT_SHARE = 0.9
+# The default iteration limit. It is high because a run near the limit of recovery is slow.
 _MAX_ITER = 1000
 
 
@@ -80,12 +91,12 @@ class Messages(Block):
         m, n = self.system.shape
         self.linear, self.prior, self.ends = linear, prior, prior.band_ends(n)
         self.x = self.r = self.seen = np.zeros((len(self), n), self.y.dtype)
-        self.e, self.try_at = self.y, _FIRST_TRY * self.y_norm
+        self.e, self.try_at = self.y, _FIRST_FIT_RESIDUAL * self.y_norm
         self.best = Best(self.x, np.full(len(self), np.inf))
-        self.stalls = Stalls(self.y_norm, _GAIN, cumulative=True)
+        self.stalls = Stalls(self.y_norm, _MIN_GAIN, cumulative=True)
         self.learns_noise = noise is None
         if noise is None:
-            self.noise = self.y_norm**2 / m / (1 + _FIRST_SNR)
+            self.noise = self.y_norm**2 / m / (1 + _INITIAL_SNR)
         else:
             self.noise = self.in_units(noise) ** 2 / m
         self.v = self.seen_v = self.y_norm**2 / n
@@ -101,11 +112,11 @@ class Messages(Block):
         self.e, error = self.system.residual(self.y, self.r)
         self.best.offer(self.x, error)
         self.stalls.note(error)
-        diverged = ~(error < _DIVERGED * self.stalls.record)
+        diverged = ~(error < _DIVERGENCE_RATIO * self.stalls.record)
         self.code[(self.stalls.count >= self.prior.patience) | diverged] = STATIONARY
         due = (error <= self.try_at) | (error <= self.in_units(self.options.atol))
         if due.any():
-            self.try_at = np.where(due, _NEXT_TRY * error, self.try_at)
+            self.try_at = np.where(due, _NEXT_FIT_RATIO * error, self.try_at)
             self._try_to_fit(due)
 
     def _estimate(self) -> _Message:
@@ -141,7 +152,7 @@ class Messages(Block):
         members = in_bands.sum(axis=1) + 1e-6
         gain, move = self.variance / (self.variance + v[:, None]), offsets / members
         scatter = np.maximum(squares / members - np.abs(move) ** 2, 0)
-        in_bands += _POOLING / n * members[:, None]
+        in_bands += _BAND_PSEUDOCOUNT / n * members[:, None]
         self.weight = in_bands / in_bands.sum(axis=2, keepdims=True)
         self.mean = (self.mean + gain * move).astype(self.y.dtype)
         self.variance = gain**2 * scatter + gain * v[:, None]
@@ -149,9 +160,9 @@ class Messages(Block):
     def _try_to_fit(self, due: Array) -> None:
         """Finish the signals that least squares on their certain entries fits."""
         (m, n), x = self.system.shape, self.x[due]
-        certain = np.where(np.abs(x) > _CERTAIN * np.sqrt(self.seen_v[due, None]), x, 0)
+        certain = np.where(np.abs(x) > _MIN_Z_SCORE * np.sqrt(self.seen_v[due, None]), x, 0)
         signals = Signals(self.y[due], self.exponent[due], self.y_norm[due], certain)
-        rules = Rules(max(1, min(int(_FULLEST * m), n)), max_iter=0, rough=False)
+        rules = Rules(max(1, min(int(_MAX_SUPPORT_SHARE * m), n)), max_iter=0, rough=False)
         fit = Pursuit(self.problem, self.options, rules, lambda _: None, signals)
         fit.answer()
         fitted, self.best.x = np.flatnonzero(due)[fit.code == FIT], self.best.x.copy()
