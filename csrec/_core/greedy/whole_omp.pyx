@@ -16,10 +16,12 @@ from csrec._core.whole.records cimport (
 )
 from csrec._core.loops.simd cimport CSREC_STRIP_BYTES
 
-# Rough correlations are trusted to this fraction of ‖y‖, about ten times their usual error.
-cdef double DOUBT = 2e-6
-# A refinement that moves x by less than this fraction leaves about the square of that.
-cdef double SETTLED = 2e-6
+# Single-precision correlations are trusted to this fraction of ‖y‖, about ten times their usual
+# error. A choice between atoms that are closer than that is left to double precision.
+cdef double CORRELATION_RTOL = 2e-6
+# Iterative refinement ends at a step that moves x by less than this fraction of its norm. The
+# relative error that is left is about the square of that.
+cdef double REFINEMENT_RTOL = 2e-6
 
 
 cdef struct Basis:
@@ -77,7 +79,7 @@ cdef bint grow(const Atoms* atoms, const Settings* settings, Signal* signal, Bas
                const scalar* correlation, double norm) noexcept nogil:
     # Add atoms for a residual of that norm. False if it ran out of atoms that it could trust.
     cdef Py_ssize_t n = atoms.n, k = settings.k, width = CSREC_STRIP_BYTES // sizeof(scalar), s, t
-    cdef double doubt = atoms.rough * DOUBT * norm, pivot
+    cdef double doubt = atoms.rough * CORRELATION_RTOL * norm, pivot
     cdef double floor = max(doubt, 4 * rounding(correlation) * signal.norm)
     # It stops a little early, so that the true residual has the last word.
     cdef double to_explain = (1 - 30 * rounding(correlation)) * norm * norm - signal.tolerance ** 2
@@ -120,7 +122,7 @@ cdef bint refine(const Atoms* atoms, Signal* signal, const scalar* U, Py_ssize_t
     # Correct the values against their true residual, which it renews. False if that is slow.
     cdef Py_ssize_t count = signal.count, s, t
     cdef scalar* x = <scalar*>signal.value
-    cdef double settled = max(SETTLED, 100 * rounding(x))
+    cdef double settled = max(REFINEMENT_RTOL, 100 * rounding(x))
     renew_residual(atoms, signal, step)
     for _ in range(3):
         loops(x).dots(step, atoms.rows, signal.index, count, signal.residual, atoms.m)

@@ -20,17 +20,28 @@ ctypedef fused single:
     float
     floatcomplex
 
-# Below this share of y, single precision no longer gives the residual from the Gram matrix.
-cdef double SMALL = 1e-3
-# Nor does it surely tell apart two atoms with less than this squared sine between them.
-cdef double ALIKE = 1e-5
-# From this many atoms, the fit that only ranks them is by conjugate gradients. Those stop at a
-# gradient of the first share of what they leave, or the second of what they began with.
-cdef Py_ssize_t ITERATE_FROM = 25
-cdef double ROUGH_RTOL = 0.03, ROUGH_FLOOR = 0.01
-# Each leap is longer by the first factor. A step that raises the residual by the second is
-# shortened by the third.
-cdef double LEAP_GROWTH = 1.5, OVERSHOOT = 1.001, SHRINK = 0.7
+# Below this fraction of ‖y‖, a residual is too small for single precision. The proxy is then taken
+# from the residual itself instead of the Gram matrix, and each fit is refined.
+cdef double SMALL_RESIDUAL = 1e-3
+# Single precision cannot surely tell apart two atoms with less than this squared sine between them.
+cdef double MIN_SINE_SQUARED = 1e-5
+# From this many atoms, the fit that only ranks them uses conjugate gradients. On fewer, a Cholesky
+# factorisation is cheap enough.
+cdef Py_ssize_t MIN_CG_ATOMS = 25
+
+# The rest repeat constants of csrec.solvers._greedy, and must stay equal to them.
+
+# Conjugate gradients stop once the gradient is below this fraction of the residual norm that they
+# leave. See `fitting.py`.
+cdef double ROUGH_RTOL = 0.03
+# They also stop once it is below this fraction of the residual norm that they started from.
+cdef double ROUGH_FLOOR = 0.01
+# Each leap out of a fixed point is this many times as long as the last. See `pursuit.py`.
+cdef double LEAP_GROWTH = 1.5
+# A gradient step has overshot if it multiplies the residual norm by more than this. See `ompr.py`.
+cdef double OVERSHOOT_RATIO = 1.001
+# After an overshoot the step size is multiplied by this.
+cdef double STEP_SHRINK_FACTOR = 0.7
 
 
 cdef struct Work:
@@ -95,7 +106,7 @@ cdef inline void form_proxy(Work* w, const Signal* signal, double norm, const sc
     cdef Py_ssize_t i
     if signal.count == 0:
         memcpy(proxy, signal.correlation, atoms.n * sizeof(single))
-    elif atoms.table == NULL or norm < SMALL * signal.norm:
+    elif atoms.table == NULL or norm < SMALL_RESIDUAL * signal.norm:
         narrow(<const scalar*>signal.residual, <float*>narrowed, atoms.m)
         loops(proxy).dots(proxy, atoms.steering_rows, NULL, atoms.n, narrowed, atoms.m)
     else:
@@ -138,7 +149,7 @@ cdef void estimate(Work* w, double norm, const single* proxy) noexcept nogil:
     cdef single one = 1
     for i in range(count):
         direction[i] = gradient[i] = conj(proxy[w.merged[i]])
-    if count < ITERATE_FROM:
+    if count < MIN_CG_ATOMS:
         for i in range(count):
             finish_row(G, w.room, i)
             gradient[i] = conj(gradient[i])
@@ -190,7 +201,7 @@ cdef inline double refit(Work* w, Signal* signal, bint closely, scalar* x,
         widen(<const float*>step, spare, count)
         axpy(one, spare, x, count)
         norm = renew_residual(w.atoms, signal, spare)
-        if not closely and norm > SMALL * signal.norm:
+        if not closely and norm > SMALL_RESIDUAL * signal.norm:
             return norm
         # The next step would be about this one times the rounding, over the pivot.
         enough = 1e7 * rounding(x) * signal.pivot
@@ -235,7 +246,7 @@ cdef inline bint pursue(Work* w, const Settings* settings, Signal* signal, scala
             norm = advance(w, signal, norm, settings.leap, reach, x, proxy)
         elif settings.method == HTP or (settings.method != COSAMP and signal.count == 0):
             norm = advance(w, signal, norm, settings.k, pace, x, proxy)
-            pace *= SHRINK if norm > OVERSHOOT * before else 1
+            pace *= STEP_SHRINK_FACTOR if norm > OVERSHOOT_RATIO * before else 1
         else:
             norm = advance(w, signal, norm, settings.new, 0, x, proxy)
         if norm < 0:
@@ -250,7 +261,7 @@ cdef inline bint pursue(Work* w, const Settings* settings, Signal* signal, scala
             reach *= LEAP_GROWTH if stuck else 1
             if stuck and settings.leap == 0:
                 break
-    if norm == least <= SMALL * signal.norm:
+    if norm == least <= SMALL_RESIDUAL * signal.norm:
         return True
     signal.count = best_count
     memcpy(signal.index, w.best_index, best_count * sizeof(Py_ssize_t))
@@ -265,7 +276,8 @@ cdef inline bint is_beyond_doubt(Work* w, const Signal* signal, const scalar* re
     cdef const single* rows = <const single*>atoms.steering_rows
     cdef const single* cosines = spare
     cdef Py_ssize_t i, j, alike = 0
-    if not signal.tolerance < sqrt(energy(residual, atoms.m)) < sqrt(ALIKE) * signal.norm:
+    if not (signal.tolerance < sqrt(energy(residual, atoms.m))
+            < sqrt(MIN_SINE_SQUARED) * signal.norm):
         return True
     for i in range(signal.count):
         if atoms.table == NULL:
@@ -273,7 +285,7 @@ cdef inline bint is_beyond_doubt(Work* w, const Signal* signal, const scalar* re
         else:
             cosines = <const single*>atoms.table + signal.index[i] * atoms.n
         for j in range(atoms.n):
-            alike += abs2(cosines[j]) > 1 - ALIKE
+            alike += abs2(cosines[j]) > 1 - MIN_SINE_SQUARED
     return alike <= signal.count
 
 

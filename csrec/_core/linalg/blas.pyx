@@ -6,6 +6,7 @@ from scipy.linalg cimport cython_lapack as lapack
 
 from csrec._core.linalg.scalars cimport floatcomplex, loops, scalar
 
+# BLAS's flags for a matrix as it is, transposed, and conjugate transposed.
 FLAGS = {"N": b"N", "T": b"T", "C": b"C"}
 
 

@@ -4,9 +4,10 @@ import numpy as np
 
 from csrec._core.linalg.scalars cimport conj, dot, filled, loops, scalar, scaled
 
-# Rows of a C-order A that are read together, so that each write fills a cache line.
+# This many rows of a C-order A are read together, so that the doubles written to each column fill a
+# cache line.
 cdef enum:
-    TILE = 8
+    TILE_ROWS = 8
 
 
 cdef inline bint contiguous(const scalar[:, :] atoms) noexcept nogil:
@@ -55,7 +56,7 @@ def columns(const scalar[:, :] atoms, const Py_ssize_t[:, ::1] index, const doub
             scalar[:, :, ::1] out):
     """out[b, j] = A[:, index[b, j]] * scale[b, j], and zero where the index is -1."""
     cdef Py_ssize_t b, i, j, tile, count, m = atoms.shape[1]
-    cdef Py_ssize_t height = m if contiguous(atoms) else TILE
+    cdef Py_ssize_t height = m if contiguous(atoms) else TILE_ROWS
     cdef scalar factor
     with nogil:
         for b in range(index.shape[0]):

@@ -10,6 +10,8 @@ from libc.string cimport memcpy
 
 from csrec._core.linalg.scalars cimport conj, scalar
 
+# A Gram submatrix is gathered from a circulant in square tiles of this side, small enough that the
+# part of the table that a tile reads can stay in cache.
 cdef enum:
     TILE = 64
 

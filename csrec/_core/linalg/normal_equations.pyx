@@ -8,7 +8,8 @@ from csrec._core.linalg.blas cimport potrf
 from csrec._core.linalg.cholesky cimport backward, dependent_below, finish_row, forward
 from csrec._core.linalg.scalars cimport abs2, axpy, conj, dot, loops, real_part, scalar, scaled
 
-# Richardson's unit step lowers the residual while the curvature along it is under 2.
+# Richardson's unit step along p lowers the residual only if the curvature p^H G p / ‖p‖² is under
+# 2. From this curvature, which leaves a margin, an exact line search is used instead.
 cdef double SAFE_CURVATURE = 1.9
 
 

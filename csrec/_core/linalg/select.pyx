@@ -7,7 +7,8 @@ from libc.string cimport memcpy
 
 from csrec._core.linalg.scalars cimport loops, scalar
 
-# Spare room in the candidate list, so that a small k does not mean a partition at every hit.
+# The list of candidates for the k largest has room for 2k entries and this many more, and is cut
+# back to k when it is full. Without the slack, a small k would mean a cut at nearly every hit.
 cdef Py_ssize_t SLACK = 16
 
 

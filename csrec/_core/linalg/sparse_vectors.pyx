@@ -11,10 +11,11 @@ from csrec._core.linalg.scalars cimport scalar, scaled
 cdef extern from *:
     void __builtin_prefetch(const void*) noexcept nogil
 
-# A long merge starts with a table of this size, which stays in cache while keys repeat.
-cdef int FIRST_BITS = 15
-# In a larger one, the slot of a key is fetched this many keys early.
-cdef Py_ssize_t AHEAD = 16
+# A merge starts with a hash table of at most 2 ** INITIAL_TABLE_BITS slots (256 KiB), and enlarges
+# it when it is half full. If most keys are repeats, the table then stays in cache.
+cdef int INITIAL_TABLE_BITS = 15
+# In a larger table, a key's slot is prefetched this many keys ahead, to hide the cache miss.
+cdef Py_ssize_t PREFETCH_DISTANCE = 16
 
 
 cdef inline int rehash(Py_ssize_t* table, int bits, Py_ssize_t* keys,
@@ -22,7 +23,7 @@ cdef inline int rehash(Py_ssize_t* table, int bits, Py_ssize_t* keys,
     cdef Py_ssize_t done = 0
     memset(table, 0xFF, sizeof(Py_ssize_t) << bits)
     while done < count:
-        __builtin_prefetch(table + slot_of(keys[min(done + AHEAD, count - 1)], bits))
+        __builtin_prefetch(table + slot_of(keys[min(done + PREFETCH_DISTANCE, count - 1)], bits))
         place_of(keys[done], table, bits, keys, &done)
     return bits
 
@@ -40,13 +41,13 @@ def merge(const Py_ssize_t[:, ::1] index, const scalar[:, ::1] value,
     with nogil:
         for b in range(index.shape[0] if width else 0):
             count = 0
-            bits = rehash(&table[0], min(most_bits, FIRST_BITS), &keys[b, 0], count)
+            bits = rehash(&table[0], min(most_bits, INITIAL_TABLE_BITS), &keys[b, 0], count)
             for j in range(width):
                 key = index[b, j] if j < own else other_index[b, j - own]
                 if key < 0:
                     continue
-                if bits > FIRST_BITS and j + AHEAD < own:
-                    __builtin_prefetch(&table[slot_of(index[b, j + AHEAD], bits)])
+                if bits > INITIAL_TABLE_BITS and j + PREFETCH_DISTANCE < own:
+                    __builtin_prefetch(&table[slot_of(index[b, j + PREFETCH_DISTANCE], bits)])
                 at = place_of(key, &table[0], bits, &keys[b, 0], &count)
                 if j < own:
                     total[b, at] = total[b, at] + value[b, j]

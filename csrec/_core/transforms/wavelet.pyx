@@ -16,8 +16,10 @@ from libc.string cimport memcpy
 
 from csrec._core.linalg.scalars cimport loops, real
 
+# A line is filtered in runs of this many pairs of samples, so that the four scratch arrays of a run
+# stay in cache.
 cdef enum:
-    RUN = 512
+    RUN_PAIRS = 512
 
 
 cdef inline Py_ssize_t place(Py_ssize_t part, Py_ssize_t i, Py_ssize_t n,
@@ -79,12 +81,12 @@ cdef void filter_line(real* samples, real* approximations, real* details, Py_ssi
                       Py_ssize_t parts, const real* taps, const Py_ssize_t* offset,
                       Py_ssize_t count, bint analysis, real* scratch) noexcept nogil:
     # A run at a time stays in cache: the two input parts with their margins, then the outputs.
-    cdef Py_ssize_t half = n // 2, length = (RUN + count) * parts, unit = parts * sizeof(real)
-    cdef Py_ssize_t run, first, size, i, at, stretch
+    cdef Py_ssize_t half = n // 2, length = (RUN_PAIRS + count) * parts
+    cdef Py_ssize_t unit = parts * sizeof(real), run, first, size, i, at, stretch
     cdef real* even = scratch + 2 * length
     cdef real* odd = even + length
-    for run in range((half + RUN - 1) // RUN):
-        first, size, i = run * RUN, min(RUN, half - run * RUN), 0
+    for run in range((half + RUN_PAIRS - 1) // RUN_PAIRS):
+        first, size, i = run * RUN_PAIRS, min(RUN_PAIRS, half - run * RUN_PAIRS), 0
         while i < size + count:
             at = wrapped(first - count // 2 + i, half)
             stretch = min(size + count - i, half - at)
@@ -115,14 +117,14 @@ def along_rows(const real[:, :, :, :] samples, const real[:, :, :, :] approximat
     are the same, and then `spare` holds a line, or what is written is not read.
     """
     cdef Py_ssize_t width = samples.shape[3], n = width // parts, count = taps.shape[1], a, b, c, t
-    cdef real[::1] scratch = np.empty(4 * (RUN + count) * parts, taps.base.dtype)
+    cdef real[::1] scratch = np.empty(4 * (RUN_PAIRS + count) * parts, taps.base.dtype)
     cdef Py_ssize_t[::1] offset = np.empty(count, np.intp)
     cdef real* line
     cdef real* low
     cdef real* high
     with nogil:
         for t in range(count):
-            offset[t] = (side[t] * (RUN + count) + count // 2 + shift[t]) * parts
+            offset[t] = (side[t] * (RUN_PAIRS + count) + count // 2 + shift[t]) * parts
         for a in range(samples.shape[0]):
             for b in range(samples.shape[1]):
                 for c in range(samples.shape[2]):

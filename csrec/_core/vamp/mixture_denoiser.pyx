@@ -6,10 +6,12 @@ from libc.math cimport exp, log
 
 from csrec._core.linalg.scalars cimport abs2, scalar, scaled
 
+# The most components in a mixture. A fixed limit lets their arrays live on the stack.
 cdef enum:
-    MOST = 8
-# A component this far behind the likeliest, in logarithms, counts as zero.
-cdef double NEGLIGIBLE = -30
+    MAX_COMPONENTS = 8
+# A component is skipped if the logarithm of its posterior probability over the likeliest one's is
+# below this. Its share would be under exp(-30) = 1e-13.
+cdef double MIN_LOG_RATIO = -30
 
 
 def denoise(const scalar[:, ::1] r, const double[::1] noise, const Py_ssize_t[::1] ends,
@@ -21,7 +23,7 @@ def denoise(const scalar[:, ::1] r, const double[::1] noise, const Py_ssize_t[::
     Returns E[x | r]; the sum of its variances; and for each component the sums, over entries
     weighted by their membership, of 1 (by band), of r - mean and of its square.
     """
-    cdef Py_ssize_t count = r.shape[0], size = min(mean.shape[1], MOST), b, j, c, band
+    cdef Py_ssize_t count = r.shape[0], size = min(mean.shape[1], MAX_COMPONENTS), b, j, c, band
     estimates, spreads = np.empty((count, r.shape[1]), r.base.dtype), np.zeros(count)
     members, squares = np.zeros((count, ends.shape[0], size)), np.zeros((count, size))
     offsets = np.zeros((count, size), r.base.dtype)
@@ -29,7 +31,7 @@ def denoise(const scalar[:, ::1] r, const double[::1] noise, const Py_ssize_t[::
     cdef double[::1] spread = spreads
     cdef double[:, :, ::1] member = members
     cdef double[:, ::1] square = squares
-    cdef double[MOST] base, rate, gain, share, distance
+    cdef double[MAX_COMPONENTS] base, rate, gain, share, distance
     cdef double dimensions = 1 if scalar is float or scalar is double else 2
     cdef double top, total, second
     cdef scalar first, shift, centre
@@ -49,7 +51,7 @@ def denoise(const scalar[:, ::1] r, const double[::1] noise, const Py_ssize_t[::
                     top = share[c] if c == 0 else max(top, share[c])
                 total = 0
                 for c in range(size):
-                    share[c] = exp(share[c] - top) if share[c] - top > NEGLIGIBLE else 0
+                    share[c] = exp(share[c] - top) if share[c] - top > MIN_LOG_RATIO else 0
                     total += share[c]
                 # Moments are taken about r, where they are small, so that nothing cancels.
                 first, second, total = 0, 0, 1 / total
