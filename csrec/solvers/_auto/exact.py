@@ -6,19 +6,28 @@ import numpy as np
 from csrec._results.recovery import Recovery
 from csrec._runtime.types import Array
 from csrec.solvers._auto.scrutiny import scrutinise
-from csrec.solvers._auto.task import MANY, Call, Finding, Task
+from csrec.solvers._auto.task import MANY_MEASUREMENTS, Call, Finding, Task
 
-# A greedy finish from VAMP's last estimate may use this share of m atoms.
-_RESCUE = 0.4
-_VAMP_STEPS, _RESCUE_STEPS, _PURSUIT_STEPS = 400, 5, 2000
-# A fit that hides this share of the other atoms would have come about for any y.
-_MOST_HIDDEN = 0.5
-# A fit in which this share of x could lie on other atoms is not to be trusted.
-_AMBIGUOUS = 0.9
+# Where VAMP finds no exact fit, subspace pursuit goes on from its estimate with k = this share of
+# m, unless k is given. It stays under a half, since the pursuit fits up to 2k atoms at once.
+_GREEDY_FINISH_SPARSITY = 0.4
+# Each VAMP attempt stops after this many iterations. Near the limit of recovery VAMP converges
+# slowly, but a signal that has no exact fit may pay for all of them.
+_VAMP_MAX_ITER = 400
+# The basis pursuit attempt stops after this many iterations, which bounds the time spent on a
+# signal that has no sparse exact fit.
+_BASIS_PURSUIT_MAX_ITER = 2000
+# An exact fit is discarded if at least this share of the other atoms lie in the span of its
+# support. Such a support spans so much of A that it would fit nearly any y.
+_MAX_HIDDEN_SHARE = 0.5
+# The caller is warned of an exact fit if at least this share of ‖x‖ is on atoms that others could
+# replace. A smaller share only raises the error estimate.
+_UNTRUSTED_AMBIGUITY = 0.9
 
 
 class Fits:
-    """The best exact fit so far for each signal. It is `settled` if it hides no atom."""
+    """The best exact fit so far for each signal. A signal stays `open` until it has a fit whose
+    support has no other atom in its span."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.findings = task, dict[int, Finding]()
@@ -42,12 +51,12 @@ class Fits:
                 self._y_norms[self.open[places]],
                 call.method == "basis_pursuit",
             )
-            for i in np.flatnonzero(seen.hidden < _MOST_HIDDEN):
+            for i in np.flatnonzero(seen.hidden < _MAX_HIDDEN_SHARE):
                 place, one = int(places[i]), result._take(places[i : i + 1])
                 signal, size = int(self.open[place]), float(np.abs(one.x).sum())
                 # Of fits that leave a choice, the one of least ℓ1 norm is the likeliest.
                 if seen.hidden[i] == 0 or size < (1 - 1e-5) * self._sizes[signal]:
-                    untrusted = bool(seen.ambiguous[i] >= _AMBIGUOUS)
+                    untrusted = bool(seen.ambiguous[i] >= _UNTRUSTED_AMBIGUITY)
                     self.findings[signal] = Finding(
                         one, call.of_signal(place), float(seen.estimate[i]), untrusted
                     )
@@ -64,19 +73,19 @@ class Fits:
         return np.asarray(result._entries.dense()[self.offer(call, result)].T)
 
     def pass_messages(self) -> None:
-        """Message passing goes furthest on well-mixed measurements."""
+        """Try VAMP, which recovers the most atoms when A is like a random matrix."""
         task, (m, n) = self.task, self.task.problem.system.shape
-        if task.problem.m > MANY:
+        if task.problem.m > MANY_MEASUREMENTS:
             return
-        last = self.attempt(task.call("vamp", max_iter=_VAMP_STEPS))
+        last = self.attempt(task.call("vamp", max_iter=_VAMP_MAX_ITER))
         self.hints = dict(zip(self.open.tolist(), last.T, strict=True))
-        k = task.k or max(1, min(int(_RESCUE * m), task.problem.m, n))
-        self.attempt(task.call("subspace_pursuit", k=k, x0=last, max_iter=_RESCUE_STEPS))
+        k = task.k or max(1, min(int(_GREEDY_FINISH_SPARSITY * m), task.problem.m, n))
+        self.attempt(task.call("subspace_pursuit", k=k, x0=last, max_iter=5))
         for damping in () if task.problem.nonneg else (0.2, 0.0):
             self.attempt(
-                task.call("vamp", prior="two_levels", damping=damping, max_iter=_VAMP_STEPS)
+                task.call("vamp", prior="two_levels", damping=damping, max_iter=_VAMP_MAX_ITER)
             )
 
     def pursue_basis(self) -> None:
-        """The least ℓ1 norm needs no mixing."""
-        self.attempt(self.task.call("basis_pursuit", max_iter=_PURSUIT_STEPS))
+        """Try basis pursuit, which unlike VAMP does not need A to be like a random matrix."""
+        self.attempt(self.task.call("basis_pursuit", max_iter=_BASIS_PURSUIT_MAX_ITER))

@@ -13,16 +13,34 @@ from csrec.solvers._auto import models
 from csrec.solvers._auto.task import Task
 from csrec.solvers._base.problem import Problem
 
-# A fold holds out this share of the measurements. Folds are added until this many measurements,
-# or this many lines, have been held out, up to this many folds.
-_SHARE, _ENOUGH, _ENOUGH_LINES, _MOST_FOLDS = 0.1, 120, 8, 6
-# Sampling is uneven if the mean energy of y is this many times its median; it is 2.2 for Gaussian
-# rows. The strongest measurements, up to this share, are then never held out: they are low
-# frequencies, which nothing predicts and no solver can do without.
-_PEAKED, _PROTECTED = 6.0, 0.1
-# Errors that some rows cannot see are this many random vectors, less their fit to those rows by at
-# most this many steps of CG. If less than the last share of their energy is left, there are none.
-_PROBES, _CG_STEPS, _CG_FLOOR, _NOTHING_LEFT = 3, 40, 1e-5, 1e-4
+# Each fold holds out this share of the measurements. It is small so that a solver does about as
+# well on the rest as it will on all of them.
+_FOLD_SHARE = 0.1
+# Folds are added until this many measurements have been held out, with twins counted once. More
+# would steady the scores, but each fold costs a solve of every candidate.
+_TARGET_HELD_OUT = 120
+# Where whole lines are held out, folds are added until this many have been. Few are needed, since
+# each line has many measurements.
+_TARGET_HELD_OUT_LINES = 8
+# There are at most this many folds, which bounds the solves on a problem with few measurements.
+_MAX_FOLDS = 6
+# Sampling counts as uneven if the mean of |y|² is over this many times its median. That is well
+# above the 2.2 that real Gaussian rows give.
+_UNEVEN_MEAN_TO_MEDIAN = 6.0
+# This share of the measurements, the strongest, is never held out of a picture or of unevenly
+# sampled data. They are low frequencies, which nothing predicts and no solver can do without.
+PROTECTED_SHARE = 0.1
+# `visibility` projects this many random vectors on the null space of the kept rows. A few are
+# enough, since it averages over all their entries.
+_NULL_SPACE_PROBES = 3
+# Unless A is small, that projection takes at most this many steps of conjugate gradients. It only
+# scales an error estimate, so it need not converge.
+_PROJECTION_CG_STEPS = 40
+# The conjugate gradients stop sooner at this relative tolerance, which single precision can reach.
+_PROJECTION_CG_RTOL = 1e-5
+# If the projection leaves under this share of the probes' energy, that is put down to its own
+# error, and the kept rows are taken to have no null space.
+_MIN_NULL_SPACE_ENERGY = 1e-4
 
 
 def twins(task: Task) -> Array:
@@ -48,12 +66,12 @@ def twins(task: Task) -> Array:
 
 def is_uneven(task: Task) -> bool:
     energy = _energy(task)[twins(task) >= 0]
-    peaked = energy.size and energy.mean() > _PEAKED * np.median(energy)
+    peaked = energy.size and energy.mean() > _UNEVEN_MEAN_TO_MEDIAN * np.median(energy)
     return bool(peaked) or task.problem.engine.acquisitions() is not None
 
 
 def _energy(task: Task) -> Array:
-    """Of each measurement, over signals that count alike."""
+    """The energy of each measurement, summed over the signals once each has a peak of one."""
     sizes = np.abs(task.problem.y).astype(float)
     return np.asarray(
         ((sizes / np.maximum(sizes.max(axis=1, keepdims=True), 1e-300)) ** 2).sum(axis=0)
@@ -61,7 +79,7 @@ def _energy(task: Task) -> Array:
 
 
 def _merged(first: Array, second: Array) -> Array:
-    """Labels that are equal where either kind is, or where a chain of such ties runs."""
+    """Merge two labellings of the rows: rows that share a label in either get the same one."""
     from scipy.sparse.csgraph import connected_components
 
     ends = first, first.max() + 1 + np.unique(second, return_inverse=True)[1]
@@ -80,16 +98,16 @@ def folds(task: Task) -> list[Array]:
     live = np.flatnonzero(labels >= 0)
     if not live.size or labels.max() < 1:
         return []
-    unit, enough = labels[live], _ENOUGH
+    unit, enough = labels[live], _TARGET_HELD_OUT
     if lines is not None and (whole := _merged(unit, lines[live])).max() > 0:
-        unit, enough = whole, _ENOUGH_LINES
+        unit, enough = whole, _TARGET_HELD_OUT_LINES
     count = int(unit.max()) + 1
-    order, size = np.random.default_rng(0).permutation(count), max(1, round(_SHARE * count))
+    order, size = np.random.default_rng(0).permutation(count), max(1, round(_FOLD_SHARE * count))
     if is_uneven(task):
         energy = np.bincount(unit, _energy(task)[live]) / np.bincount(unit)
-        order = order[np.isin(order, np.argsort(-energy)[int(_PROTECTED * count) :])]
+        order = order[np.isin(order, np.argsort(-energy)[int(PROTECTED_SHARE * count) :])]
     masks = np.zeros(
-        (min(math.ceil(enough / size), _MOST_FOLDS, len(order) // size), len(labels)), bool
+        (min(math.ceil(enough / size), _MAX_FOLDS, len(order) // size), len(labels)), bool
     )
     for mask, units in zip(masks, order[: len(masks) * size].reshape(-1, size), strict=True):
         mask[live] = np.isin(unit, units)
@@ -125,7 +143,7 @@ def visibility(task: Task, part: Task, held: Array) -> float:
     prediction then says little about x.
     """
     problem, scale, system = task.problem, task.problem.system.scale, part.problem.system
-    error = np.random.default_rng(0).standard_normal((_PROBES, problem.n))
+    error = np.random.default_rng(0).standard_normal((_NULL_SPACE_PROBES, problem.n))
     if models.is_small(problem):
         seen = np.linalg.svd(system.written_out() / system.scale * scale, full_matrices=False)
         directions = seen.Vh[30 * np.finfo(problem.dtype).eps * seen.S[0] < seen.S]
@@ -133,17 +151,19 @@ def visibility(task: Task, part: Task, held: Array) -> float:
         x = error * scale
     else:
         error = error.astype(problem.dtype)
-        image = system.forward(error, np.empty((_PROBES, system.shape[0]), problem.dtype))
+        image = system.forward(
+            error, np.empty((_NULL_SPACE_PROBES, system.shape[0]), problem.dtype)
+        )
         rhs = system.backward(image, np.empty_like(error))
-        equations = krylov.Equations(rhs, row_norms.inner(image, image), _CG_FLOOR)
+        equations = krylov.Equations(rhs, row_norms.inner(image, image), _PROJECTION_CG_RTOL)
 
         def normal(p: Array, out: Array, active: Array) -> None:
             out[...] = system.normal(p)
 
-        error -= krylov.iterate(normal, equations, _CG_STEPS, system.work.checkpoint).x
+        error -= krylov.iterate(normal, equations, _PROJECTION_CG_STEPS, system.work.checkpoint).x
         x = error * system.scale
     left = float(np.mean(np.abs(x / scale) ** 2))
-    if left < _NOTHING_LEFT:  # the rows see every error
+    if left < _MIN_NULL_SPACE_ENERGY:  # the rows see every error
         return 1.0
     shown = float(np.mean(np.abs(task.measure(x)[:, held]) ** 2))
     return math.sqrt(problem.m * shown / (problem.n * left))

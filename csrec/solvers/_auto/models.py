@@ -9,40 +9,56 @@ import scipy.linalg
 
 from csrec._core.linalg import row_norms
 from csrec._runtime.types import Array
-from csrec.solvers._auto.stepwise import ALIKE, Regression, Stepwise
+from csrec.solvers._auto.stepwise import COHERENT_SQUARED_DISTANCE, Regression, Stepwise
 from csrec.solvers._auto.task import Finding, Task, unseen_share
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._base.subset import Subset
 
-# A matrix is small with at most this many entries. A tall one, which reduces to a square one, may
-# have the second number, in at most the third number of columns.
-_ENTRIES, _TALL_ENTRIES, _TALL_COLUMNS = 1 << 18, 1 << 23, 1000
-# A square system is taken to have noise only if that makes y more likely by this many nats.
-_NOISE_EVIDENCE = 4.0
-# Least squares is the answer for a dense x if its estimated error is below this.
-_DETERMINED = 0.2
-# Atoms that went unnoticed count towards the error if there is at least this chance of one.
-_LIKELY = 0.1
-# A search sees few of the rivals that there are, so the evidence against one is divided by this.
-_TEMPER = 2.0
-# Noise in a square system counts towards its error estimate from this many nats.
-_NOISE_HINT = 0.5
-# A subset is evident with at most the first share of m atoms, of which the second may be weak.
-_FEW, _WEAK = 0.3, 0.25
-# Rows count as white with this share of the effective rank that random ones have.
-_WHITE = 0.85
-# The ratios of signal to noise, in energy, among which the likeliest is sought.
-_RATIOS = 10 ** np.arange(-4, 32.1, 0.25)
+# A matrix counts as small up to this many entries. The methods here take an SVD of it and many
+# dense products, so their cost sets the limit.
+_SMALL_MAX_ENTRIES = 1 << 18
+# A tall matrix counts as small up to this many entries, since one QR factorisation reduces it to a
+# square one.
+_TALL_MAX_ENTRIES = 1 << 23
+# Such a tall matrix may have at most this many columns, which bounds the n³ cost of what follows.
+_TALL_MAX_COLUMNS = 1000
+# A square system is taken to have noise only if that raises the log likelihood of y by this much,
+# or odds of about 55 to 1. It can fit any y exactly, so the evidence must be strong.
+_NOISE_EVIDENCE_NATS = 4.0
+# From this smaller rise in log likelihood, noise in a square system raises the error estimate,
+# though it does not change the answer.
+_WEAK_NOISE_EVIDENCE_NATS = 0.5
+# Least squares for a dense x, and the subset that `evident` finds, are accepted only up to this
+# estimated relative error. Beyond it, a slower method may well do better.
+_MAX_ACCEPTED_ERROR = 0.2
+# Atoms too faint to have been detected count towards the error estimate only if at least this many
+# are expected. Otherwise a remote chance would inflate the estimate of every good fit.
+_MIN_EXPECTED_MISSED_ATOMS = 0.1
+# The odds of a rival subset are exp(−Δ / this), where Δ is how many nats worse it scores than the
+# best. It is above one because the search finds only a few of the rivals that there are.
+_RIVAL_ODDS_TEMPERATURE = 2.0
+# `evident` accepts fewer atoms than this share of m, so that most of the measurements are left to
+# show that the residual is noise.
+_EVIDENT_MAX_SPARSITY = 0.3
+# At most this share of those atoms may fall short of `Tuning.clearance`. A sparse signal may have a
+# few weak atoms, whereas a compressible one has many.
+_EVIDENT_MAX_WEAK_SHARE = 0.25
+# Rows count as white if their effective rank, tr(G)² / ‖G‖² for G = AA^H, is over this share of the
+# m / (1 + m / n) that random rows have. The margin allows for the scatter of random matrices.
+_WHITE_MIN_RANK_RATIO = 0.85
+# The likelihood is maximised over these ratios of signal to noise energy, 2.5 dB apart. The first
+# stands for noise alone, and the last, at the rounding of double precision, for no noise.
+_SNR_GRID = 10 ** np.arange(-4, 32.1, 0.25)
 
 
 def is_small(problem: Problem) -> bool:
     m, n = problem.system.shape
-    tall = n <= min(m, _TALL_COLUMNS) and m * n <= _TALL_ENTRIES
-    return problem.system.engine.is_matrix and (m * n <= _ENTRIES or tall)
+    tall = n <= min(m, _TALL_MAX_COLUMNS) and m * n <= _TALL_MAX_ENTRIES
+    return problem.system.engine.is_matrix and (m * n <= _SMALL_MAX_ENTRIES or tall)
 
 
 class _UnitColumns(NamedTuple):
-    """As rows, in double precision. Those that are not `live` are zero."""
+    """A's normalised columns, as rows in double precision. Those that are not `live` are zero."""
 
     atoms: Array
     live: Array
@@ -88,7 +104,7 @@ class Reduced:
 
     @property
     def independent(self) -> bool:
-        """Whether the columns that are not zero are."""
+        """Whether the nonzero columns are linearly independent."""
         return self.rank == np.count_nonzero(self.live)
 
     def coordinates(self, y: Array) -> Array:
@@ -120,7 +136,7 @@ def _evidence(
     energies: Array, strengths: Array, outside: float, count: int, parts: int
 ) -> _Evidence:
     """y has these energies along the directions in which A has those singular values."""
-    spreads = 1 + _RATIOS[:, None] * strengths**2
+    spreads = 1 + _SNR_GRID[:, None] * strengths**2
     totals = np.maximum((energies / spreads).sum(axis=1) + outside, 1e-300)
     costs = parts / 2 * (np.log(spreads).sum(axis=1) + count * np.log(totals))
     best = int(costs.argmin())
@@ -128,7 +144,8 @@ def _evidence(
 
 
 def _sparse_cost(search: Stepwise, fit: Subset) -> float:
-    """The same for values on a subset, with the cost of naming it."""
+    """Minus the log likelihood of y under Gaussian values on a subset, plus the nats that it takes
+    to say which subset that is."""
     regression, k, n = search.regression, len(fit.atoms), search.regression.columns.shape[1]
     directions, strengths, _ = np.linalg.svd(fit.columns, full_matrices=False)
     energies = np.abs(regression.y @ directions.conj()) ** 2
@@ -146,14 +163,14 @@ def _rest_is_signal(regression: Regression, fit: Subset) -> bool:
     energies = np.abs(fit.residual[:, 0] @ directions[:, :left].conj()) ** 2
     evidence = _evidence(energies, strengths[:left], 0, left, regression.parts)
     return (
-        evidence.noiseless < evidence.cost + _NOISE_EVIDENCE
+        evidence.noiseless < evidence.cost + _NOISE_EVIDENCE_NATS
         and evidence.noiseless < evidence.noise_alone
     )
 
 
 def _subset_error(search: Stepwise, fit: Subset, gains: Array) -> float:
-    """From the noise in the values, from swaps that fit nearly as well, and from atoms of the usual
-    size that would have gone unnoticed."""
+    """The relative error of a subset's fit. It comes from the noise in the values, from swaps that
+    fit nearly as well, and from atoms of the usual size that would have gone unnoticed."""
     regression, moves, k = search.regression, search.moves(fit), len(fit.atoms)
     variance = search.energy(fit) / max(regression.measurements - k, 1)
     values, gains = np.abs(fit.values[:, 0]), gains / gains[fit.atoms].max()
@@ -168,7 +185,7 @@ def _subset_error(search: Stepwise, fit: Subset, gains: Array) -> float:
         largest = np.sqrt(noticed / distance)
         faint = largest / usual
         chances = faint * k / max(n - faint.sum(), 1)
-        if chances.sum() >= _LIKELY:
+        if chances.sum() >= _MIN_EXPECTED_MISSED_ATOMS:
             sizes = largest * np.delete(gains, fit.atoms)
             error += float(chances @ np.minimum(sizes, (values * gains[fit.atoms]).max()) ** 2)
     return math.sqrt(error / (float(gains[fit.atoms] ** 2 @ values**2) + error))
@@ -181,7 +198,7 @@ def _dispute(search: Stepwise, rivals: list[Subset], gains: Array) -> float:
     for row, each in zip(x, rivals, strict=True):
         row[each.atoms] = each.values[:, 0] * (gains / gains.max())[each.atoms]
     nats = (scores - scores[best]) * regression.parts / 2 * regression.measurements
-    odds, lengths = np.exp(-nats / _TEMPER), np.linalg.norm(x, axis=1)
+    odds, lengths = np.exp(-nats / _RIVAL_ODDS_TEMPERATURE), np.linalg.norm(x, axis=1)
     apart = np.linalg.norm(x - x[best], axis=1) / np.maximum(lengths, lengths[best])
     return float(np.max(apart * np.sqrt(odds / (1 + odds))))
 
@@ -196,7 +213,8 @@ def _least_squares_error(reduced: Reduced, regression: Regression, variance: flo
 
 
 def _concluded(task: Task, fit: Subset, gains: Array, estimate: float) -> Finding:
-    """By a public call that ends on that subset: one that needs no start, if it does."""
+    """Reproduce a subset's fit by a public call: OMP if that finds the same atoms, and otherwise
+    subspace pursuit started from them."""
     k, x0 = len(fit.atoms), np.zeros(task.problem.n, task.problem.dtype)
     rule = {} if task.problem.nonneg else {"order_recursive": True}
     found = task.conclude(task.call("omp", k=k, **rule), estimate)
@@ -213,7 +231,10 @@ def has_white_rows(problem: Problem) -> bool:
     def decide() -> bool:
         atoms = _UnitColumns.kept_by(problem).atoms
         (n, m), gram = atoms.shape, atoms.conj().T @ atoms
-        return bool(np.trace(gram).real ** 2 > _WHITE * m / (1 + m / n) * np.vdot(gram, gram).real)
+        return bool(
+            np.trace(gram).real ** 2
+            > _WHITE_MIN_RANK_RATIO * m / (1 + m / n) * np.vdot(gram, gram).real
+        )
 
     return problem.system.kept.get_or_build("white rows", decide)
 
@@ -226,7 +247,7 @@ def evident(task: Task) -> Finding | None:
     problem, (m, n) = task.problem, task.problem.system.shape
     atoms, _, gains = _UnitColumns.kept_by(problem)
     y, eps = task.system_rows()[0].astype(atoms.dtype), float(np.finfo(problem.dtype).eps)
-    most = min(task.k or n, problem.m, max(int(_FEW * m), 1))
+    most = min(task.k or n, problem.m, max(int(_EVIDENT_MAX_SPARSITY * m), 1))
     search = Stepwise(Regression(atoms.T, y, 0.0, m, problem.nonneg, eps), most)
     fit = search.quickly()
     k, moves = len(fit.atoms), search.moves(fit)
@@ -234,8 +255,12 @@ def evident(task: Task) -> Finding | None:
         return None
     chance = search.energy(fit) * np.expm1(search.prices[k - 1])
     weak = np.count_nonzero(fit.losses**2 < task.tuning.clearance * chance)
-    alike = np.count_nonzero(moves.distance < ALIKE) > k
-    if alike or weak > _WEAK * k or (estimate := _subset_error(search, fit, gains)) > _DETERMINED:
+    alike = np.count_nonzero(moves.distance < COHERENT_SQUARED_DISTANCE) > k
+    if (
+        alike
+        or weak > _EVIDENT_MAX_WEAK_SHARE * k
+        or (estimate := _subset_error(search, fit, gains)) > _MAX_ACCEPTED_ERROR
+    ):
         return None
     return _concluded(task, fit, gains, estimate)
 
@@ -276,9 +301,13 @@ def explain(task: Task, hint: Array | None) -> Finding | None:
         elif tall:
             variance = regression.outside / (count - reduced.rank)
         else:
-            variance = dense.variance * (dense.noiseless > dense.cost + _NOISE_EVIDENCE)
-        if (estimate := _least_squares_error(reduced, regression, variance)) < _DETERMINED:
-            if square and task.noise is None and dense.noiseless > dense.cost + _NOISE_HINT:
+            variance = dense.variance * (dense.noiseless > dense.cost + _NOISE_EVIDENCE_NATS)
+        if (estimate := _least_squares_error(reduced, regression, variance)) < _MAX_ACCEPTED_ERROR:
+            if (
+                square
+                and task.noise is None
+                and dense.noiseless > dense.cost + _WEAK_NOISE_EVIDENCE_NATS
+            ):
                 doubt = _least_squares_error(reduced, regression, dense.variance)
                 estimate = max(estimate, doubt / 2)
             return task.conclude(task.call("subspace_pursuit", k=n), estimate)

@@ -21,10 +21,15 @@ from csrec.solvers._base import docstrings
 from csrec.solvers._base.driver import Part, assemble, warn_if_late
 from csrec.solvers._base.problem import Problem
 
-# A fit to within the noise is trusted if it leaves this share of A's energy outside its span.
-_SPARE_IN_NOISE = 0.85
-# The signals that the quick fit does not settle are taken about this many entries at a time.
-_CHUNK = 1 << 21
+# A quick fit that only reaches the noise level is trusted if at least this share of A's energy lies
+# outside the span of its support. A support that spans more may have fitted y by chance.
+_MIN_ENERGY_OUTSIDE_SPAN = 0.85
+# Signals that the quick fit does not settle are investigated in chunks of about this many entries,
+# which bounds the memory that their dense candidates take.
+_CHUNK_ENTRIES = 1 << 21
+# They are investigated with BLAS on one thread if A has at most this many entries, since such
+# products are too short to repay waking more.
+_SERIAL_BLAS_MAX_ENTRIES = 1 << 21
 
 
 @docstrings.solver
@@ -75,7 +80,7 @@ def recover(
         task = Task(problem, k, noise, tuning.TUNING, lambda: advance(1))
         parts = [_quick_fits(task, y_norms)]
         doubtful = np.setdiff1d(np.arange(problem.count), parts[0].ids, assume_unique=True)
-        size = max(1, _CHUNK // max(problem.m, problem.n))
+        size = max(1, _CHUNK_ENTRIES // max(problem.m, problem.n))
         for some in np.split(doubtful, range(size, len(doubtful), size)) if doubtful.size else ():
             findings = _in_safe_units(task.signals(some), y_norms[some])
             parts += [Part(some[j : j + 1], found.result) for j, found in enumerate(findings)]
@@ -90,7 +95,7 @@ def recover(
 
 
 def _quick_call(task: Task) -> Call:
-    """OMP where that is one kernel call."""
+    """The first, cheap attempt: OMP where that is one kernel call, and otherwise StOMP."""
     problem, stagewise = task.problem, stagewise_call(task)
     k = min(task.k or problem.n, max(problem.m // 2, 1))
     small = problem.m * problem.n <= costs.WHOLE_GREEDY_ENTRIES and problem.dtype == problem.y_dtype
@@ -116,7 +121,7 @@ def _quick_fits(task: Task, y_norms: Array) -> Part:
     if ids.size:
         seen = scrutinise(problem, result, y_norms[ids])
         exact = result._summary.norm <= problem.fit_rtol * y_norms[ids]
-        trusted = (seen.hidden == 0) & (exact | (seen.spare >= _SPARE_IN_NOISE))
+        trusted = (seen.hidden == 0) & (exact | (seen.spare >= _MIN_ENERGY_OUTSIDE_SPAN))
         if not (trusted := trusted | (y_norms[ids] == 0)).all():
             result = result._take(np.flatnonzero(trusted), problem.batch)
         ids, estimate = ids[trusted], seen.estimate[trusted]
@@ -136,7 +141,9 @@ def _in_safe_units(task: Task, y_norms: Array) -> list[Finding]:
     noise = float(np.ldexp(task.noise, -shifts[0])) if task.noise else task.noise
     y = times_power_of_two(problem.y.astype(problem.y_dtype), -shifts[:, None])
     scaled = replace(task, problem=replace(problem.in_engine_units(), y=y), noise=noise)
-    with limit_blas(1 if problem.m * problem.n <= _CHUNK else problem.system.threads):
+    with limit_blas(
+        1 if problem.m * problem.n <= _SERIAL_BLAS_MAX_ENTRIES else problem.system.threads
+    ):
         findings = investigate(scaled)
     exponent = np.zeros(problem.n, np.intc) + problem.exponent
     tolerances = np.maximum(problem.fit_rtol * y_norms, task.noise or 0)

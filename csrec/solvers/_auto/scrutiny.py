@@ -22,25 +22,35 @@ from csrec.solvers._base import subset
 from csrec.solvers._base.least_squares import LeastSquares
 from csrec.solvers._base.problem import Problem
 
-# An atom's distance from a span is judged by its products with this many random vectors that are
-# orthogonal to the span. It is zero by chance about once in 1 / level² times.
-_PROBES = 2
-# That level is this many times the relative residual, within these limits for double and for
-# single precision.
-_MARGIN, _LEAST, _MOST = 1000, (1e-4, 1e-10), (3e-4, 1e-7)
-# An atom of the support is stood in for if it has this share of a hidden combination's length.
-_INVOLVED = 1e-3
-# A fit is no surprise if luck would give it with this chance.
-_FLUKE = 1e-5
-# Terms cancel if one of them is this many times as long as y.
-_CANCELLING = 4
-# Terms trail off if one of them is under this many times the residual.
-_TRAILING = 10
-_CHUNK = 1 << 19
+# An atom's distance from a span is measured by its products with this many random vectors that are
+# orthogonal to the span. With two, a distant atom falls under a tolerance t with a probability of
+# about t², and each further probe would cost another fit.
+_SPAN_PROBES = 2
+# An atom counts as lying in the span if its relative distance is under this many times the fit's
+# relative residual. The margin is wide, since an atom with a small value leaves a small residual.
+_SPAN_TOL_OVER_RESIDUAL = 1000
+# That tolerance is at least this, in (single, double) precision, to stay above rounding error.
+_MIN_SPAN_TOL = (1e-4, 1e-10)
+# It is at most this, in (single, double) precision, so that few atoms fall under it by chance.
+_MAX_SPAN_TOL = (3e-4, 1e-7)
+# A random combination of the hidden atoms is written in terms of the support. An atom counts as
+# replaceable if its coefficient is over this share of the largest, and so is not just rounding.
+_MIN_REPLACEABLE_COEFFICIENT = 1e-3
+# A fit proves nothing if some support of its size would leave so small a residual by luck with more
+# than this probability. That matters only for supports that nearly fill the measurements.
+_MAX_CHANCE_FIT_PROBABILITY = 1e-5
+# A support is tested for dependent atoms if a term, an atom times its value, is over this many
+# times as long as y. Terms that long must cancel, and the test is too slow to run on every fit.
+_CANCELLATION_RATIO = 4
+# A convex fit proves nothing if a term is under this many times as long as the residual. Its terms
+# then trail off into the solver's error, and it only looks sparse.
+_MIN_TERM_OVER_RESIDUAL = 10
+# Signals are examined in chunks of about this many entries, which bounds each worker's memory.
+_CHUNK_ENTRIES = 1 << 19
 
 
 class Scrutiny(NamedTuple):
-    """For each signal."""
+    """What the fits prove. Each array has an entry for each signal."""
 
     # The share of the other atoms that are hidden, not counting zero columns. It is one if the
     # support spans all measurements, or has dependent atoms.
@@ -56,12 +66,14 @@ class Scrutiny(NamedTuple):
 def scrutinise(
     problem: Problem, result: Recovery, y_norms: Array, convex: bool = False
 ) -> Scrutiny:
-    """A `convex` solver's atoms may depend on each other. A greedy solver's do so only nearly, and
-    then its terms cancel. A convex fit may also look sparse only because its terms trail off into
-    rounding error."""
+    """Find what each signal's fit proves.
+
+    A `convex` solver may return dependent atoms, so its supports are always tested for that. A
+    greedy solver's are tested only if their terms cancel, as those of nearly dependent atoms do.
+    """
     system, entries = problem.system, result._entries.compressed()
     misfit = result._summary.norm / np.where(y_norms > 0, y_norms, 1)
-    size = max(1, _CHUNK // max(system.shape))
+    size = max(1, _CHUNK_ENTRIES // max(system.shape))
     chunks = np.split(np.arange(len(misfit)), range(size, len(misfit), size))
     with limit_blas(system.threads):
         probes = system.kept.get_or_build("probes", lambda: _Probes.of(problem))
@@ -74,8 +86,8 @@ def scrutinise(
         seen = Scrutiny._make(map(np.concatenate, zip(*parts, strict=True)))
         signal, terms = np.arange(len(misfit)).repeat(entries.counts), _terms(problem, entries)
         if convex:
-            seen.hidden[signal[terms / _TRAILING < result._summary.norm[signal]]] = 1
-        cancel = np.bincount(signal, terms / _CANCELLING > y_norms[signal], len(misfit)) > 0
+            seen.hidden[signal[terms / _MIN_TERM_OVER_RESIDUAL < result._summary.norm[signal]]] = 1
+        cancel = np.bincount(signal, terms / _CANCELLATION_RATIO > y_norms[signal], len(misfit)) > 0
         for j in np.flatnonzero((seen.hidden < 1) & (convex | cancel)):
             if _are_dependent(problem, entries.take(np.array([j])).index):
                 seen.hidden[j] = 1
@@ -114,9 +126,11 @@ class _Probes(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "_Probes":
         system, (m, n), dtype = problem.system, problem.system.shape, problem.dtype
-        parts = np.random.default_rng(0).standard_normal((_PROBES, m * (1 + (dtype.kind == "c"))))
+        parts = np.random.default_rng(0).standard_normal(
+            (_SPAN_PROBES, m * (1 + (dtype.kind == "c")))
+        )
         vectors = parts.astype(as_real(dtype)).view(dtype)
-        products = system.backward(vectors, np.empty((_PROBES, n), dtype))
+        products = system.backward(vectors, np.empty((_SPAN_PROBES, n), dtype))
         return cls(vectors, products, (np.abs(products) ** 2).sum(axis=0, dtype=float))
 
 
@@ -135,25 +149,29 @@ def _fit(problem: Problem, index: Array, rhs: Array, targets: Array) -> Sparse:
 
 def _examine(problem: Problem, probes: _Probes, x: Sparse, misfit: Array) -> Scrutiny:
     system, count, n = problem.system, len(x.index), problem.n
-    index, vectors = x.index.repeat(_PROBES, axis=0), np.tile(probes.vectors, (count, 1))
-    rhs = probes.products[np.tile(np.arange(_PROBES), count)[:, None], index] * (index >= 0)
+    index, vectors = x.index.repeat(_SPAN_PROBES, axis=0), np.tile(probes.vectors, (count, 1))
+    rhs = probes.products[np.tile(np.arange(_SPAN_PROBES), count)[:, None], index] * (index >= 0)
     beyond = system.residual(vectors, _fit(problem, index, rhs, vectors))
     products = system.backward(beyond.rows, system.scratch("proxy", len(index), 1, problem.dtype))
-    energy = (np.abs(products) ** 2).reshape(count, _PROBES, n).sum(axis=1, dtype=float)
+    energy = (np.abs(products) ** 2).reshape(count, _SPAN_PROBES, n).sum(axis=1, dtype=float)
     # The products with the support itself should be zero, and so show the error of the fit.
     floor = 100 * sparse_vectors.gather(energy, x.index).max(axis=1, keepdims=True)
-    level = np.clip(_MARGIN * misfit, problem.by_precision(*_LEAST), problem.by_precision(*_MOST))
+    level = np.clip(
+        _SPAN_TOL_OVER_RESIDUAL * misfit,
+        problem.by_precision(*_MIN_SPAN_TOL),
+        problem.by_precision(*_MAX_SPAN_TOL),
+    )
     live = probes.energy > (30 * np.finfo(problem.dtype).eps) ** 2 * probes.energy.max()
     hidden = live & (energy <= np.maximum(level[:, None] ** 2 * probes.energy, floor))
     inside = Sparse(x.index, np.ones(x.index.shape)).to_dense(np.empty((count, n))) > 0
     hidden &= ~inside
     share = hidden.sum(axis=1) / np.maximum(np.count_nonzero(live) - x.counts, 1)
-    left = beyond.norm.reshape(count, _PROBES).max(axis=1)
+    left = beyond.norm.reshape(count, _SPAN_PROBES).max(axis=1)
     share[left <= 1000 * gradient_floor(vectors) * np.sqrt(system.shape[0])] = 1
     # Of the many supports that nearly fill the measurements, one may leave next to nothing by luck.
     free = np.maximum(system.shape[0] - x.counts, 1)
     luck = np.minimum(misfit * np.e * (system.shape[0] / free) ** 1.5, 1) ** free
-    share[(luck > _FLUKE) & (x.counts < np.count_nonzero(live))] = 1
+    share[(luck > _MAX_CHANCE_FIT_PROBABILITY) & (x.counts < np.count_nonzero(live))] = 1
     spare = energy.sum(axis=1) / (probes.energy.sum() or 1)
 
     ambiguous, peak = np.zeros(count), np.abs(x.value).max(axis=1, keepdims=True)
@@ -163,7 +181,7 @@ def _examine(problem: Problem, probes: _Probes, x: Sparse, misfit: Array) -> Scr
         image = system.forward(mixed, np.empty((len(mixed), system.shape[0]), problem.dtype))
         atoms = x.index[some]
         stand_ins = np.abs(_fit(problem, atoms, system.restrict(image, atoms), image).value)
-        involved = stand_ins > _INVOLVED * stand_ins.max(axis=1, keepdims=True)
+        involved = stand_ins > _MIN_REPLACEABLE_COEFFICIENT * stand_ins.max(axis=1, keepdims=True)
         sizes = np.abs(x.value[some] / np.where(peak > 0, peak, 1)[some]).astype(float)
         ambiguous[some] = row_norms.norms(sizes * involved) / np.maximum(row_norms.norms(sizes), 1)
     # A fit has used up some of the dimensions in which it could have erred.

@@ -11,9 +11,10 @@ from csrec.solvers._auto.candidates import final_call
 from csrec.solvers._auto.exact import Fits
 from csrec.solvers._auto.task import Call, Finding, Task
 
-# On a large problem basis pursuit is dear. It is tried once the held-out error has come out below
-# this, for even and for uneven sampling.
-_NEARLY_EXACT = {False: 0.35, True: 0.02}
+# On a large problem basis pursuit is slow, so it is tried only on signals whose estimated relative
+# error is below this, where an exact fit is likely. The key is whether sampling is uneven. Such
+# rows hold most of any signal's energy, so a small error is weaker evidence of sparsity.
+_BASIS_PURSUIT_MAX_ERROR = {False: 0.35, True: 0.02}
 
 
 def investigate(task: Task) -> list[Finding]:
@@ -65,7 +66,7 @@ def _validated(task: Task, atoms: Array, pursue_basis: bool) -> list[Finding]:
     if trials is None:
         return [one.conclude(one.call("subspace_pursuit", k=1), 1.0) for one in alone]
     verdicts, fits = list(trials.verdicts(task.tuning)), Fits(task)
-    nearly_exact = _NEARLY_EXACT[trials.uneven]
+    nearly_exact = _BASIS_PURSUIT_MAX_ERROR[trials.uneven]
     del trials
     if pursue_basis and not task.noise:
         fits.open = np.flatnonzero([v.estimate < nearly_exact and not v.noisy for v in verdicts])

@@ -11,13 +11,26 @@ from csrec._runtime.types import Array
 from csrec.solvers._base.subset import Subset, nonnegative_fit
 from csrec.solvers._greedy.omp import omp
 
-# An atom is kept if noise alone would give none of the n as much, except with this chance.
-_FALSE_ALARM = 0.01
-# The forward search goes to at most this many atoms, and the last search makes this many moves.
-_FURTHEST, _MOST_MOVES = 100, 50
-# An atom within this squared distance of a subset's span may stand in for part of it. So many are
-# tried at once, for subsets of at most so many atoms.
-ALIKE, _STAND_INS, _MOST_RIVALS = 0.1, 4, 30
+# An atom is kept only if it lowers the residual by more than the best of the remaining atoms would
+# on pure noise, except with this probability. A lower one would miss more weak atoms.
+_FALSE_ALARM_PROBABILITY = 0.01
+# The forward search of `Stepwise.best`, and its start from a hint, take at most this many atoms.
+# The backward elimination that follows costs about the cube of their number.
+_MAX_START_ATOMS = 100
+# The local search makes at most this many additions, removals and swaps. Each lowers the score, so
+# the limit only bounds the time.
+_MAX_LOCAL_MOVES = 50
+# A unit atom within this squared distance of a subset's span could stand in for part of the subset,
+# since nine tenths of its energy lie in that span.
+COHERENT_SQUARED_DISTANCE = 0.1
+# A rival is sought for an atom of the subset only if some such stand-in has a coefficient above
+# this on it. Each rival costs two local searches.
+_MIN_STAND_IN_COEFFICIENT = 0.1
+# One of those searches starts with up to this many stand-ins in the atom's place, the most like it.
+# Elimination then keeps the best of them.
+_MAX_STAND_INS = 4
+# Rivals are sought only for subsets of at most this many atoms, since each atom may need its own.
+_MAX_ATOMS_FOR_RIVALS = 30
 
 
 class Regression(NamedTuple):
@@ -60,7 +73,7 @@ class Stepwise:
         (_, n), half = regression.columns.shape, regression.parts / 2
         before = np.arange(min(n, most + 1))
         spare = np.maximum(regression.measurements - before - 1, 1e-3)
-        share = betainccinv(half, half * spare, _FALSE_ALARM / (n - before))
+        share = betainccinv(half, half * spare, _FALSE_ALARM_PROBABILITY / (n - before))
         self.prices = -np.log1p(-np.minimum(share, 1 - 1e-15))
         self._total = np.r_[0, np.cumsum(self.prices[:most]), np.full(n + 1 - most, np.inf)]
         self._floor = (10 * regression.eps * float(np.linalg.norm(regression.y))) ** 2
@@ -79,12 +92,17 @@ class Stepwise:
         return self._score(len(fit.atoms), self.energy(fit))
 
     def best(self, independent: bool, hint: Array | None) -> Subset:
-        """`independent` says that all the columns are, so that elimination can start from them. It
-        also starts from the largest entries of a `hint` at the values."""
+        """The best subset from several starts.
+
+        If the columns are linearly `independent`, elimination can start from all of them. If not,
+        it starts from the largest entries of `hint`, a rough estimate of the values.
+        """
         regression = self.regression
         starts = [self._forward()]
         if hint is not None and not independent:
-            starts.append(np.argsort(-np.abs(hint), kind="stable")[: min(self.most, _FURTHEST)])
+            starts.append(
+                np.argsort(-np.abs(hint), kind="stable")[: min(self.most, _MAX_START_ATOMS)]
+            )
         if regression.positive:
             values = nonnegative_fit(regression.columns, regression.y)
             starts += [] if values is None else [np.flatnonzero(values)]
@@ -94,7 +112,7 @@ class Stepwise:
         return min(found, key=self.score)
 
     def quickly(self) -> Subset:
-        """From one start, which goes only a little beyond the most atoms."""
+        """A good subset from one forward search, which goes only a little beyond `most` atoms."""
         start = self.regression.fit(self._forward(self.most + self.most // 4 + 2))
         return self._improved(self._backward(start))
 
@@ -104,13 +122,13 @@ class Stepwise:
         Among atoms that are alike, a rival often differs in several at once.
         """
         columns, moves = self.regression.columns, self.moves(fit)
-        close = moves.distance < ALIKE
+        close = moves.distance < COHERENT_SQUARED_DISTANCE
         close[fit.atoms] = False
-        if not close.any() or not 0 < len(fit.atoms) <= _MOST_RIVALS:
+        if not close.any() or not 0 < len(fit.atoms) <= _MAX_ATOMS_FOR_RIVALS:
             return []
         shares = np.abs(fit.inverse @ (fit.Q.conj().T @ columns[:, close])).max(axis=1)
         found = []
-        for atom in fit.atoms[shares > ALIKE]:
+        for atom in fit.atoms[shares > _MIN_STAND_IN_COEFFICIENT]:
             without = copy.copy(self)
             without._last = None
             without.regression = self.regression._replace(columns=columns.copy())
@@ -118,7 +136,7 @@ class Stepwise:
             rest, near = fit.atoms[fit.atoms != atom], np.flatnonzero(close)
             # Room for a few stand-ins at once, of which elimination keeps the best.
             likeness = np.abs(columns[:, atom].conj() @ columns[:, near])
-            near = near[np.argsort(-likeness, kind="stable")[:_STAND_INS]]
+            near = near[np.argsort(-likeness, kind="stable")[:_MAX_STAND_INS]]
             starts = (
                 self.regression.fit(rest),
                 without._backward(self.regression.fit(np.r_[rest, near])),
@@ -126,7 +144,7 @@ class Stepwise:
             found.append(min(map(without._improved, starts), key=self.score))
         return found
 
-    def _forward(self, furthest: int = _FURTHEST) -> Array:
+    def _forward(self, furthest: int = _MAX_START_ATOMS) -> Array:
         """Add the atom that leaves the least, well past where that stops paying."""
         regression, columns = self.regression, self.regression.columns
         steps = min(furthest, *columns.shape, max(2 * regression.measurements // 3, 1))
@@ -198,7 +216,7 @@ class Stepwise:
             yield self._score(k, moves.swapping[gone, new]), np.r_[np.delete(atoms, gone), new]
 
     def _improved(self, fit: Subset) -> Subset:
-        for _ in range(_MOST_MOVES):
+        for _ in range(_MAX_LOCAL_MOVES):
             score = self.score(fit) - 1e-9
             hopeful = sorted(
                 (each for each in self._neighbours(fit) if each[0] < score),

@@ -21,8 +21,9 @@ from csrec.solvers._vamp.solver import vamp
 _SOLVERS: dict[str, Callable[..., Recovery]] = {
     solver.__name__: solver for solver in (basis_pursuit, lasso, omp, stomp, subspace_pursuit, vamp)
 }
-# Beyond this many measurements a solve is dear, and fewer are tried.
-MANY = 4096
+# Beyond this many measurements each solve is slow, so `recover` does not look for an exact fit by
+# VAMP, and compares fewer candidates.
+MANY_MEASUREMENTS = 4096
 
 
 class Call(NamedTuple):
@@ -43,7 +44,7 @@ class Finding(NamedTuple):
 
     result: Recovery
     call: Call
-    # Of the relative error in x.
+    # An estimate of the relative error in x.
     estimate: float
     untrusted: bool
 

@@ -1,7 +1,7 @@
-"""The thresholds by which `recover` decides.
+"""The five thresholds of `recover` that `python bench/tune_recover.py` tunes.
 
-`python bench/tune_recover.py` chooses them, on problems that no benchmark reports, and shows what
-each is worth.
+It chooses them on problems that no benchmark reports, and shows what each is worth. The other
+thresholds of `recover` stand beside the code that uses them, and that script does not vary them.
 """
 
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Tuning:
-    # A few atoms plus noise are accepted without holding anything out only if the weakest atom has
-    # this many times the energy that chance could give it.
+    # An atom is weak if it explains under this many times the energy that chance could give it.
+    # Weak atoms count against accepting a few atoms plus noise without holding anything out.
     clearance: float = 3.0
     # The held-out score of ridge regression is multiplied by this before it is compared.
     ridge_handicap: float = 0.93

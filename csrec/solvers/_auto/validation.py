@@ -10,18 +10,25 @@ from csrec._core.linalg import sparse_vectors
 from csrec._runtime.types import Array
 from csrec.solvers._auto import folds
 from csrec.solvers._auto.candidates import Candidate, try_out
-from csrec.solvers._auto.task import MANY, Task
+from csrec.solvers._auto.task import MANY_MEASUREMENTS, Task
 from csrec.solvers._auto.tuning import Tuning
 
-# The lasso's lam, over its maximum, falls by this factor down to this. Ridge regression is far
-# less sensitive, and takes the second factor.
-_LAM_STEP, _RIDGE_STEP, _LEAST_LAM = 0.25, 0.05, 1e-6
-# A path ends when a step gains less than this.
-_FLAT = 0.99
-# One that ends this many times worse than its best has fitted noise.
-_OVERFITTED = 1.15
-# Rivals are compared by a random sketch of each x with this many entries, so that none is kept.
-_SKETCH = 64
+# Along the lasso's path, lam falls by this factor at each step. A finer path would come nearer to
+# the best lam, but each step costs a solve on every fold.
+_LASSO_LAM_FACTOR = 0.25
+# Ridge regression is far less sensitive to lam, so its path falls by this factor.
+_RIDGE_LAM_FACTOR = 0.05
+# Both paths end by this share of the lam from which x is zero, where y is fitted all but exactly.
+_MIN_LAM_RATIO = 1e-6
+# A step along a path counts as stalled unless some signal's score falls under this share of its
+# best so far. A smaller gain does not repay more solves.
+_STALL_SCORE_RATIO = 0.99
+# The data count as noisy if the lasso's last score is over this many times its best, since fitting
+# y closely then predicts worse. The margin allows for the scatter of the scores.
+_OVERFIT_SCORE_RATIO = 1.15
+# Candidates are compared by a count sketch of each x with this many entries, so that no x need be
+# kept. It gives their distances to about a tenth, which is enough for an error estimate.
+_SKETCH_ENTRIES = 64
 
 
 class Verdict(NamedTuple):
@@ -52,14 +59,17 @@ class Trials:
         self.visibility = max(folds.visibility(task, self.parts[0], held[0]), 1e-30)
         self.trials: dict[Candidate, _Trial] = {}
         rng, n = np.random.default_rng(0), task.problem.n
-        self._buckets, self._signs = rng.permutation(n) % _SKETCH, rng.choice([-1.0, 1.0], n)
+        self._buckets, self._signs = (
+            rng.permutation(n) % _SKETCH_ENTRIES,
+            rng.choice([-1.0, 1.0], n),
+        )
 
     def start_afresh(self) -> None:
         """Let go of the factorisations that solvers have kept."""
         self.parts = [self.task.rows(np.flatnonzero(~mask)) for mask in self.held]
 
     def _sketch(self, x: Array) -> Array:
-        out = np.zeros((len(x), _SKETCH), x.dtype)
+        out = np.zeros((len(x), _SKETCH_ENTRIES), x.dtype)
         sparse_vectors.scatter_add(
             self._buckets[None], (x * self._signs).astype(x.dtype, order="C"), out
         )
@@ -91,7 +101,11 @@ class Trials:
             seen.append(self.trials[candidate].errors)
             if len(seen) > 1:
                 scores = _scores(seen)
-                stalls = 0 if (scores[-1] < _FLAT * scores[:-1].min(axis=0)).any() else stalls + 1
+                stalls = (
+                    0
+                    if (scores[-1] < _STALL_SCORE_RATIO * scores[:-1].min(axis=0)).any()
+                    else stalls + 1
+                )
             if stalls >= patience:
                 break
 
@@ -112,7 +126,7 @@ class Trials:
                 float(np.linalg.norm(sketches[best])), 1e-300
             )
             path = scores[[candidate.family == "lasso" for candidate in candidates]]
-            noisy = bool(path[-1] > _OVERFITTED * path.min())
+            noisy = bool(path[-1] > _OVERFIT_SCORE_RATIO * path.min())
             yield Verdict(candidates[best], min(max(predicted, disputed), 1.0), noisy)
 
     def _choose(self, candidates: list[Candidate], scores: Array, tuning: Tuning) -> int:
@@ -148,7 +162,7 @@ def try_all(task: Task, atoms: Array) -> Trials | None:
     if not (held := folds.folds(task)):
         return None
     trials, (m, n) = Trials(task, held), task.problem.engine.shape
-    for prior in ("compressible", "sparse")[: 2 if m <= MANY else 1]:
+    for prior in ("compressible", "sparse")[: 2 if m <= MANY_MEASUREMENTS else 1]:
         trials.follow([Candidate("vamp", prior)], 1)
     trials.start_afresh()
     norms = task.problem.engine.column_norms()
@@ -156,22 +170,26 @@ def try_all(task: Task, atoms: Array) -> Trials | None:
         initial=np.inf
     )
     for normalised in (True, False) if uneven else (True,):
-        trials.follow((Candidate("lasso", share, normalised) for share in _falling(_LAM_STEP)), 2)
+        trials.follow(
+            (Candidate("lasso", share, normalised) for share in _falling(_LASSO_LAM_FACTOR)), 2
+        )
     if task.k is None:
-        trials.follow((Candidate("ridge", share) for share in _falling(_RIDGE_STEP)), 2)
+        trials.follow((Candidate("ridge", share) for share in _falling(_RIDGE_LAM_FACTOR)), 2)
     ks = [task.k] if task.k else _sparsities(m, n, atoms)
-    trials.follow([Candidate("greedy", k) for k in ks], 3 if m <= MANY else 1)
+    trials.follow([Candidate("greedy", k) for k in ks], 3 if m <= MANY_MEASUREMENTS else 1)
     return trials
 
 
 def _falling(step: float) -> list[float]:
-    return [step**power for power in range(1, 1 + int(math.log(_LEAST_LAM, step)))]
+    return [step**power for power in range(1, 1 + int(math.log(_MIN_LAM_RATIO, step)))]
 
 
 def _sparsities(m: int, n: int, atoms: Array) -> list[int]:
-    """From a grid that is shared, so that a batch needs few calls."""
+    """The values of k to try. All signals take them from one grid, so a batch needs few calls."""
     grid = np.unique(np.rint(2 ** np.arange(0, math.log2(max(min(m // 2, n), 1)) + 0.01, 1 / 3)))
-    if len(atoms) == 1 and m <= MANY:
+    if len(atoms) == 1 and m <= MANY_MEASUREMENTS:
         grid = np.union1d(grid, atoms.clip(1, grid[-1]))
-    near = (grid >= atoms.min() / (3 if m <= MANY else 1.6)) & (grid <= 4 * max(atoms.max(), 1))
-    return list(grid[near].astype(int).tolist()[:: 1 if m <= MANY else 3]) or [1]
+    near = (grid >= atoms.min() / (3 if m <= MANY_MEASUREMENTS else 1.6)) & (
+        grid <= 4 * max(atoms.max(), 1)
+    )
+    return list(grid[near].astype(int).tolist()[:: 1 if m <= MANY_MEASUREMENTS else 3]) or [1]

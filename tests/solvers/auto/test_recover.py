@@ -65,7 +65,7 @@ def test_a_problem_is_prepared_once_for_each_set_of_rows(rng, monkeypatch):
     monkeypatch.setattr(Problem, "_build_system", lambda self: built.append(0) or build(self))
     A, _, y = planted()
     csrec.recover(A, y + 0.02 * normal(rng, 40))
-    assert len(built) <= 2 * (1 + folds._MOST_FOLDS)  # for greedy and for convex candidates
+    assert len(built) <= 2 * (1 + folds._MAX_FOLDS)  # for greedy and for convex candidates
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])

@@ -125,8 +125,8 @@ def test_the_settings_of_a_batch_give_each_answer_again(rng, scale):
 @pytest.mark.parametrize("shape", [(400, 40_000), (1200, 12_000)])
 def test_at_most_one_more_matrix_is_held(rng, shape, monkeypatch):
     # Later steps only reuse the memory of the first ones.
-    monkeypatch.setattr(exact, "_PURSUIT_STEPS", 200)
-    monkeypatch.setattr(exact, "_VAMP_STEPS", 40)
+    monkeypatch.setattr(exact, "_BASIS_PURSUIT_MAX_ITER", 200)
+    monkeypatch.setattr(exact, "_VAMP_MAX_ITER", 40)
     A = gaussian(rng, *shape)
     y = A @ spikes(rng, shape[1], 8) + 0.002 * normal(rng, shape[0])
     memory._spares._buffers.clear()
