@@ -14,9 +14,10 @@ import numpy as np
 from csrec._core.linalg.scalars cimport real
 from csrec._core.images.neighbour_runs cimport stretch
 
-# A pass over one component goes this far before the next component takes its turn, in cache.
+# A pass over one component covers this many entries before the next takes its turn, so that they
+# stay in the first-level cache. It is even, so that no complex number is cut in two.
 cdef enum:
-    RUN = 512
+    RUN_ENTRIES = 512
 
 
 cdef inline real root(real x) noexcept nogil:
@@ -82,15 +83,15 @@ cdef inline void reflect(const real* w, real* s, const real* factor, Py_ssize_t 
 def advance(const real[::1] v, real[::1] w, real[::1] s, int parts, double level, double pace):
     """Move w by `pace` times v - prox(w), and reflect it for the ℓ1 norm times a level above 0."""
     cdef Py_ssize_t run, first, n, i
-    cdef real energy[RUN]
+    cdef real energy[RUN_ENTRIES]
     cdef real a = <real>pace, half = 0.5
     cdef const real* vs
     cdef real* ws
     cdef real* ss
     with nogil:
-        for run in range((v.shape[0] + RUN - 1) // RUN):
-            first = run * RUN
-            n = min(<Py_ssize_t>RUN, v.shape[0] - first)
+        for run in range((v.shape[0] + RUN_ENTRIES - 1) // RUN_ENTRIES):
+            first = run * RUN_ENTRIES
+            n = min(<Py_ssize_t>RUN_ENTRIES, v.shape[0] - first)
             vs, ws, ss = &v[first], &w[first], &s[first]
             for i in range(n):
                 ws[i] += a * (vs[i] - half * (ws[i] + ss[i]))
@@ -107,7 +108,7 @@ def advance_gradient(const real[::1] x, real[:, ::1] w, real[:, ::1] s,
     Unless they `wrap`, the differences across the edge cost nothing.
     """
     cdef Py_ssize_t count = sizes.shape[0], first = 0, n, c, i
-    cdef real energy[RUN]
+    cdef real energy[RUN_ENTRIES]
     cdef real a = <real>pace, half = 0.5
     cdef const real* here
     cdef const real* there
@@ -116,7 +117,7 @@ def advance_gradient(const real[::1] x, real[:, ::1] w, real[:, ::1] s,
     cdef Py_ssize_t[::1] forward = np.empty(count, np.intp)
     with nogil:
         while first < x.shape[0]:
-            n = stretch(first, RUN, &sizes[0], &steps[0], count, &forward[0])
+            n = stretch(first, RUN_ENTRIES, &sizes[0], &steps[0], count, &forward[0])
             here = &x[first]
             for c in range(count):
                 if c == 0 or not isotropic:
@@ -146,9 +147,9 @@ def advance_gradient(const real[::1] x, real[:, ::1] w, real[:, ::1] s,
 def survey(const real[:, ::1] v, const real[:, ::1] w, const real[:, ::1] s, int parts):
     """(The sum of the norms of v's columns, <v, w - s>, ‖v‖²)"""
     cdef Py_ssize_t run, first, n, c, i
-    cdef real energy[RUN]
+    cdef real energy[RUN_ENTRIES]
     # Sums for each place in a run, which vectorise and keep their rounding small.
-    cdef double[:, ::1] sums = np.zeros((3, RUN))
+    cdef double[:, ::1] sums = np.zeros((3, RUN_ENTRIES))
     cdef double* size = &sums[0, 0]
     cdef double* inner = &sums[1, 0]
     cdef double* square = &sums[2, 0]
@@ -156,9 +157,9 @@ def survey(const real[:, ::1] v, const real[:, ::1] w, const real[:, ::1] s, int
     cdef const real* ws
     cdef const real* ss
     with nogil:
-        for run in range((v.shape[1] + RUN - 1) // RUN):
-            first = run * RUN
-            n = min(<Py_ssize_t>RUN, v.shape[1] - first)
+        for run in range((v.shape[1] + RUN_ENTRIES - 1) // RUN_ENTRIES):
+            first = run * RUN_ENTRIES
+            n = min(<Py_ssize_t>RUN_ENTRIES, v.shape[1] - first)
             for i in range(n):
                 energy[i] = 0
             for c in range(v.shape[0]):

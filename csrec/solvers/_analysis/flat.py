@@ -17,7 +17,8 @@ from csrec.solvers._base.system import System
 class Flat:
     """For one signal, the best x that is constant along the gradient's axes.
 
-    It is optimal if differences that each carry at most lam can carry A^H (y − Ax) away.
+    It is optimal if A^H (y − Ax) = L^H p for some dual variable p of length at most lam at every
+    pixel. Cumulative sums along each axis in turn give one p to test.
     """
 
     def __init__(self, system: System, y: Array, gradient: GradientEngine, lam: float) -> None:

@@ -22,16 +22,29 @@ from csrec.solvers._analysis.terms import Term
 from csrec.solvers._base.block import mix
 from csrec.solvers._base.system import System
 
-# K is factorised up to this many unknowns, or the second number if A is a stored matrix.
-_SMALL, _SMALL_STORED = 400, 1100
-_EFFORT, _EFFORT_WITH_OUTLIERS = Effort(0.3, 6), Effort(0.3, 20)
-# A stored matrix may have a few huge eigenvalues, as one of zeros and ones has. The first x shows
-# nothing else until they have had a step each.
-_FIRST_EFFORT = Effort(0, 5)
-# The first x inverts A^H A, whose mean eigenvalue is one, or its nearest multiplier, plus these.
-_SLIGHT_SHIFT, _SAFE_SHIFT = 0.05, 0.5
-# An engine's own A^H A is used while the system's scale, which it leaves out, is within this.
-_MODERATE = 2.0**30
+# Up to this many unknowns, K is written out and its inverse is the preconditioner. That costs n
+# products at first, and about n³ operations at every change of a rho.
+_DIRECT_MAX_UNKNOWNS = 400
+# The limit is higher for a stored matrix, which is cheap to write out and seldom like a multiplier.
+_DIRECT_MAX_UNKNOWNS_STORED = 1100
+# An iterative linear step ends at this reduction of its residual or after this many steps. It can
+# be rough, since it starts from the last x and the next step corrects what it leaves.
+_CG_EFFORT = Effort(0.3, 6)
+# More steps are allowed if A^H A has huge eigenvalues that the preconditioner leaves out, since
+# conjugate gradients must first find those.
+_CG_EFFORT_WITH_OUTLIERS = Effort(0.3, 20)
+# The first x for a stored matrix takes this fixed number of steps. Such a matrix may have a few
+# huge eigenvalues, as one of zeros and ones has, and x shows nothing else until each has had a
+# step.
+_FIRST_CG_EFFORT = Effort(0, 5)
+# The first x is (A^H A + shift)⁻¹ A^H y, where the mean eigenvalue of A^H A is one. If A^H A is a
+# multiplier, the shift need only keep its weak frequencies from magnifying noise.
+_EXACT_INVERSE_SHIFT = 0.05
+# The shift is larger where the inverse is only approximate, so that its errors are not magnified.
+_ROUGH_INVERSE_SHIFT = 0.5
+# An engine's own A^H A leaves out the system's scale, and is used only while that is between this
+# and its reciprocal. Further from one, the unscaled product could leave single precision's range.
+_MAX_UNAPPLIED_SCALE = 2.0**30
 
 
 class Normal:
@@ -41,7 +54,7 @@ class Normal:
         self.engine, self.scale, self.grid, self.dtype = engine, scale, grid, dtype
 
     def apply(self, x: Array, work: Workspace) -> Array:
-        if 1 / _MODERATE < self.scale < _MODERATE:
+        if 1 / _MAX_UNAPPLIED_SCALE < self.scale < _MAX_UNAPPLIED_SCALE:
             out = self.engine.normal(x, np.empty_like(x), work)
             return mix((self.scale**2, out), out=out)
         image = np.empty((len(x), self.engine.shape[0]), x.dtype)
@@ -50,7 +63,8 @@ class Normal:
 
     @functools.cached_property
     def exact(self) -> Multiplier | None:
-        """The same map as a multiplier, if it is one. The identity is known in any disguise."""
+        """The same map as a multiplier, if it is one. A random product detects a multiple of the
+        identity that the engine does not declare."""
         if self.engine.multiplier:
             found = self.engine.multiplier.times(self.scale**2)
             uniform = np.ptp(found.gains) <= 1e-14 * found.gains.max()
@@ -67,12 +81,12 @@ class Normal:
 
     @functools.cached_property
     def mean(self) -> float:
-        """Of the eigenvalues."""
+        """The mean eigenvalue."""
         return float((self.exact or self.near).gains.mean())
 
     @property
     def multiple_of_identity(self) -> float:
-        """The factor, or zero if it is no such multiple."""
+        """c if the map is c times the identity, and otherwise zero."""
         return float(self.exact.gains) if self.exact and self.exact.gains.ndim == 0 else 0.0
 
     @functools.cached_property
@@ -88,7 +102,7 @@ class Normal:
 
     @property
     def near(self) -> Multiplier:
-        """A multiplier of frequencies like it."""
+        """A multiplier of frequencies that approximates the map."""
         return self._likeness.multiplier
 
     @property
@@ -107,21 +121,25 @@ class Normal:
 def first_estimate(system: System, data: Normal, y: Array, b: Array) -> Array:
     """Something like the minimum-norm x, for one signal with b = A^H y."""
     if data.exact:
-        return data.exact.inverse(_SLIGHT_SHIFT).apply(b, np.empty_like(b), system.work)
+        return data.exact.inverse(_EXACT_INVERSE_SHIFT).apply(b, np.empty_like(b), system.work)
     if system.engine.explicit:
-        solver = ConjugateGradients(lambda x: data.apply(x, system.work), b, shifted(_SAFE_SHIFT))
-        solver.solve(x := np.zeros_like(b), np.zeros_like(b), np.copy, _FIRST_EFFORT, system.work)
+        solver = ConjugateGradients(
+            lambda x: data.apply(x, system.work), b, shifted(_ROUGH_INVERSE_SHIFT)
+        )
+        solver.solve(
+            x := np.zeros_like(b), np.zeros_like(b), np.copy, _FIRST_CG_EFFORT, system.work
+        )
         return x
     if (weights := system.engine.row_weights()) is not None:
         x = system.backward(y * weights.astype(as_real(y.dtype)), np.empty_like(b))
     else:
-        x = data.near.inverse(_SAFE_SHIFT).apply(b, np.empty_like(b), system.work)
+        x = data.near.inverse(_ROUGH_INVERSE_SHIFT).apply(b, np.empty_like(b), system.work)
     curvature = float(row_norms.inner(x, data.apply(x, system.work))[0])
     return mix((float(row_norms.inner(x, b)[0]) / curvature if curvature > 0 else 0, x), out=x)
 
 
 class Normals(NamedTuple):
-    """What the linear steps of all signals share: that of A, and then that of each term."""
+    """What the linear steps of all signals share. `each` has A^H A, and then each term's L^H L."""
 
     each: list[Normal]
     # Whether K is a multiplier.
@@ -133,7 +151,9 @@ class Normals(NamedTuple):
     def of(cls, system: System, data: Normal, transforms: Sequence[Engine]) -> "Normals":
         each = [data, *(Normal(L, 1.0, data.grid, data.dtype) for L in transforms)]
         closed = total(one.exact for one in each) is not None
-        small = system.shape[1] <= (_SMALL_STORED if system.engine.explicit else _SMALL)
+        small = system.shape[1] <= (
+            _DIRECT_MAX_UNKNOWNS_STORED if system.engine.explicit else _DIRECT_MAX_UNKNOWNS
+        )
         if closed or not small or not all(one.engine.is_matrix for one in each):
             return cls(each, closed, None)
         seen = sum(one.matrix / (np.abs(one.matrix).max() or 1) for one in each)
@@ -158,7 +178,7 @@ class LinearStep(abc.ABC):
         return [1.0, *(term.rho for term in self.terms)]
 
     def _inverse_of(self, multipliers: Sequence[Multiplier | None]) -> Multiplier:
-        """What nothing sees is left at zero."""
+        """K⁻¹ from a multiplier for each of its parts. It is zero on K's null space."""
         pairs = zip(multipliers, self._factors, strict=True)
         K = total(each and each.times(factor) for each, factor in pairs)
         assert K is not None
@@ -252,7 +272,9 @@ class Iterative(LinearStep):
 
     def solve(self, x: Array) -> None:
         probed = self.normals.unseen is None
-        usual = _EFFORT_WITH_OUTLIERS if probed and self.normals.each[0].has_outliers else _EFFORT
+        usual = (
+            _CG_EFFORT_WITH_OUTLIERS if probed and self.normals.each[0].has_outliers else _CG_EFFORT
+        )
         effort = Effort(usual.enough / math.sqrt(self.effort), usual.steps * self.effort)
         pull = self._pull(np.zeros_like(x))
         self._solver.solve(x, pull, self.precondition, effort, self.system.work)

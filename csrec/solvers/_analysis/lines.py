@@ -51,7 +51,7 @@ class Lines(Block):
         dual = np.cumsum(clean - noisy, axis=2) - pull.reshape(len(self), -1, 1)
         self.dual = np.clip(self.gain * dual, -bound, bound)
         self.dual[..., -1] *= self.wrap
-        # The constraint keeps the order of neighbours, so it only cuts the answer off.
+        # Clipping at zero keeps the order of neighbours, so it solves the problem with x ≥ 0.
         view = np.moveaxis(self.x.reshape(len(self), *self.grid), self.axis, -1)
         view[...] = (np.maximum(clean, 0) if self.problem.nonneg else clean).reshape(view.shape)
         self.code[:] = OPTIMAL

@@ -18,7 +18,7 @@ from csrec.operators._base.engine import Engine
 from csrec.operators._transforms.gradient import GradientEngine
 from csrec.solvers._analysis.linear_step import Normal
 from csrec.solvers._analysis.lines import Lines
-from csrec.solvers._analysis.splitting import Splitting
+from csrec.solvers._analysis.splitting import PICTURE_UNKNOWNS, Splitting
 from csrec.solvers._analysis.terms import Penalised
 from csrec.solvers._base import docstrings
 from csrec.solvers._base.driver import CERTIFICATE, drive
@@ -26,9 +26,10 @@ from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, image_shape
 from csrec.solvers._convex.state import default_gap
 
-# Beyond this many unknowns x is a picture, which looks finished at the second tolerance.
-_PICTURE, _PICTURE_RTOL = 4096, 1e-3
-_RTOL = """float, optional
+# This is the default tolerance beyond PICTURE_UNKNOWNS, since a picture looks finished by then.
+_PICTURE_RTOL = 1e-3
+# Both solvers' docstrings describe `rtol` in these words.
+_RTOL_DOC = """float, optional
     The `gap` that counts as "optimal". Up to 4,096 unknowns the default is 1e-6, or 1e-4 in single
     precision. Beyond that it is 1e-3."""
 
@@ -39,7 +40,9 @@ def minimise(problem: Problem, options: Options, asked: Sequence[Penalised]) -> 
     state = 10 * problem.n + 3 * sum(each.L.shape[0] for each in asked)
     memory.require(state * problem.dtype.itemsize, f"a penalty on {problem.n:,} unknowns")
     data = Normal(system.engine, float(system.scale[0]), problem.image_shape, problem.dtype)
-    rtol = options.rtol_or(max(default_gap(problem), _PICTURE_RTOL * (problem.n > _PICTURE)))
+    rtol = options.rtol_or(
+        max(default_gap(problem), _PICTURE_RTOL * (problem.n > PICTURE_UNKNOWNS))
+    )
     start: Any = functools.partial(Splitting, problem, options, asked, data, rtol)
     if len(asked) == 1 and isinstance(first.L, GradientEngine) and problem.dtype.kind == "f":
         one_axis = sum(first.L.grid[axis] > 1 for axis in first.L.axes) <= 1
@@ -48,7 +51,7 @@ def minimise(problem: Problem, options: Options, asked: Sequence[Penalised]) -> 
     return drive(problem, options, start, passes=300, state=state, reports=CERTIFICATE)
 
 
-@docstrings.image_solver(rtol=_RTOL)
+@docstrings.image_solver(rtol=_RTOL_DOC)
 def total_variation(
     A: Matrix,
     y: ArrayLike,
@@ -120,7 +123,7 @@ def _checked_terms(lam: Any, L: Any, n: int) -> list[Penalised]:
     return [Penalised(checks.number("lam", a), e) for a, e in zip(lams, engines, strict=True)]
 
 
-@docstrings.image_solver(rtol=_RTOL)
+@docstrings.image_solver(rtol=_RTOL_DOC)
 def analysis_lasso(
     A: Matrix,
     y: ArrayLike,

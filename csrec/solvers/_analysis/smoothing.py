@@ -16,29 +16,33 @@ from csrec.solvers._analysis.terms import Penalised, Standing
 from csrec.solvers._base.block import mix
 from csrec.solvers._base.system import System
 
-# So many sweeps make a step, which then gains about as much as one of the splitting method.
-_SWEEPS = 3
-# The first primal step, and the share of the data term's curvature that shortens the later ones.
-_FIRST_PACE, _CURVATURE = 1.0, 0.5
-# The gap is first measured after this many steps.
-_FIRST_REVIEW = 5
-# It gives up once it expects to need more steps than this.
-_MOST_STEPS = 250
-# The squares of dual variables are in range for a lam between this and its reciprocal.
-_LEAST_LAM = 1e-12
-# Single precision proves a gap down to this.
-_LEAST_RTOL = 1e-5
-# The kernel's limit, and the fewest entries between two edges that repay a call of it.
-_MOST_AXES, _SHORTEST = 3, 16
+# This many sweeps count as one step, which then gains about as much as one of the splitting method.
+_SWEEPS_PER_STEP = 3
+# This is Chambolle and Pock's γ: each sweep multiplies the primal step τ by 1 / √(1 + 2γτ). It may
+# be at most the strong convexity of the data term, which is one.
+_ACCELERATION = 0.5
+# The splitting method takes over once the sweeps are expected to need more steps than this in all.
+# Its steps cost more, but they cross large flat regions at once.
+_MAX_EXPECTED_STEPS = 250
+# lam must lie between this and its reciprocal, so that the squares of the dual variables stay
+# within the range of single precision.
+_MIN_LAM = 1e-12
+# The sweeps run in single precision, which can prove a relative gap down to about this.
+_MIN_RTOL = 1e-5
+# The kernel takes differences along at most this many axes.
+_MAX_AXES = 3
+# The kernel's inner loop is called for each run of entries between two edges of the grid. Runs
+# shorter than this do not repay the call.
+_MIN_RUN_ENTRIES = 16
 
 
 def suits(asked: Penalised, lam: float, rtol: float) -> bool:
-    """For a lam in the solver's units."""
+    """Whether the sweeps can solve this problem, where lam is in the solver's units."""
     L = asked.L
-    if not isinstance(L, GradientEngine) or L.wrap or len(L.axes) > _MOST_AXES:
+    if not isinstance(L, GradientEngine) or L.wrap or len(L.axes) > _MAX_AXES:
         return False
     shortest = min(math.prod(L.grid[axis:]) for axis in L.axes)
-    return shortest >= _SHORTEST and rtol >= _LEAST_RTOL and _LEAST_LAM < lam < 1 / _LEAST_LAM
+    return shortest >= _MIN_RUN_ENTRIES and rtol >= _MIN_RTOL and _MIN_LAM < lam < 1 / _MIN_LAM
 
 
 class Smoothing:
@@ -58,14 +62,14 @@ class Smoothing:
         self.x, self._ahead = self._noisy.copy(), self._noisy.copy()
         strides, parts = asked.L.strides(self.x), 1 + (self.x.dtype.kind == "c")
         self._dual = Variation(parts * n, strides, parts, asked.isotropic, nonneg, lam / gain)
-        # ‖L‖² is at most four for each axis.
-        self._pace, self._bound = _FIRST_PACE, 4 * sum(size > 1 for size, _ in strides) or 1
-        self.next_review = _FIRST_REVIEW
+        # The first primal step τ, and a bound on ‖L‖², which is at most four for each axis.
+        self._pace, self._bound = 1.0, 4 * sum(size > 1 for size, _ in strides) or 1
+        self.next_review = 5
 
     def step(self) -> None:
-        paces = np.empty((_SWEEPS, 3))
+        paces = np.empty((_SWEEPS_PER_STEP, 3))
         for row in paces:
-            slowing = 1 / math.sqrt(1 + 2 * _CURVATURE * self._pace)
+            slowing = 1 / math.sqrt(1 + 2 * _ACCELERATION * self._pace)
             row[:] = 1 / (self._bound * self._pace), self._pace, slowing
             self._pace *= slowing
         self._dual.sweep(_flat(self._noisy), _flat(self.x), _flat(self._ahead), paces)
@@ -95,7 +99,7 @@ class Smoothing:
             return OPTIMAL
         # The gap falls a little faster than with the square of the steps.
         expected = steps * (gap / aim) ** 0.4
-        if not expected <= _MOST_STEPS:
+        if not expected <= _MAX_EXPECTED_STEPS:
             return STATIONARY
         self.next_review = max(min(int(expected), 3 * steps), steps + 1 + steps // 10)
         return RUNNING

@@ -44,25 +44,44 @@ from csrec.solvers._base.rowwise import PerSignal
 from csrec.solvers._base.system import Residual, System
 from csrec.solvers._convex.penalty import norm_units
 
+# The default limit on steps is only a backstop, since a run that stalls ends by
+# _MAX_STALLED_REVIEWS.
 _MAX_ITER = 20_000
-# The usual size of Lx, as a share of that at the first x.
-_USUAL = 0.3
-# The first rho of the constraint x ≥ 0.
-_FIRST_HOLD = 0.1
-# Optimality is measured after this many steps, and then whenever their count has grown by that or
-# by this share.
-_REVIEW, _REVIEW_SHARE = 5, 0.1
-# The share of Lx by which it may still be wrong: this, or the root of the measure if all of it is.
-_DOUBT = 0.1
-# A rho is changed if its term asks for more than the first factor. It changes by at most the
-# second, and stays within the third of its first value.
-_WORTH_CHANGING, _MOST_CHANGE, _RANGE = 1.5, 4.0, 1e6
-# At this tolerance or a looser one, more unknowns than this start in single precision.
-_SINGLE_RTOL, _SINGLE_FROM = 1e-3, 4096
-# Rounding has taken over if neither the measure nor the objective has fallen in this many reviews.
-_PATIENCE = 15
-# The measure must be this share of the tolerance, since it is taken once more at the end.
-_AIM = 0.9
+# ‖Lx‖ at the optimum is guessed to be this share of its value at the first x, which still has noise
+# and artefacts. The guess sets the first rho, and is a floor on ‖Lx‖ in the measure.
+_EXPECTED_NORM_SHARE = 0.3
+# The constraint x ≥ 0 has no lam to set its first rho by, so it starts at this, a tenth of the mean
+# eigenvalue of A^H A. Later reviews adjust it.
+_FIRST_NONNEG_RHO = 0.1
+# A review measures optimality and adjusts each rho. It costs about as much as a step, so reviews
+# are at least this many steps apart.
+_REVIEW_STEPS = 5
+# In a long run they are this share of the steps so far apart, which is also the most by which the
+# run can overshoot.
+_REVIEW_INTERVAL_SHARE = 0.1
+# The measure assumes ‖L (x − x*)‖ ≤ s ‖Lx‖, where s is the square root of the measure for s = 1,
+# kept between this and one. A lower floor would stop sooner, but on less evidence.
+_MIN_ASSUMED_ERROR_SHARE = 0.1
+# A rho is changed only by at least this factor, up or down, since the linear step must then be
+# rebuilt.
+_MIN_RHO_CHANGE = 1.5
+# One review changes a rho by at most this factor, since the estimate of the best rho is noisy.
+_MAX_RHO_CHANGE = 4.0
+# A rho stays within this factor of its first value, so that it cannot run away. The first value is
+# itself at most this over the mean eigenvalue of L^H L.
+_MAX_RHO_DRIFT = 1e6
+# Beyond this many unknowns, 64 × 64, x is treated as a picture, where time matters more than the
+# last digits. It gets a looser default tolerance, and may use single precision or local sweeps.
+PICTURE_UNKNOWNS = 4096
+# A picture starts in single precision at this tolerance or a looser one, which that can usually
+# reach. If it stalls, it goes on in the precision of y.
+_SINGLE_PRECISION_MIN_RTOL = 1e-3
+# A run ends as stationary after this many reviews in a row in which neither the measure nor the
+# objective fell. Neither falls steadily, so it takes many to show that rounding has taken over.
+_MAX_STALLED_REVIEWS = 15
+# The iteration aims for this share of the tolerance, since the measure is taken once more at the
+# end, with other rounding.
+_RTOL_SAFETY_FACTOR = 0.9
 
 
 class Descent:
@@ -85,7 +104,9 @@ class Descent:
         self.terms += [PositiveTerm(rough, work)] if self.nonneg else []
         transforms = [term.L for term in self.terms]
         normals = system.shared("normals", lambda: Normals.of(system, data, transforms))
-        self._usual_sizes = [_USUAL * float(row_norms.norms(term.w)[0]) for term in self.terms]
+        self._usual_sizes = [
+            _EXPECTED_NORM_SHARE * float(row_norms.norms(term.w)[0]) for term in self.terms
+        ]
         cold = start is None or not start.any()
         self.x = rough if start is None or cold else start.astype(dtype)
         # A noisy picture's own differences are a worse start than none.
@@ -98,14 +119,14 @@ class Descent:
         self.linear = (ClosedForm if normals.closed else Iterative)(normals, self.terms, b, system)
         self.linear.refresh()
         self._was_stiff = False
-        self.next_review, self._least, self._stalls = _REVIEW, Standing(math.inf, math.inf), 0
+        self.next_review, self._least, self._stalls = _REVIEW_STEPS, Standing(math.inf, math.inf), 0
 
     def _choose_rho(self, term: Term, size: float, gain: float) -> float:
-        """That at which the threshold is the usual size of an entry of Lx."""
+        """The rho at which the threshold, lam / rho, is the usual size of an entry of Lx."""
         entry = size / math.sqrt(term.L.shape[0])
         rho = term.lam / entry if entry else math.inf
-        rho = _FIRST_HOLD if isinstance(term, PositiveTerm) else rho
-        return float(min(max(rho, self.eps**0.75 / gain), _RANGE / gain))
+        rho = _FIRST_NONNEG_RHO if isinstance(term, PositiveTerm) else rho
+        return float(min(max(rho, self.eps**0.75 / gain), _MAX_RHO_DRIFT / gain))
 
     def newly_stiff(self) -> bool:
         """True once, when a lone total variation has a rho that smooths across the whole grid."""
@@ -143,14 +164,14 @@ class Descent:
             at_most = imbalance * math.sqrt(sizes**2 @ [term.rho for term in self.terms])
             excess += imbalance**2 / 2
             doubt = math.sqrt((excess + at_most) / max(objective, 1e-300))
-            excess += at_most * min(max(doubt, _DOUBT), 1)
+            excess += at_most * min(max(doubt, _MIN_ASSUMED_ERROR_SHARE), 1)
         # An objective that is only rounding error has no relative accuracy to give.
         dust = objective <= self._dust
         return Standing(objective, 0.0 if dust else excess / objective)
 
     def review(self, steps: int, aim: float) -> int:
         """The status after so many steps. If that is to go on, it adjusts each rho."""
-        self.next_review = steps + max(_REVIEW, int(_REVIEW_SHARE * steps))
+        self.next_review = steps + max(_REVIEW_STEPS, int(_REVIEW_INTERVAL_SHARE * steps))
         now = self._standing_by_normal(self.x)
         gap = now.gap
         if gap <= aim and (self.nonneg or self.system.engine.accuracy):
@@ -163,7 +184,7 @@ class Descent:
         if fallen:
             self._least = Standing(*map(min, now, least))
         self.linear.effort = max(self.linear.effort, self._stalls - 1)
-        if self._stalls >= _PATIENCE or not math.isfinite(gap):
+        if self._stalls >= _MAX_STALLED_REVIEWS or not math.isfinite(gap):
             return STATIONARY
         self._balance()
         return RUNNING
@@ -176,9 +197,9 @@ class Descent:
         return self.standing(x, gradient, misfit)
 
     def _final_gap(self) -> float:
-        """That of the answer, from the two products.
+        """The gap of the answer, from products with A and with A^H instead of with A^H A.
 
-        An approximate operator's A^H A differs a little from those. From here on, b allows for it.
+        For an approximate operator the two ways differ a little. From here on, b allows for that.
         """
         x = self.answer()
         residual = self.system.residual(self.y, x)
@@ -197,9 +218,9 @@ class Descent:
             if (wanted := term.wanted_rho()) is None:
                 continue
             factor = math.sqrt(self.linear.firmness * wanted / term.rho)
-            rho = term.rho * min(max(factor, 1 / _MOST_CHANGE), _MOST_CHANGE)
-            rho = min(max(rho, first / _RANGE), first * _RANGE)
-            if not 1 / _WORTH_CHANGING < rho / term.rho < _WORTH_CHANGING:
+            rho = term.rho * min(max(factor, 1 / _MAX_RHO_CHANGE), _MAX_RHO_CHANGE)
+            rho = min(max(rho, first / _MAX_RHO_DRIFT), first * _MAX_RHO_DRIFT)
+            if not 1 / _MIN_RHO_CHANGE < rho / term.rho < _MIN_RHO_CHANGE:
                 term.rescale(rho)
                 changed = True
         if changed:
@@ -223,7 +244,7 @@ class Splitting(Block):
         super().__init__(problem, options, signals, _MAX_ITER)
         self.asked, self.data, self.rtol = asked, data, rtol
         self.descents = np.empty(len(self), object)
-        loose = rtol >= _SINGLE_RTOL and problem.n > _SINGLE_FROM
+        loose = rtol >= _SINGLE_PRECISION_MIN_RTOL and problem.n > PICTURE_UNKNOWNS
         self._first_dtype = (
             self.system.rough_dtype
             if loose and all(a.L.has_single for a in asked)
@@ -236,7 +257,7 @@ class Splitting(Block):
 
     def _begun(self, j: int, start: Array | None) -> Descent | smoothing.Smoothing:
         first, gain = self.asked[0], self.data.multiple_of_identity
-        cold_picture = start is None and self.y_norm[j] and self.problem.n > _SINGLE_FROM
+        cold_picture = start is None and self.y_norm[j] and self.problem.n > PICTURE_UNKNOWNS
         if cold_picture and gain and len(self.asked) == 1:
             lam = float(norm_units(self.system).level(first.lam, self.exponent[j]))
             if smoothing.suits(first, lam, self.rtol):
@@ -248,7 +269,7 @@ class Splitting(Block):
         for j, descent in enumerate(self.descents):
             descent.step()
             if self.n_iter[j] >= descent.next_review:
-                self.code[j] = descent.review(int(self.n_iter[j]), _AIM * self.rtol)
+                self.code[j] = descent.review(int(self.n_iter[j]), _RTOL_SAFETY_FACTOR * self.rtol)
             swept = isinstance(descent, smoothing.Smoothing)
             if not swept and descent.newly_stiff() and (flat := self._proved_flat(j)):
                 self.descents[j], self.code[j] = flat, OPTIMAL
@@ -267,7 +288,7 @@ class Splitting(Block):
         residual = system.residual(y, flat.x)
         gradient = system.backward(residual.rows, np.empty_like(flat.x))
         gap = flat.standing(flat.x, gradient, float(residual.norm[0]) ** 2 / 2).gap
-        return flat if gap <= _AIM * self.rtol else None
+        return flat if gap <= _RTOL_SAFETY_FACTOR * self.rtol else None
 
     def iterate(self) -> Array:
         return np.vstack([descent.answer() for descent in self.descents], dtype=self.y.dtype)

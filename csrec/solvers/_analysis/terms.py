@@ -15,8 +15,9 @@ from csrec.operators._base.engine import Engine
 from csrec.operators._transforms.gradient import GradientEngine
 from csrec.solvers._base.block import mix
 
-# Moves are measured on about this many entries.
-_SAMPLE = 1 << 14
+# The statistics that set rho are taken on about this many evenly spaced entries of Lx. They need
+# only be rough, and so need not cost a pass over a large picture.
+_SAMPLED_ENTRIES = 1 << 14
 
 
 class Penalised(NamedTuple):
@@ -90,9 +91,9 @@ class Term(abc.ABC):
         self.add_adjoint(np.subtract(self.w, self.s, out=twice), out, factor * self.rho / 2, work)
 
     def wanted_rho(self) -> float | None:
-        """How far p has moved since the last call, over how far z has. At that rho, the two would
-        have counted alike."""
-        some = slice(None, None, self.w.shape[1] // _SAMPLE | 1)
+        """‖Δp‖ / ‖Δz‖ since the last call, which is the rho that weighs the dual and the primal
+        change equally. None at the first call, or if both are only rounding error."""
+        some = slice(None, None, self.w.shape[1] // _SAMPLED_ENTRIES | 1)
         w, s = (
             each[:, some].astype(np.promote_types(each.dtype, float)) for each in (self.w, self.s)
         )
@@ -140,7 +141,7 @@ class SparseTerm(Term):
 
     def evenness(self) -> float:
         """A frame holds most of a picture's energy in a few coarse coefficients."""
-        sizes = np.abs(self.w[0, :: self.w.shape[1] // _SAMPLE | 1]).astype(float)
+        sizes = np.abs(self.w[0, :: self.w.shape[1] // _SAMPLED_ENTRIES | 1]).astype(float)
         return float(sizes.mean() / math.sqrt(np.mean(sizes**2))) if sizes.any() else 1.0
 
     def advance(self, x: Array, pace: float, work: Workspace) -> None:

@@ -71,8 +71,8 @@ def variation(lam, shape=SHAPE, isotropic=True, **options):
 @pytest.fixture(params=["factorised", "iterative"])
 def _either_step(request, monkeypatch):
     if request.param == "iterative":
-        monkeypatch.setattr(linear_step, "_SMALL", 0)
-        monkeypatch.setattr(linear_step, "_SMALL_STORED", 0)
+        monkeypatch.setattr(linear_step, "_DIRECT_MAX_UNKNOWNS", 0)
+        monkeypatch.setattr(linear_step, "_DIRECT_MAX_UNKNOWNS_STORED", 0)
 
 
 @pytest.mark.usefixtures("_either_step")
