@@ -36,24 +36,28 @@ _PICTURES = (
     ("coffee", 400, 200),
 )
 _ALTERNATIVES: dict[tuple[ModuleType, str], list[Any]] = {
-    (annealing, "_RHO"): [0.12, 0.35],
-    (annealing, "_MEMORY"): [0.8, 0.95],
-    (start, "_FROM_DATA"): [Schedule(0.25, 0.87), Schedule(0.5, 0.82), Schedule(0.5, 0.91)],
-    (start, "_FROM_VARIATION"): [Schedule(0.5, 0.95), Schedule(2, 0.95), Schedule(1, 0.92)],
-    (start, "_LAM"): [0.02, 0.3],
-    (residuals, "_OVER_QUIET"): [1.3, 3, 1e9],
-    (annealing, "_SEARCHING"): [
+    (annealing, "_RELATIVE_RHO"): [0.12, 0.35],
+    (annealing, "_DUAL_DECAY"): [0.8, 0.95],
+    (start, "_LINEAR_START_SCHEDULE"): [
+        Schedule(0.25, 0.87),
+        Schedule(0.5, 0.82),
+        Schedule(0.5, 0.91),
+    ],
+    (start, "_TV_START_SCHEDULE"): [Schedule(0.5, 0.95), Schedule(2, 0.95), Schedule(1, 0.92)],
+    (start, "_RELATIVE_TV_LAM"): [0.02, 0.3],
+    (residuals, "_NOISE_OVER_QUIET"): [1.3, 3, 1e9],
+    (annealing, "_SEARCH_STYLE"): [
         Style(False, 3),
         Style(True, 0),
         Style(True, 3, 0.25),
         Style(True, 3, 0.5),
     ],
-    (annealing, "_FINISHING"): [Style(True, 3), Style(False, 1)],
-    (annealing, "_LAST_STEPS"): [4, 8],
-    (prior, "_PHASE_EVERY"): [4, 16],
-    (consistency, "_OVERFITTING"): [0, 0.7],
-    (consistency, "_STEP"): [Effort(0.4, 2), Effort(0.15, 8)],
-    (consistency, "_COIL_STEP"): [Effort(0.4, 1), Effort(0.3, 4)],
+    (annealing, "_FINAL_STYLE"): [Style(True, 3), Style(False, 1)],
+    (annealing, "_FINAL_STEPS"): [4, 8],
+    (prior, "_PHASE_UPDATE_INTERVAL"): [4, 16],
+    (consistency, "_OVERFITTING_WEIGHT"): [0, 0.7],
+    (consistency, "_STEP_EFFORT"): [Effort(0.4, 2), Effort(0.15, 8)],
+    (consistency, "_COIL_STEP_EFFORT"): [Effort(0.4, 1), Effort(0.3, 4)],
 }
 
 
@@ -96,7 +100,7 @@ def _snr(kind: _Kind, image: Array) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="such as _RHO; all by default")
+    parser.add_argument("names", nargs="*", help="such as _RELATIVE_RHO; all by default")
     names, kinds = parser.parse_args().names, list(_kinds())
     images = [pictures.load(name, side)[at:, at:][:132, :132] for name, side, at in _PICTURES]
 

@@ -44,6 +44,6 @@ def test_diffusion_is_perona_and_maliks(rng, shape):
     v, edge = cleaned(picture, 1.5).astype(float), 1.5 * groups.Style(False, 5).edge
     for _ in range(5):
         g = [np.diff(v, axis=axis, append=v.take([-1], axis)) for axis in (2, 3)]
-        ease = groups._RATE / (1 + (g[0] ** 2 + g[1] ** 2).sum(axis=0) / edge**2)
+        ease = groups._DIFFUSION_TIME_STEP / (1 + (g[0] ** 2 + g[1] ** 2).sum(axis=0) / edge**2)
         v = v + np.diff(ease * g[0], axis=2, prepend=0) + np.diff(ease * g[1], axis=3, prepend=0)
     np.testing.assert_allclose(cleaned(picture, 1.5, diffusion=5), v, atol=1e-5)

@@ -2,7 +2,10 @@
 
 from csrec._core.loops cimport simd
 
-MOST_OFFSETS, MOST_CHANNELS = simd.CSREC_MOST_OFFSETS, simd.CSREC_MOST_CHANNELS
+# The kernel's arrays on the stack have room for this many offsets, each a run of eight candidates.
+MOST_OFFSETS = simd.CSREC_MOST_OFFSETS
+# They have room for this many channels: the real and imaginary parts of four colours.
+MOST_CHANNELS = simd.CSREC_MOST_CHANNELS
 
 
 def shrink(const float[:, :, :, ::1] image, float[:, :, :, ::1] totals,

@@ -14,25 +14,38 @@ from csrec.operators._base.engine import Engine
 from csrec.operators._base.multiplier import Multiplier
 from csrec.solvers._analysis.conjugate import ConjugateGradients, Effort, shifted
 from csrec.solvers._analysis.linear_step import Normal
+from csrec.solvers._auto.folds import PROTECTED_SHARE
 from csrec.solvers._base.block import mix, mix_shared
 from csrec.solvers._base.system import System
 
-# This share of the samples is held out, but at least the second number and at most the third.
-_HELD, _FEWEST_HELD, _MOST_HELD = 0.05, 40, 20_000
-# The strongest of them, up to this share, never are, since all depends on them.
-_PROTECTED = 0.1
-# The weight of fitted noise in the risk of an image.
-_OVERFITTING = 0.35
-# A preconditioner that is only roughly right has this many times the shift.
-_CAUTION = 3
-
-
-# The first image is solved for closely, since the prior would keep any strong flaw in it.
-FIRST, PROBE = Effort(0.005, 12), Effort(0.03, 8)
-# With several coils a product is dear, and the preconditioner good.
-_STEP, _COIL_STEP = Effort(0.3, 4), Effort(0.4, 2)
-# A stored matrix may have a few huge eigenvalues, which its preconditioner does not know.
-_MATRIX_STEP = Effort(0.03, 20)
+# This share of the samples is held out. It is small so that the threshold which suits the rest also
+# suits them all.
+_HELD_OUT_SHARE = 0.05
+# At least this many are held out, if that is under a quarter of those that may be, since the risk
+# on fewer is too noisy.
+_MIN_HELD_OUT = 40
+# At most this many are held out, since they already give the risk to under 1%.
+_MAX_HELD_OUT = 20_000
+# The risk is hypot(h, this × max(h − k, 0)), for the root mean square residuals h on held-out rows
+# and k on like kept rows. The second part charges for fitted noise, which h cannot see.
+# bench/tune_images.py compares the weight with its neighbours.
+_OVERFITTING_WEIGHT = 0.35
+# A preconditioner that only approximates A^H A is shifted by this many times rho, so that it does
+# not magnify the frequencies whose gains it underrates.
+_PRECONDITIONER_SHIFT_FACTOR = 3
+# The first image is solved for closely, since the prior would keep any strong flaw in it. An effort
+# is the reduction of the residual at which conjugate gradients end, and their most steps.
+FIRST_IMAGE_EFFORT = Effort(0.005, 12)
+# The probe of the error estimate is solved for fairly closely, since no later step corrects it.
+ERROR_PROBE_EFFORT = Effort(0.03, 8)
+# An ordinary linear step can be rough, since it starts from the last. bench/tune_images.py compares
+# this effort and the next with their neighbours.
+_STEP_EFFORT = Effort(0.3, 4)
+# With more than two coils a product is slow and the preconditioner good, so fewer steps are taken.
+_COIL_STEP_EFFORT = Effort(0.4, 2)
+# A stored matrix may have a few huge eigenvalues that its preconditioner leaves out, so its linear
+# step is solved closely. So is that of any operator in which probing has found some.
+_MATRIX_STEP_EFFORT = Effort(0.03, 20)
 
 
 class Measurements:
@@ -51,8 +64,8 @@ class Measurements:
     @property
     def effort(self) -> Effort:
         if self.engine.explicit or self.engine.stored_entries or self.normal.has_outliers:
-            return _MATRIX_STEP
-        return _COIL_STEP if self.engine.coils > 2 else _STEP
+            return _MATRIX_STEP_EFFORT
+        return _COIL_STEP_EFFORT if self.engine.coils > 2 else _STEP_EFFORT
 
     @cached_property
     def usual_gain(self) -> float:
@@ -97,17 +110,19 @@ class Split(NamedTuple):
         """
         squares = np.abs(self.watched.residual(y, x, work)[0]).astype(float) ** 2
         held, kept = (math.sqrt(squares[some].mean()) for some in (self.is_held, ~self.is_held))
-        return math.hypot(held, _OVERFITTING * max(held - kept, 0))
+        return math.hypot(held, _OVERFITTING_WEIGHT * max(held - kept, 0))
 
 
 def split(system: System, y: Array, shape: tuple[int, ...]) -> Split | None:
-    """For one signal. None if there are too few measurements."""
+    """Choose the rows to hold out of one signal. None if there are too few measurements."""
     labels = system.engine.samples()
     members = np.bincount(labels)
     count, used = len(members), np.flatnonzero(members)
     energy = np.bincount(labels, np.abs(y[0]).astype(float) ** 2)[used] / members[used]
-    ordinary = used[energy <= np.quantile(energy, 1 - _PROTECTED)]
-    size = min(max(int(_HELD * len(used)), _FEWEST_HELD), _MOST_HELD, len(ordinary) // 4)
+    ordinary = used[energy <= np.quantile(energy, 1 - PROTECTED_SHARE)]
+    size = min(
+        max(int(_HELD_OUT_SHARE * len(used)), _MIN_HELD_OUT), _MAX_HELD_OUT, len(ordinary) // 4
+    )
     if size < 2:
         return None
     chosen = np.random.default_rng(0).choice(ordinary, 2 * size, replace=False)
@@ -137,7 +152,7 @@ class Projection:
     def __call__(self, *v: tuple[float, Array], effort: Effort | None = None) -> Array:
         """v is a sum of rows times factors. The result is valid until the next call."""
         exact, rho, work = self.measured.normal.exact, self.rho, self.measured.system.work
-        inverse = self.measured.inverse(rho if exact else _CAUTION * rho)
+        inverse = self.measured.inverse(rho if exact else _PRECONDITIONER_SHIFT_FACTOR * rho)
         terms = [(rho * factor, row) for factor, row in v]
         if exact:
             z = mix_shared((1, self.b), *terms, work=work)

@@ -11,37 +11,50 @@ from csrec._core.linalg import row_norms
 from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import share_out
 from csrec._runtime.types import Array, DType, as_real, real_view
-from csrec.solvers._images.consistency import PROBE, Projection, Split
+from csrec.solvers._images.consistency import ERROR_PROBE_EFFORT, Projection, Split
 from csrec.solvers._images.job import Job
 from csrec.solvers._images.prior import Picture
 
-# The median size of a normal variable, over its standard deviation.
-_MEDIAN = 0.6745
-# Beside the largest value, this is rounding error in single precision.
-_ROUNDING = 1e-6
-# Frequencies are pooled in at most this many shells, with at least so many held-out samples each.
-_SHELLS, _PER_SHELL = 8, 40
-# A shell speaks for later ones if it is open by this share of the mean.
-_TELLING = 0.7
-# A shell is blind if the fit leaves this share of it open. The image's spectrum falls there by the
-# power, and the prior misses the last share of it.
-_BLIND, _FALL, _UNINFERRED = 0.92, 3, 0.5
-# The prior lets through about this share of the noise, times rho.
-_NOISE_KEPT = 0.03
-# Below this many pixels a transform takes less time than waking a thread does.
-_THREADS_FROM = 1 << 14
+# This is the median of |z| for a standard normal z.
+_NORMAL_MEDIAN_ABS = 0.6745
+# A value under this share of the largest counts as zero. It is about eight times the machine
+# epsilon of single precision.
+_ZERO_RTOL = 1e-6
+# The error estimate pools frequencies in at most this many shells, by their distance from zero.
+# More would follow the error's spectrum more closely, but each would be noisier.
+_MAX_SHELLS = 8
+# There is only one shell for every this many held-out samples, so that each has enough to average.
+_MIN_HELD_OUT_PER_SHELL = 40
+# A shell's openness is the share of a white probe's energy there that the kept rows do not
+# determine. A shell's error density caps that of higher shells only if its openness is over this
+# share of the mean, since a shell that is mostly measured says nothing about the others.
+_MIN_RELATIVE_OPENNESS = 0.7
+# A shell counts as unmeasured if its openness is over this. The held-out samples then see too
+# little of it, so its error is extrapolated from the image's spectrum.
+_UNMEASURED_OPENNESS = 0.92
+# In unmeasured shells the image's power is taken to fall as frequency to minus this power, as that
+# of an image with sharp edges does.
+_SPECTRUM_DECAY_EXPONENT = 3
+# The prior is taken to miss this share of that power, and to infer the rest.
+_UNMEASURED_ERROR_SHARE = 0.5
+# The noise that reaches the image is taken to be this / rho times its energy in the kept rows,
+# since a lower rho follows the data more closely.
+_NOISE_PASS_FACTOR = 0.03
+# Below this many entries an FFT takes less time than waking a thread does.
+_THREADS_MIN_ENTRIES = 1 << 14
 
 
 def nonzero(values: Array) -> Array:
     """A mask of what is more than rounding error."""
     sizes = np.abs(values)
-    return np.asarray(sizes > _ROUNDING * sizes.max())
+    return np.asarray(sizes > _ZERO_RTOL * sizes.max())
 
 
 def noise_level(x: Array, picture: Picture) -> float:
-    """In each real part, from the median of fourth differences, which few edges reach.
+    """The noise's standard deviation in each real part, from the median of fourth differences.
 
-    What is zero has no noise, such as a masked background or the imaginary part of a real image.
+    Few of those cross an edge. Zeros are left out, such as a masked background or the imaginary
+    part of a real image, since they have no noise.
     """
     rough = real_view(x).reshape(*picture.shape, -1)
     noised, gain = nonzero(rough), 1.0
@@ -52,7 +65,7 @@ def noise_level(x: Array, picture: Picture) -> float:
         gain *= math.comb(2 * order, order) ** 0.5
     if gain == 1 or not noised.any():
         return 0.0
-    return float(np.median(np.abs(rough[noised]))) / (_MEDIAN * gain)
+    return float(np.median(np.abs(rough[noised]))) / (_NORMAL_MEDIAN_ABS * gain)
 
 
 @functools.lru_cache(maxsize=2)
@@ -75,7 +88,7 @@ def _powers(signals: list[Array], picture: Picture, count: int, work: Workspace)
         )
         powers[i] = np.bincount(labels, np.abs(spectrum).ravel() ** 2, count)
 
-    share_out(one, len(signals), work, labels.size >= _THREADS_FROM)
+    share_out(one, len(signals), work, labels.size >= _THREADS_MIN_ENTRIES)
     return powers
 
 
@@ -87,14 +100,14 @@ def signs(length: int, dtype: DType, rng: np.random.Generator) -> Array:
 
 
 def relative_error(job: Job, x: Array, split: Split, rho: float) -> float:
-    """Of an x that was fitted without the held-out samples.
+    """Estimate the relative error of an x that was fitted without the held-out samples.
 
     What those miss is an uneven sample of the error, since sampling favours low frequencies. So the
     error is taken to be white within each shell of frequencies, and a white probe shows how much of
     a shell the held-out samples see, and how much the others leave open.
     """
     kept, held, picture, y, noise = split.kept, split.held, job.picture, job.y, job.noise
-    count = int(np.clip(held.engine.shape[0] // _PER_SHELL, 1, _SHELLS))
+    count = int(np.clip(held.engine.shape[0] // _MIN_HELD_OUT_PER_SHELL, 1, _MAX_SHELLS))
     labels, rng = _shells(picture, count), np.random.default_rng(0)
 
     def seen(r: Array) -> Array:
@@ -108,7 +121,7 @@ def relative_error(job: Job, x: Array, split: Split, rho: float) -> float:
         left = kept.system.residual(kept.of(y), x)
         noise = float(left.norm[0]) ** 2 / left.rows.size
     # An error lies mostly where the fit leaves x open.
-    probe = Projection(kept, np.zeros_like(y), rho)((1, probe), effort=PROBE)
+    probe = Projection(kept, np.zeros_like(y), rho)((1, probe), effort=ERROR_PROBE_EFFORT)
     image = held.system.forward(probe, np.empty_like(missed.rows))
     signals = [probe, seen(missed.rows), seen(image), seen(white(missed.rows.size)), x]
     room, observed, response, hiss, content = _powers(signals, picture, count, held.system.work)
@@ -118,13 +131,13 @@ def relative_error(job: Job, x: Array, split: Split, rho: float) -> float:
     density = np.where(known, signal / np.where(known, response, 1), np.inf)
     # An error does not grow with frequency, and a shell that nothing saw is like the one before.
     # One that is mostly measured says nothing about the others.
-    telling = room > _TELLING * room.sum() / len(labels) * sizes
+    telling = room > _MIN_RELATIVE_OPENNESS * room.sum() / len(labels) * sizes
     density = np.minimum(density, np.minimum.accumulate(np.where(telling, density, np.inf)))
     # Where next to nothing is measured, the error is like the image there, whose spectrum falls.
-    if (blind := room > _BLIND * sizes).any() and not blind[0]:
+    if (blind := room > _UNMEASURED_OPENNESS * sizes).any() and not blind[0]:
         last = int(np.argmax(blind)) - 1
-        falling = ((last + 0.5) / (np.arange(count) + 0.5)) ** _FALL
-        density[blind] = _UNINFERRED * content[last] / sizes[last] * falling[blind]
+        falling = ((last + 0.5) / (np.arange(count) + 0.5)) ** _SPECTRUM_DECAY_EXPONENT
+        density[blind] = _UNMEASURED_ERROR_SHARE * content[last] / sizes[last] * falling[blind]
     error = float(np.where(np.isfinite(density), density, 0) @ room)
-    error += noise * kept.engine.shape[0] * _NOISE_KEPT / max(rho, 1e-30)
+    error += noise * kept.engine.shape[0] * _NOISE_PASS_FACTOR / max(rho, 1e-30)
     return min(float(np.sqrt(error) / max(row_norms.norms(x)[0], 1e-300)), 1.0)

@@ -11,15 +11,21 @@ from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import share_out, share_range
 from csrec._runtime.types import FLOAT32, Array
 
-_SIDE, _STRIDE = 8, 4
+# A patch is this many pixels on a side. The kernel in loops/patches.h fixes it.
+_PATCH_SIDE = 8
+# Reference patches are this many pixels apart, which the kernel fixes too.
+_PATCH_STRIDE = 4
 # Below this many pixels a pass takes less time than waking a thread does.
-_THREADS_FROM = 1 << 12
-# Bands are cut so that there are about this many, or fewer if they would be too thin.
-_BANDS = 32
-# Diffusion works on this many rows at a time.
-_DIFFUSED_ROWS = 32
-# The share of a gentle difference that flows in one of its steps.
-_RATE = 0.2
+_THREADS_MIN_PIXELS = 1 << 12
+# Shrinkage cuts the picture into at most this many bands, of which threads take every other one at
+# once. It does not depend on the number of threads, so neither does the order of the sums.
+_MAX_BANDS = 32
+# Diffusion works on this many rows at a time. Fewer would fit the cache better, but each band also
+# recomputes a row on either side for every step.
+_DIFFUSION_BAND_ROWS = 32
+# One step of diffusion moves this share of a small difference between neighbours. The explicit
+# scheme is stable up to 0.25.
+_DIFFUSION_TIME_STEP = 0.2
 
 
 class Style(NamedTuple):
@@ -49,18 +55,25 @@ class Search(NamedTuple):
 
     @classmethod
     def of(cls, depth: int, height: int, runs: int) -> "Search":
-        """The kernel keeps only two from each place in a run, so rows start at different columns.
-        Otherwise an upright edge would put all its matches in one place."""
+        """A window of `depth` slices and `height` rows either way, with `runs` of eight a row.
+
+        The kernel keeps only two matches for each of the eight places in a run. Rows therefore
+        start at different columns, or a vertical edge would put all its matches in one place.
+        """
         rows = itertools.product(range(-depth, depth + 1), range(-height, height + 1), range(runs))
         starts = [(z, y, 8 * run - 4 * runs + (3 * y + z + 2) % 5 - 2) for z, y, run in rows]
         starts.sort(key=lambda start: np.hypot(start[1], start[2] + 4) + abs(start[0]))
         z, y, x = (table := np.array(starts[: len(starts) // 4 * 4], np.intp)).T
         run = int(np.flatnonzero((z == 0) & (y == 0) & (x <= 0) & (x > -8))[0])
         reach = [int(np.abs(along).max()) for along in (z, y, np.r_[x, x + 7])]
-        return cls(table, [reach[0], *(r + _SIDE for r in reach[1:])], 8 * run - int(x[run]))
+        return cls(table, [reach[0], *(r + _PATCH_SIDE for r in reach[1:])], 8 * run - int(x[run]))
 
 
-_PLANE, _VOLUME = Search.of(0, 8, 2), Search.of(2, 3, 1)
+# In a plane, matches are sought within 8 rows either way, among 16 columns. A wider window would
+# find closer matches, at a cost in proportion to its area.
+_PLANE_SEARCH = Search.of(0, 8, 2)
+# In a volume they are sought within 2 slices and 3 rows, among 8 columns, which costs the same.
+_VOLUME_SEARCH = Search.of(2, 3, 1)
 
 
 def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) -> None:
@@ -70,8 +83,8 @@ def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) 
     is one number, an imaginary part that stays below the threshold is dropped.
     """
     colours, *sizes = picture.shape
-    search = _VOLUME if sizes[0] > 1 else _PLANE
-    large, steps = picture[0].size >= _THREADS_FROM, how.style.diffusion_steps
+    search = _VOLUME_SEARCH if sizes[0] > 1 else _PLANE_SEARCH
+    large, steps = picture[0].size >= _THREADS_MIN_PIXELS, how.style.diffusion_steps
     shape = [size + 2 * margin for size, margin in zip(sizes, search.margins, strict=True)]
     count = colours * (1 + (picture.dtype.kind == "c"))
     padded = work.array("planes", (count, *shape), FLOAT32)
@@ -87,13 +100,13 @@ def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) 
     share_range(spread, shape[0] * shape[1], work, large)
     count = colours if phase.size == 1 and max(imaginary) < 1 else count
     _shrink(padded[:count], totals[: count + 1], search, how, work, large)
-    bands = list(itertools.product(range(sizes[0]), range(0, sizes[1], _DIFFUSED_ROWS)))
+    bands = list(itertools.product(range(sizes[0]), range(0, sizes[1], _DIFFUSION_BAND_ROWS)))
 
     def gather(some: range, own: Workspace) -> None:
-        room = _DIFFUSED_ROWS + 2 * steps + 3
+        room = _DIFFUSION_BAND_ROWS + 2 * steps + 3
         band = own.array("band", (count, room, sizes[2]), FLOAT32)
         for z, first in bands[some.start : some.stop]:
-            rows = first, min(first + _DIFFUSED_ROWS, sizes[1])
+            rows = first, min(first + _DIFFUSION_BAND_ROWS, sizes[1])
             patch_planes.gather(
                 out,
                 phases,
@@ -104,7 +117,7 @@ def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) 
                 *rows,
                 band,
                 steps,
-                _RATE,
+                _DIFFUSION_TIME_STEP,
                 how.style.edge,
             )
 
@@ -120,12 +133,12 @@ def _shrink(
     corner = [margins[0], margins[1] - shift[0] - 2, margins[2] - shift[1] - 2]
     counts = [
         sizes[0],
-        *((size + by + 1) // _STRIDE + 1 for size, by in zip(sizes[1:], shift, strict=True)),
+        *((size + by + 1) // _PATCH_STRIDE + 1 for size, by in zip(sizes[1:], shift, strict=True)),
     ]
     # Every other band can be done at once, and the bands do not depend on the number of threads.
-    axis, step = (1, _STRIDE) if sizes[0] == 1 else (0, 1)
-    least = -(-(2 * margins[axis] - (_SIDE + step) * axis) // step)
-    bands = min(max(counts[axis] // least, 1), _BANDS)
+    axis, step = (1, _PATCH_STRIDE) if sizes[0] == 1 else (0, 1)
+    least = -(-(2 * margins[axis] - (_PATCH_SIDE + step) * axis) // step)
+    bands = min(max(counts[axis] // least, 1), _MAX_BANDS)
     bands -= bands % 4 if bands > 4 else 0
     edges = [counts[axis] * i // bands for i in range(bands + 1)]
     for parity in 0, 1:

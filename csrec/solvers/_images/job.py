@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
 
 
 class Job(NamedTuple):
-    """`noise` is the energy of that in one measurement, if known."""
+    """One signal's problem. `noise` is the noise's energy in one measurement, if that is known."""
 
     system: System
     everything: Measurements

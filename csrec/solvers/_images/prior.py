@@ -16,14 +16,21 @@ from csrec.solvers._images import groups
 
 Denoiser: TypeAlias = Callable[[Array, float], object]
 
-# The threshold that best removes white noise, over its standard deviation in each real part.
+# The threshold that best removes white noise is about this many times the noise's standard
+# deviation in each real part. A lower one leaves noise, and a higher one removes detail.
 THRESHOLD_OVER_NOISE = 2.3
-# A complex image has one phase if its mean square has this share of its mean energy.
-_ONE_PHASE = 0.97
-# Otherwise its phase is that of the image blurred over this many pixels, found anew this often.
-_PHASE_BLUR, _PHASE_EVERY = 3.0, 8
-# Consecutive shifts of the grid of patches, which are far apart.
-_SHIFTS = [divmod(int(digit, 16), 4) for digit in "0a285f7d1b394e6c"]
+# A complex image is taken to have a constant phase if |Σ x²| ≥ this × Σ |x|². The ratio is one for
+# a real image times any phase, and the margin allows for noise.
+_CONSTANT_PHASE_COHERENCE = 0.97
+# Otherwise its phase is that of the image blurred twice by a box of this radius in pixels. A wider
+# blur would be less noisy, but could not follow a phase that turns quickly.
+_PHASE_BLUR_RADIUS = 3.0
+# The phase changes slowly, so it is estimated anew only once in this many passes.
+# bench/tune_images.py compares the interval with its neighbours.
+_PHASE_UPDATE_INTERVAL = 8
+# Passes move the grid of patches by these (row, column) shifts in turn; each hexadecimal digit is 4
+# × row + column. All 16 occur, and consecutive ones are far apart so that their artefacts differ.
+_GRID_SHIFTS = [divmod(int(digit, 16), 4) for digit in "0a285f7d1b394e6c"]
 
 
 class Picture(NamedTuple):
@@ -47,7 +54,7 @@ class Picture(NamedTuple):
 
     @property
     def axes(self) -> tuple[int, ...]:
-        """Those of `shape` that are not colour."""
+        """The axes of `shape` that are not colour."""
         return tuple(range(len(self.shape) - (self.colours > 1)))
 
 
@@ -80,11 +87,11 @@ class Patches(Prior):
         noisy = x.reshape(shape).astype(as_single(x.dtype), copy=False)
         noisy = noisy @ self._mixing.T if self.picture.colours > 1 else noisy
         # Without its smooth phase, nearly all of a complex image is in its real part.
-        if x.dtype.kind == "c" and self._passes % _PHASE_EVERY == 0:
+        if x.dtype.kind == "c" and self._passes % _PHASE_UPDATE_INTERVAL == 0:
             self._phase = _smooth_phase(noisy[..., 0])
         axis = self._across[self._passes % len(self._across)]
         order, clean = (axis, *(a for a in range(3) if a != axis)), np.empty_like(noisy)
-        how = groups.Pass(threshold, _SHIFTS[self._passes % len(_SHIFTS)], style)
+        how = groups.Pass(threshold, _GRID_SHIFTS[self._passes % len(_GRID_SHIFTS)], style)
         source, target = (each.transpose(3, *order) for each in (noisy, clean))
         groups.clean(source, self._phase.transpose(order), target, how, work)
         clean = clean @ self._mixing if self.picture.colours > 1 else clean
@@ -93,15 +100,15 @@ class Patches(Prior):
 
 
 def _smooth_phase(image: Array) -> Array:
-    """Of unit size: one number, or one for each pixel."""
+    """The image's smooth phase, as factors of modulus one: a single one, or one for each pixel."""
     from scipy.ndimage import uniform_filter
 
     image = np.ascontiguousarray(image)
     # Not by BLAS, whose threads would go on spinning.
     square = complex(np.einsum("ijk,ijk", image, image))
-    if abs(square) >= _ONE_PHASE * row_norms.norms(image.reshape(1, -1))[0] ** 2:
+    if abs(square) >= _CONSTANT_PHASE_COHERENCE * row_norms.norms(image.reshape(1, -1))[0] ** 2:
         return np.full((1, 1, 1), np.exp(0.5j * np.angle(square)), image.dtype)
-    width = [2 * int(_PHASE_BLUR) + 1 if size > 1 else 1 for size in image.shape]
+    width = [2 * int(_PHASE_BLUR_RADIUS) + 1 if size > 1 else 1 for size in image.shape]
     parts = image.view(np.float32).reshape(*image.shape, 2)
     blurred = uniform_filter(uniform_filter(parts, [*width, 1]), [*width, 1]).view(image.dtype)[
         ..., 0

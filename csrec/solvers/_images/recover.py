@@ -24,12 +24,14 @@ from csrec.solvers._images.job import Job, Outcome
 from csrec.solvers._images.prior import Denoiser, Patches, Picture, Prior, Supplied
 from csrec.solvers._images.rivals import appearance, winner
 
-# No schedule is this long.
+# The driver needs a limit on steps. No schedule of thresholds is this long, so it is never reached.
 _MAX_ITER = 1000
-# From this estimate of the relative error, the caller is warned.
-_WARN_FROM = 0.7
-# The images that a signal holds at once.
-_STATE = 24
+# The caller is warned from this estimate of the relative error, where the error has about half the
+# energy of the image.
+_WARN_FROM_ERROR = 0.7
+# One signal's recovery holds about this many arrays of the image's size at once. It sets the check
+# of memory and the size of a block.
+_WORKING_IMAGES = 24
 
 
 class _Pictures(Block):
@@ -171,13 +173,17 @@ def recover_picture(
     rivals: bool = True,
 ) -> Recovery:
     problem = Problem.checked(A, y, nonneg=nonneg, workers=workers, image_shape=picture.shape)
-    memory.require(_STATE * problem.n * problem.dtype.itemsize, f"an image of {picture.shape}")
+    memory.require(
+        _WORKING_IMAGES * problem.n * problem.dtype.itemsize, f"an image of {picture.shape}"
+    )
     start = functools.partial(_Pictures, problem, options, picture, noise, denoiser, rivals)
-    return drive(problem, options, start, passes=200, state=_STATE * problem.n, reports=("error",))
+    return drive(
+        problem, options, start, passes=200, state=_WORKING_IMAGES * problem.n, reports=("error",)
+    )
 
 
 def warn_if_undetermined(result: Recovery) -> None:
     ended, estimate = result._summary.code == STATIONARY, result._summary.error
-    if estimate is not None and (count := np.count_nonzero(ended & (estimate >= _WARN_FROM))):
+    if estimate is not None and (count := np.count_nonzero(ended & (estimate >= _WARN_FROM_ERROR))):
         who = f"{count} of {len(ended)} images" if result._batch else "the image"
         warn(f"the measurements do not determine {who}; do not trust it")

@@ -6,12 +6,17 @@ from csrec._runtime.types import Array
 from csrec.solvers._images.consistency import Projection
 from csrec.solvers._images.job import Job
 
-# The energy of a residual is averaged over this many pixels along each axis.
-_WIDTH = 7
-# That at this quantile, times the factor, is put down to noise.
-_QUIET, _OVER_QUIET = 0.15, 2.0
-# About this many pixels decide it.
-_SAMPLE = 1 << 13
+# The residual's local energy is its mean square over this many pixels along each axis. A wider
+# window would be less noisy, but would blur the borders of textures.
+_ENERGY_WINDOW_PIXELS = 7
+# The local energy at this quantile stands for the quiet parts of the image. It is low so that it
+# holds only noise even if most of the image has texture.
+_QUIET_QUANTILE = 0.15
+# Up to this many times that energy is put down to noise, since a low quantile underrates the mean.
+# bench/tune_images.py compares the factor with its neighbours.
+_NOISE_OVER_QUIET = 2.0
+# The quantile is taken on about this many evenly spaced pixels, to spare sorting a large image.
+_QUANTILE_SAMPLE_PIXELS = 1 << 13
 
 
 def restored(job: Job, x: Array, projection: Projection) -> Array:
@@ -26,12 +31,17 @@ def restored(job: Job, x: Array, projection: Projection) -> Array:
         return x
     missed = projection((1, x)) - x
     sizes = np.abs(missed).reshape(job.picture.shape)
-    width = [_WIDTH if axis in job.picture.axes else size for axis, size in enumerate(sizes.shape)]
+    width = [
+        _ENERGY_WINDOW_PIXELS if axis in job.picture.axes else size
+        for axis, size in enumerate(sizes.shape)
+    ]
     energy = uniform_filter(sizes**2, width).ravel()
     if not (seen := sizes > 0).all():  # such as pixels that were not measured
         energy /= np.maximum(uniform_filter(seen.astype(energy.dtype), width).ravel(), 1e-3)
     if not (sample := energy[seen.ravel()]).size:
         return x
-    noise = _OVER_QUIET * np.quantile(sample[:: len(sample) // _SAMPLE | 1], _QUIET)
+    noise = _NOISE_OVER_QUIET * np.quantile(
+        sample[:: len(sample) // _QUANTILE_SAMPLE_PIXELS | 1], _QUIET_QUANTILE
+    )
     share = np.maximum(energy - noise, 0) / np.maximum(energy, np.finfo(energy.dtype).tiny)
     return np.asarray(x + missed * share, x.dtype)
