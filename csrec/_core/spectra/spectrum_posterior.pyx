@@ -13,10 +13,13 @@ from csrec._core.loops cimport simd
 from csrec._core.transforms.fftw cimport Plan
 from csrec._core.linalg.scalars cimport axpy, dot, loops, real
 
+# The covariances of several columns are inverted at once, one in each lane of a vector of this many
+# bytes, which is the width of AVX2: eight columns in single precision, or four in double.
 ABREAST_BYTES = simd.CSREC_ABREAST_BYTES
 
-# The mean field settles in this many steps.
-cdef int FIELD_STEPS = 12
+# `mean_field` takes this many fixed-point iterations, each two passes over the bins. It is only an
+# approximation, so it has no test of convergence.
+cdef int MEAN_FIELD_STEPS = 12
 
 
 cdef class Grid:
@@ -153,7 +156,7 @@ cdef double mean_field(Grid grid, const real* prior, double noise, double weight
     cdef Py_ssize_t k
     memcpy(nearby, prior, grid.bins * sizeof(real))
     blur(grid, nearby, overlaps, share)
-    for _ in range(FIELD_STEPS):
+    for _ in range(MEAN_FIELD_STEPS):
         for k in range(grid.bins):
             share[k] = one / (one + precision * nearby[k])
         precision = <real>(weight / (noise + dot(<const real*>share, prior, grid.bins)))

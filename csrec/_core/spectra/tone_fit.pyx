@@ -20,12 +20,15 @@ ctypedef fused wide:
     double
     doublecomplex
 
-# Adding and subtracting this rounds a double to a whole number.
-cdef double ROUNDER = 6755399441055744.0
-# This share of the longest basis vector's energy steadies one that vanishes, as a sine can.
-cdef double RIDGE = 1e-14
-# A step moves a frequency by at most this, and a decay by this share of itself plus four.
-cdef double LONGEST_STEP = 0.5
+# This is 1.5 * 2^52, near which doubles are one apart. Adding and then subtracting it therefore
+# rounds a double to a whole number.
+cdef double ROUNDING_SHIFT = 6755399441055744.0
+# This share of the Gram matrix's largest diagonal entry is added to each of them. It is just above
+# rounding error, and keeps the factor finite if a basis vector vanishes, as a sine can.
+cdef double RELATIVE_RIDGE = 1e-14
+# A step moves a frequency by at most this many cycles over the record, which keeps it within its
+# peak, and a decay d by at most this * (4 + |d|). A longer step is scaled down as a whole.
+cdef double MAX_STEP = 0.5
 
 
 cdef struct Fit:
@@ -53,7 +56,7 @@ cdef void fill_basis(Fit* fit, const double* rates, wide* basis) noexcept nogil:
     cdef double* cosine = fit.spare
     cdef double* sine = cosine + m
     cdef double* row
-    cdef double turns, size, frequency, rounder = ROUNDER
+    cdef double turns, size, frequency, rounder = ROUNDING_SHIFT
     for j in range(fit.tones):
         frequency, row = rates[2 * j], <double*>basis + 2 * j * m
         for i in range(m):
@@ -90,7 +93,7 @@ cdef double evaluate(Fit* fit, const double* rates, wide* basis) noexcept nogil:
     for i in range(size):
         longest = max(longest, real_part(moments[i * stride + i]))
     for i in range(size):
-        moments[i * stride + i] = moments[i * stride + i] + RIDGE * longest
+        moments[i * stride + i] = moments[i * stride + i] + RELATIVE_RIDGE * longest
         finish_row(moments, stride, i)
     for s in range(fit.snapshots):
         found, y = <wide*>fit.coefficients + s * size, <wide*>fit.y + s * m
@@ -171,7 +174,7 @@ cdef double propose(Fit* fit, const double* rates, double damping, double* trial
     forward(fit.factor, count, step, count)
     backward(fit.factor, count, step, count)
     for a in range(count):
-        longest = LONGEST_STEP * (4 + fabs(rates[a]) if a % fit.varying else 1)
+        longest = MAX_STEP * (4 + fabs(rates[a]) if a % fit.varying else 1)
         excess = max(excess, fabs(step[a]) / longest)
     memcpy(trial, rates, 2 * fit.tones * sizeof(double))
     for a in range(count):

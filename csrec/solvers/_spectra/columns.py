@@ -10,10 +10,12 @@ import scipy.fft
 from csrec._runtime.types import Array
 from csrec.solvers._spectra.posterior import Neighbours, are_alike
 
-# Evidence is shared by a Gaussian this many columns wide, out to twice that.
-_WIDTH = 2.5
-# An axis is left as it is if that is this much more concentrated than its transform.
-_ALREADY_A_SPECTRUM = 0.9
+# Neighbouring columns share evidence with Gaussian weights of standard deviation this / √(number of
+# axes), cut off at twice that. Wider sharing averages out more noise, but mixes unlike lines.
+_SHARING_WIDTH_COLUMNS = 2.5
+# An axis may already be a spectrum if its `_spread` is under this share of its transform's. It is
+# below one so that a near tie is taken for time data.
+_SPECTRUM_SPREAD_RATIO = 0.9
 
 
 def _spread(values: Array, axis: int) -> float:
@@ -46,7 +48,7 @@ class Columns(NamedTuple):
             # On one thread, since on ARM SciPy's rounding depends on how threads share the lines.
             spectrum = scipy.fft.fft(samples, axis=axis, norm="ortho")
             # Fast decay concentrates time data too, but leaves every line in every column.
-            already = _spread(samples, axis) < _ALREADY_A_SPECTRUM * _spread(spectrum, axis)
+            already = _spread(samples, axis) < _SPECTRUM_SPREAD_RATIO * _spread(spectrum, axis)
             if not (already and _peakedness(samples, mask) > _peakedness(spectrum, mask)):
                 samples = spectrum
                 transformed.append(axis)
@@ -68,9 +70,9 @@ class Columns(NamedTuple):
     def neighbours(self) -> Neighbours:
         """Along the axes where columns resemble each other. The weights sum to one."""
         axes, numbers = range(len(self.shape)), np.arange(len(self.y)).reshape(self.shape or 1)
-        sides = [self._sharing(axis, _WIDTH / math.sqrt(len(axes))) for axis in axes] or [
-            np.ones(1)
-        ]
+        sides = [
+            self._sharing(axis, _SHARING_WIDTH_COLUMNS / math.sqrt(len(axes))) for axis in axes
+        ] or [np.ones(1)]
         steps = itertools.product(*(np.arange(len(side)) - len(side) // 2 for side in sides))
         columns = np.stack([np.roll(numbers, step, range(len(step))).ravel() for step in steps], 1)
         weights = np.ravel(math.prod(np.ix_(*sides)))

@@ -11,12 +11,23 @@ from csrec.solvers._spectra import learning
 from csrec.solvers._spectra.learning import Learned, Task
 from csrec.solvers._spectra.posterior import Neighbours, Schedule
 
-# Frames are tried on at most this many columns, of at least this length.
-_MOST_COLUMNS, _LONG = 8, 2048
-# Their lengths fall by this factor from the first, or a quarter of the record, to the last.
-_SHORTER, _LONGEST, _SHORTEST = 4, 8192, 128
-# The weights of the frame before, the frame itself and the one after.
-_SHARED = 0.25, 0.5, 0.25
+# Frames are tried on at most this many columns, such as the channels of a recording. Each length of
+# frame costs another search.
+_MAX_COLUMNS = 8
+# They are tried only on records of at least this many times, which leaves room for several frames
+# that each resolve the lines.
+_MIN_RECORD_LENGTH = 2048
+# The first frames have this length, or at most a quarter of the record, so that they differ enough
+# from the whole.
+_MAX_FRAME_LENGTH = 8192
+# The length is divided by this for as long as that predicts the held-out samples better. The step
+# is coarse to keep the searches few.
+_FRAME_LENGTH_DIVISOR = 4
+# Frames are at least this long, since shorter ones hold too few samples to learn a spectrum from.
+_MIN_FRAME_LENGTH = 128
+# A frame's spectrum is learned from the frame before, itself and the one after, with these weights.
+# Each neighbour overlaps half of it, and so has half its weight.
+_NEIGHBOUR_WEIGHTS = 0.25, 0.5, 0.25
 
 
 class _Frames:
@@ -28,7 +39,7 @@ class _Frames:
         self.times = hop * np.arange(-(-n // hop) - 1)[:, None] + np.arange(length)
         numbers = np.arange(len(self.times))[:, None]
         near = np.clip(numbers + np.arange(-1, 2), 0, len(numbers) - 1)
-        neighbours = Neighbours(near, np.tile(_SHARED, (len(near), 1)))
+        neighbours = Neighbours(near, np.tile(_NEIGHBOUR_WEIGHTS, (len(near), 1)))
         self.task = whole._replace(
             schedule=Schedule(np.ones(length, bool)),
             y=self._cut(whole.y),
@@ -60,7 +71,7 @@ def better_than(
 ) -> tuple[Array, Array] | None:
     """The signals and their errors by frames, if those predict the held-out samples better."""
     (n, *more), held = whole.schedule.times, whole.held[0]
-    if more or n < _LONG or len(whole.y) > _MOST_COLUMNS:
+    if more or n < _MIN_RECORD_LENGTH or len(whole.y) > _MAX_COLUMNS:
         return None
 
     def errors(predicted: Array) -> Array:
@@ -68,14 +79,14 @@ def better_than(
         return np.asarray(missed.sum(axis=1) / np.maximum(held.sum(axis=1), 1))
 
     least, best = errors(learned.predicted[0]), None
-    length = min(_LONGEST, 1 << int(math.log2(n / 4)))
-    while length >= _SHORTEST:
+    length = min(_MAX_FRAME_LENGTH, 1 << int(math.log2(n / 4)))
+    while length >= _MIN_FRAME_LENGTH:
         frames = _Frames(whole, length)
         found = learning.search(frames.task, work, advance)
         error = errors(frames.joined(found.predicted[0])[:, frames.samples])
         if not error.sum() < least.sum():
             break
-        least, best, length = error, (frames, found), length // _SHORTER
+        least, best, length = error, (frames, found), length // _FRAME_LENGTH_DIVISOR
     if best is None:
         return None
     frames, found = best

@@ -10,21 +10,40 @@ from csrec._runtime.memory import Workspace
 from csrec._runtime.types import COMPLEX64, Array, DType, is_single
 from csrec.solvers._spectra.posterior import Neighbours, Posterior, Schedule
 
-# MacKay's update is blurred by this share of each neighbouring bin, and divided by the second
-# number, which starves the bins that hold only noise.
-_BLUR, _STARVING = 0.05, 1.8
-# A column's noise is the first share of its held-out error. It is at least the second share of
-# that in the quiet columns, which lie at this quantile.
-_OF_OWN_ERROR, _OF_QUIET_ERROR, _QUIET = 0.1, 0.8, 0.2
-# In (single, double) precision it is at least this share of the column's energy, and the second
-# numbers outright, since the largest sample is near one.
-_LEAST_SHARE, _LEAST_NOISE = (1e-5, 1e-13), (1e-18, 1e-30)
-# A search goes on in double precision once its error is within this factor of that share.
-_NEAR_ROUNDING = 30
-# It ends when a step leaves this share of the held-out error, or after so many steps.
-_STALLED, _FEWEST_STEPS, _MOST_STEPS = 0.85, 3, 40
-# Then come this many steps on all the samples.
-_LAST_STEPS = 2
+# MacKay's update is blurred along each axis, with this weight on each neighbouring bin. That lets a
+# line move to a bin that had died, and is small so that lines stay narrow.
+_BIN_BLUR = 0.05
+# Each updated variance is divided by this. Bins that hold only noise then die away, while those
+# that the data determine recover at every step. A larger divisor would also lose weak lines.
+_PRIOR_SHRINKAGE = 1.8
+# A column's noise variance is at least this share of its own held-out error. Much of that error is
+# signal not yet learned, so the share is small, and the noise falls as the fit improves.
+_NOISE_OVER_OWN_ERROR = 0.1
+# Unless the noise is given, it is also at least this share of the error of the quiet columns, which
+# is nearly all noise.
+_NOISE_OVER_QUIET_ERROR = 0.8
+# The quiet columns are those at this quantile of the errors. It is low so that columns with strong
+# lines do not raise it.
+_QUIET_QUANTILE = 0.2
+# In (single, double) precision the noise variance is at least this share of the column's energy, so
+# that rounding leaves the covariance positive definite.
+_NOISE_RTOL = (1e-5, 1e-13)
+# In (single, double) precision this is added to that floor, so that the inverse stays in range for
+# an empty column. The largest sample is near one.
+_NOISE_ATOL = (1e-18, 1e-30)
+# A search goes on in double precision once its relative held-out error is under this many times
+# single precision's _NOISE_RTOL, before that floor starts to hold it back.
+_DOUBLE_PRECISION_MARGIN = 30
+# A search ends when a step leaves at least this share of the held-out error. Later steps would gain
+# little, and each costs as much as the first.
+_STALL_ERROR_RATIO = 0.85
+# It takes at least this many steps, since the first ones may gain little while the noise settles.
+_MIN_STEPS = 3
+# It takes at most this many, which bounds the time on noiseless data, whose error keeps falling.
+_MAX_STEPS = 40
+# Then come this many solves on all the samples. With two, the prior is updated once from the
+# samples that were held out.
+_FINAL_STEPS = 2
 
 
 class Task(NamedTuple):
@@ -65,14 +84,18 @@ def _by_precision(pair: tuple[float, float], dtype: DType) -> float:
 def _noise(task: Task, error: Array, energy: Array, dtype: DType) -> Array:
     floor = task.noise
     if floor is None:
-        floor = _OF_QUIET_ERROR * float(np.quantile(np.r_[error, task.left_out], _QUIET))
-    rounding = _by_precision(_LEAST_SHARE, dtype) * energy + _by_precision(_LEAST_NOISE, dtype)
-    return np.asarray(np.maximum(np.maximum(_OF_OWN_ERROR * error, floor), rounding))
+        floor = _NOISE_OVER_QUIET_ERROR * float(
+            np.quantile(np.r_[error, task.left_out], _QUIET_QUANTILE)
+        )
+    rounding = _by_precision(_NOISE_RTOL, dtype) * energy + _by_precision(_NOISE_ATOL, dtype)
+    return np.asarray(np.maximum(np.maximum(_NOISE_OVER_OWN_ERROR * error, floor), rounding))
 
 
 def _update(posterior: Posterior, neighbours: Neighbours, noise: Array) -> None:
     # The least prior keeps a bin alive, and clear of denormal numbers.
-    posterior.update(neighbours, _BLUR, 1 / _STARVING, 1e-4 / posterior.schedule.bins * noise)
+    posterior.update(
+        neighbours, _BIN_BLUR, 1 / _PRIOR_SHRINKAGE, 1e-4 / posterior.schedule.bins * noise
+    )
 
 
 def first_prior(posterior: Posterior, neighbours: Neighbours) -> None:
@@ -80,7 +103,7 @@ def first_prior(posterior: Posterior, neighbours: Neighbours) -> None:
     posterior.survey()
     weight = np.square(posterior.gains).sum(axis=1).mean() or 1
     posterior.update(
-        neighbours, _BLUR, 1 / (weight * posterior.schedule.bins), np.zeros(len(posterior.y))
+        neighbours, _BIN_BLUR, 1 / (weight * posterior.schedule.bins), np.zeros(len(posterior.y))
     )
 
 
@@ -92,8 +115,8 @@ def search(task: Task, work: Workspace, advance: Callable[[int], None]) -> Learn
     held_counts = task.neighbours.mean(task.held.sum(axis=(0, 2)))
     posterior = Posterior(task.schedule, y.astype(COMPLEX64), gains, work)
     first_prior(posterior, neighbours)
-    error, total, fewest = 0.1 * energy, math.inf, _FEWEST_STEPS
-    for step in range(1, _MOST_STEPS + 1):
+    error, total, fewest = 0.1 * energy, math.inf, _MIN_STEPS
+    for step in range(1, _MAX_STEPS + 1):
         noise = np.tile(_noise(task, error, energy, posterior.real), trials)
         posterior.solve(noise)
         _update(posterior, neighbours, noise)
@@ -109,9 +132,9 @@ def search(task: Task, work: Workspace, advance: Callable[[int], None]) -> Learn
         error = (missed + 1e-3 * share * energy) / (held_counts + 1e-3)
         before, total = total, error.sum()
         advance(1)
-        if is_single(posterior.real) and share < _NEAR_ROUNDING * _LEAST_SHARE[0]:
+        if is_single(posterior.real) and share < _DOUBLE_PRECISION_MARGIN * _NOISE_RTOL[0]:
             posterior, fewest = posterior.continued(y.astype(complex), gains), step + 2 * fewest
-        elif step >= fewest and not total < _STALLED * before:
+        elif step >= fewest and not total < _STALL_ERROR_RATIO * before:
             break
     prior = posterior.prior.reshape(trials, count, -1).mean(axis=0)
     return Learned(
@@ -125,7 +148,7 @@ def finish(task: Task, learned: Learned, work: Workspace) -> Array:
     posterior = Posterior(task.schedule, task.y.astype(rough), task.gains, work)
     posterior.prior[...] = learned.prior
     noise = _noise(task, learned.error, energy, rough)
-    for _ in range(_LAST_STEPS - 1):
+    for _ in range(_FINAL_STEPS - 1):
         posterior.solve(noise)
         _update(posterior, task.neighbours, noise)
     posterior = posterior.continued(

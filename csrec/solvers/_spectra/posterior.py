@@ -16,18 +16,28 @@ from csrec._runtime.types import Array, DType, as_complex, as_real, real_view
 from csrec.operators._base import fft
 
 # A decaying signal is not periodic, so the bins are at least this many times as fine as the FFT's.
+# With two, no lag between samples wraps around.
 _OVERSAMPLING = 2
-# Conjugate residuals end at this share of the unpredictable energy, or after so many steps.
-_ENOUGH, _MOST_STEPS = 0.01, 200
-# In multiply-adds, a column by conjugate residuals costs about this many for each bin and octave.
-# Factors cost m³, and are the more exact, so they are used anyway while all cost under the second.
-_GRADIENT_COST, _AFFORDABLE = 300, 1e8
-# Columns are alike if their squared cosine is this many times that by chance.
-_ALIKE = 2.0
-# A task, after which Ctrl-C is noticed, takes about this many multiply-adds.
-_TASK = 2e7
-# One long column can take far more. From this many it runs on a thread that can be left behind.
-_LONG_TASK = 5e8
+# Conjugate residuals (CR) end once the residual has this share of the energy that the prior leaves
+# unpredictable. A closer solve would be lost in that uncertainty.
+_CR_ENERGY_TOL = 0.01
+# They take at most this many steps. Their misfit falls at every step, so stopping early is safe.
+_CR_MAX_STEPS = 200
+# Solving a column by CR costs about this × bins × log₂(bins) multiply-adds, for the FFTs of all its
+# steps. Factorising its covariance is counted as m³, and the cheaper way is taken.
+_CR_COST_FACTOR = 300
+# Factorising is the more exact, so it is used anyway while it takes at most this many multiply-adds
+# for all the columns, which is too little time to be worth saving.
+_ALWAYS_FACTORISE_COST = 1e8
+# Columns are alike if their mean squared cosine is over this many times the 1 / m of unrelated
+# ones. Sharing evidence between unrelated columns would give each the other's lines.
+_ALIKE_OVER_CHANCE = 2.0
+# Columns are cut into tasks of about this many multiply-adds: enough to repay handing one to a
+# thread, and few enough that Ctrl-C, which is noticed between tasks, is prompt.
+_TASK_COST = 2e7
+# One long column can take far more. From this many multiply-adds it runs on a thread of its own,
+# which Ctrl-C can leave behind.
+_INTERRUPTIBLE_MIN_COST = 5e8
 
 
 class Schedule:
@@ -78,7 +88,7 @@ def are_alike(first: Array, second: Array) -> bool:
     """Whether pairs of columns, along the last axis, are nearer to parallel than by chance."""
     shared, m = np.square(np.abs(np.vecdot(first, second)), dtype=float).sum(), first.shape[-1]
     one, other = (np.vecdot(each, each).real.astype(float) for each in (first, second))
-    return bool(shared > min(_ALIKE, m / 2) * (one * other).sum() / m)
+    return bool(shared > min(_ALIKE_OVER_CHANCE, m / 2) * (one * other).sum() / m)
 
 
 class Neighbours(NamedTuple):
@@ -120,10 +130,10 @@ class Posterior:
         self.evidence = np.empty((count, 2, schedule.bins), self.real)
         self.signal = np.empty((count, math.prod(schedule.times)), y.dtype)
         self._abreast = spectrum_posterior.ABREAST_BYTES // self.real.itemsize
-        by_gradients = _GRADIENT_COST * schedule.bins * math.log2(schedule.bins)
+        by_gradients = _CR_COST_FACTOR * schedule.bins * math.log2(schedule.bins)
         # The choice is that for single precision, so that it holds for every step of a recovery.
         by_factors = m**3 * -(-count // 8) * 8
-        self.factorised = by_factors <= max(count * by_gradients, _AFFORDABLE)
+        self.factorised = by_factors <= max(count * by_gradients, _ALWAYS_FACTORISE_COST)
         self._cost = m**3 if self.factorised else by_gradients
         self._solved = None if self.factorised else np.zeros_like(self.y)
 
@@ -138,14 +148,14 @@ class Posterior:
         return other
 
     def _in_parts(self, task: Callable[[slice, Workspace], None], cost: float) -> None:
-        size = max(int(_TASK / cost), 1)
+        size = max(int(_TASK_COST / cost), 1)
         size = min(size, -(-len(self.y) // (4 * self.work.threads)))
         size = -(-size // 8) * 8 if self.factorised else size
         parts = [slice(first, first + size) for first in range(0, len(self.y), size)]
-        worthwhile = cost * len(self.y) > _TASK / 10
+        worthwhile = cost * len(self.y) > _TASK_COST / 10
 
         def one(i: int, own: Workspace) -> None:
-            if cost < _LONG_TASK:
+            if cost < _INTERRUPTIBLE_MIN_COST:
                 return task(parts[i], own)
             return interruptibly(lambda: task(parts[i], own), own.checkpoint)
 
@@ -192,8 +202,8 @@ class Posterior:
                     *found,
                     self._solved[some],
                     overlaps,
-                    _ENOUGH,
-                    _MOST_STEPS,
+                    _CR_ENERGY_TOL,
+                    _CR_MAX_STEPS,
                     *scratch,
                 )
                 return

@@ -11,28 +11,51 @@ from csrec._runtime import memory
 from csrec._runtime.types import Array
 from csrec.solvers._spectra.times import Band, Search, Times, aliases
 
-# The chance of a tone in white noise.
-FALSE_ALARM = 0.01
-# Letting a tone decay multiplies the chances by about this.
-_DAMPED_CHANCES = 6
-# The most growth over the record, and the most decay from one sample to the next.
-_MOST_GROWTH, _MOST_DECAY = 8.0, 20.0
-# Waves of times far from zero are computed with rounded phases, by up to about this.
-_PHASE_ROUNDING = 1e-6
+# White noise gives a false tone with about this probability, as `find_tones` documents.
+_FALSE_ALARM_PROBABILITY = 0.01
+# Letting a tone decay gives noise about this many times as many independent peaks to fit, so the
+# probability allowed to each is divided by it.
+_DAMPED_PEAKS_FACTOR = 6
+# A tone may grow by at most exp(this) over the record, about 3,000 times. With no bound, one could
+# fit the last sample alone.
+_MAX_LOG_GROWTH = 8.0
+# A tone may decay by at most exp(this) over the mean gap between samples. By then it touches only
+# the first sample, and a faster decay would fit no differently.
+_MAX_LOG_DECAY_PER_SAMPLE = 20.0
+# Data at times far from zero were computed with rounded phases, so a residual of that size is not
+# searched for tones. The allowance is at most this many radians, lest it hide real ones.
+_MAX_PHASE_ROUNDING = 1e-6
 # One call of the kernel takes about this many multiply-adds, so that Ctrl-C is prompt.
-_SLICE = 1 << 28
-# With each new tone, the aliases of the others are tried again while there are at most this many.
-_FEW = 24
-# Refinement ends once a step would save this many times the noise in one real part: on the way,
-# and at the end. It takes at most so many steps.
-_ROUGHLY, _CLOSELY, _MOST_STEPS = 1.0, 1e-3, 60
-# The search goes this many tones beyond the best count. While the second share of y is unexplained
-# it goes the third number beyond, since tones of like strength hide each other, unless y is long.
-_PATIENCE, _UNEXPLAINED, _LONG_PATIENCE, _LONG = 2, 0.1, 24, 4096
-# It adds one more tone at a time for every so many that it has.
-_MORE_FOR_EVERY = 12
-# Without k, tones use up at most this share of the data.
-_MOST_USED = 0.8
+_KERNEL_CALL_COST = 1 << 28
+# With each new tone, the aliases of the earlier ones are tried again while there are at most this
+# many tones. Each try refines them all, which is too slow for more.
+_RETRY_ALIASES_MAX_TONES = 24
+# During the search, refinement ends once a step would lower the residual's energy by under this
+# many times the noise variance of one real number. That is about one standard error from the best.
+_ROUGH_TOL = 1.0
+# The answer is refined to this tolerance in the same units, about 3% of a standard error.
+_FINAL_TOL = 1e-3
+# A refinement takes at most this many Levenberg-Marquardt steps, and a tone moves to an alias at
+# most this many times. The limit only bounds the time of a fit that does not settle.
+_MAX_REFINEMENT_STEPS = 60
+# The search goes this many tones beyond the best count, or beyond k. A true tone can fail its test
+# while others that are not yet fitted count as noise.
+_LOOKAHEAD_TONES = 2
+# It goes this many beyond the best count while much of y is unexplained, since many tones of like
+# strength hide each other.
+_CROWDED_LOOKAHEAD_TONES = 24
+# The longer lookahead is used while the best fit leaves over this share of y's energy. With less
+# left, the strong tones have been found.
+_CROWDED_MIN_RESIDUAL_SHARE = 0.1
+# It is used only with fewer samples than this. In a longer record each tone stands out even among
+# many, and each extra tone costs more.
+_CROWDED_MAX_SAMPLES = 4096
+# A round adds one tone, and one more for every this many that it has. The rounds, each of which
+# refines all the tones, then grow only as the logarithm of a large count.
+_TONES_PER_EXTRA_TONE = 12
+# Without k, the tones' parameters number at most this share of the real numbers in y, so that some
+# are left to estimate the noise from.
+_MAX_PARAMETER_SHARE = 0.8
 
 
 class Fit(NamedTuple):
@@ -59,7 +82,7 @@ class Pursuit:
         )
         self.distinct = len(y) * (distinct * (2 - real) - real)
         edges = (-math.inf, math.inf) if band.periodic else band[:2]
-        self._bounds = np.array([*edges, -_MOST_GROWTH, _MOST_DECAY * distinct])
+        self._bounds = np.array([*edges, -_MAX_LOG_GROWTH, _MAX_LOG_DECAY_PER_SAMPLE * distinct])
         self.fitter, self._search = (
             Fitter(times.u, y, damped, self._bounds),
             Search(times, band, damped, real),
@@ -67,8 +90,10 @@ class Pursuit:
         self._whole, self._eps = float(np.vdot(y, y).real), eps
         # Baluev's (2008) count of the independent peaks in a band, at a height near the threshold.
         peaks = (band.high - band.low) * math.sqrt(4 * math.pi * times.u.var())
-        peaks *= math.sqrt(math.log((1 + peaks) / FALSE_ALARM))
-        self._chance = FALSE_ALARM / (1 + peaks) / (_DAMPED_CHANCES if damped else 1)
+        peaks *= math.sqrt(math.log((1 + peaks) / _FALSE_ALARM_PROBABILITY))
+        self._chance = (
+            _FALSE_ALARM_PROBABILITY / (1 + peaks) / (_DAMPED_PEAKS_FACTOR if damped else 1)
+        )
 
     def freedom(self, tones: int) -> int:
         return int(self.given - self.for_each * tones)
@@ -83,14 +108,14 @@ class Pursuit:
     def _dust(self, rates: list[float]) -> float:
         """The energy of the rounding in y and in the phases."""
         turning, times = math.pi * max(map(abs, rates[::2]), default=0), self._times
-        phases = min(turning * 2e-16 * abs(times.start) / times.span, _PHASE_ROUNDING)
+        phases = min(turning * 2e-16 * abs(times.start) / times.span, _MAX_PHASE_ROUNDING)
         return self._whole * (4 * self._eps + 1e-13 + turning * times.rounding + phases) ** 2
 
-    def refine(self, rates: list[float], enough: float = _ROUGHLY) -> Fit:
+    def refine(self, rates: list[float], enough: float = _ROUGH_TOL) -> Fit:
         share, dust = enough / max(self.freedom(len(rates) // 2), 1), 1e-4 * self._dust(rates)
         step = len(self._times.u) * (len(rates) + 1) * (len(rates) + 4 * self._snapshots + 40)
-        at_once = min(max(_SLICE // step, 4), _MOST_STEPS)
-        for _ in range(_MOST_STEPS // at_once):
+        at_once = min(max(_KERNEL_CALL_COST // step, 4), _MAX_REFINEMENT_STEPS)
+        for _ in range(_MAX_REFINEMENT_STEPS // at_once):
             fit = Fit(*self.fitter.refine(rates, share, dust, at_once))
             if rates == (rates := fit.rates):
                 break
@@ -99,13 +124,13 @@ class Pursuit:
     def _among_aliases(self, fit: Fit, tones: range) -> Fit:
         """Move each of those tones to an alias for as long as that fits better."""
         for place in (2 * tone for tone in tones):
-            for _ in range(_MOST_STEPS):
+            for _ in range(_MAX_REFINEMENT_STEPS):
                 own, before, after = fit.rates[place], fit.rates[:place], fit.rates[place + 1 :]
                 shifted = (own + shift for shift in self._aliases)
                 inside = (each for each in shifted if self._bounds[0] < each < self._bounds[1])
                 tried = [self.refine([*before, each, *after]) for each in inside]
                 best = min(tried, key=lambda each: each.energy, default=fit)
-                if not best.energy < fit.energy * (1 - _ROUGHLY / self.given):
+                if not best.energy < fit.energy * (1 - _ROUGH_TOL / self.given):
                     break
                 fit = best
         return self.refine(fit.rates)
@@ -115,7 +140,7 @@ class Pursuit:
             fit.rates + self._search.strongest(self.fitter.residual),
             self.fitter.residual,
         )
-        for _ in range(min(fit.tones // _MORE_FOR_EVERY, most - fit.tones - 1)):
+        for _ in range(min(fit.tones // _TONES_PER_EXTRA_TONE, most - fit.tones - 1)):
             alone = Fitter(self._times.u, residual, self._damped, self._bounds)
             alone.refine(rates[-2:], 1e-3, 0, 2)
             rates += self._search.strongest(residual := alone.residual)
@@ -123,7 +148,7 @@ class Pursuit:
             memory.require(20 * len(rates) * len(self._times.u), f"{len(rates) // 2} tones")
         wider = self.refine(rates)
         if self._aliases and wider.energy < fit.energy * math.exp(-self._threshold(wider.tones)):
-            first = 0 if wider.tones <= _FEW else fit.tones
+            first = 0 if wider.tones <= _RETRY_ALIASES_MAX_TONES else fit.tones
             return self._among_aliases(wider, range(wider.tones - 1, first - 1, -1))
         return wider
 
@@ -141,35 +166,40 @@ class Pursuit:
         return Fit(*self.fitter.refine(rates, 0, 0, 0))
 
     def of_count(self, k: int) -> Fit:
-        """An early tone may be a false one, which shows only once there are enough others."""
+        """The best fit of k tones. It adds a few more and drops the weakest, since an early tone
+        may be a false one, which shows only once there are enough others."""
         fit = self.refine([])
         while fit.tones < k:
             fit = self._extended(fit, k)
-        best, most = fit, min(k + _PATIENCE, self.distinct // self.for_each)
+        best, most = fit, min(k + _LOOKAHEAD_TONES, self.distinct // self.for_each)
         while fit.tones < most and fit.energy > self._dust(fit.rates):
             fit = self._extended(fit, most)
         while fit.tones > k:
-            fit = self._without_weakest(fit, self.fitter.strengths(), _ROUGHLY)
-        return self.refine((fit if fit.energy < best.energy else best).rates, _CLOSELY)
+            fit = self._without_weakest(fit, self.fitter.strengths(), _ROUGH_TOL)
+        return self.refine((fit if fit.energy < best.energy else best).rates, _FINAL_TOL)
 
     def of_any_count(self) -> Fit:
-        """The count is that at which the thresholds have been beaten by the most in all."""
-        most = min(int(_MOST_USED * self.given), self.distinct) // self.for_each
+        """The fit whose count of tones maximises the fall in log energy less the sum of their
+        thresholds, without any tone that later ones made needless."""
+        most = min(int(_MAX_PARAMETER_SHARE * self.given), self.distinct) // self.for_each
         fit = best = self.refine([])
         total, lead = fit.energy, 0.0
         while fit.tones < most and fit.energy > self._dust(fit.rates):
-            hidden = best.energy > _UNEXPLAINED * total and len(self._times.u) < _LONG
-            if fit.tones - best.tones >= (_LONG_PATIENCE if hidden else _PATIENCE):
+            hidden = (
+                best.energy > _CROWDED_MIN_RESIDUAL_SHARE * total
+                and len(self._times.u) < _CROWDED_MAX_SAMPLES
+            )
+            if fit.tones - best.tones >= (_CROWDED_LOOKAHEAD_TONES if hidden else _LOOKAHEAD_TONES):
                 break
             before, fit = fit, self._extended(fit, most)
             lead += math.log(before.energy / max(fit.energy, self._dust(fit.rates)))
             lead -= (fit.tones - before.tones) * self._threshold(fit.tones)
             if lead > 0:
                 best, lead = fit, 0.0
-        fit = self.refine(best.rates, _CLOSELY)
+        fit = self.refine(best.rates, _FINAL_TOL)
         while strengths := self.fitter.strengths():
             noise = max(fit.energy, self._dust(fit.rates))
             if math.log1p(min(strengths) / noise) >= self._threshold(fit.tones):
                 break
-            fit = self._without_weakest(fit, strengths, _CLOSELY)
+            fit = self._without_weakest(fit, strengths, _FINAL_TOL)
         return fit

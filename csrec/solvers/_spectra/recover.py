@@ -20,8 +20,9 @@ from csrec.operators._base.scaling import peak, times_power_of_two
 from csrec.solvers._spectra.columns import Columns
 from csrec.solvers._spectra.filling import fill
 
-# The copies of the data that a recovery holds, at the least.
-_COPIES = 12
+# A recovery holds at least this many complex arrays of the data's size, so it is refused at once if
+# they would not fit in memory.
+_WORKING_COPIES = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +70,9 @@ def _checked(data: Any, mask: Any) -> tuple[Array, Array]:
     if not mask.any():
         raise ValueError("mask must select at least one sample, got none")
     dtype = checks.working_dtype("data", data.dtype)
-    memory.require(_COPIES * data.size * as_complex(dtype).itemsize, f"data of shape {data.shape}")
+    memory.require(
+        _WORKING_COPIES * data.size * as_complex(dtype).itemsize, f"data of shape {data.shape}"
+    )
     known = np.zeros(data.shape, dtype)
     np.copyto(known, data, where=mask)
     checks.check_finite("data", known)

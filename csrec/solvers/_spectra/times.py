@@ -13,21 +13,40 @@ from csrec._runtime import checks, memory
 from csrec._runtime.types import COMPLEX64, Array, real_view
 from csrec.operators._base import fft
 
-# The search has this many bins for each cycle over the record.
+# The periodogram has at least this many bins for each cycle over the record, which puts its highest
+# bin close enough to the peak for Newton's method.
 _OVERSAMPLING = 3
-# A grid counts as one if it has at most this many points, or so many for each sample. A default
-# band has no more cycles over the record than that either.
-_MOST_POINTS, _POINTS_FOR_EACH = 1 << 20, 64
-# A time may miss its grid by this share of a step, besides rounding.
-_JITTER, _EXACT = 1e-4, 2e-16
-# With damping, the search also looks through windows that decay by the first number over the
-# record, and by the second times more each, down to some samples.
-_FIRST_DECAY, _FASTER, _SHORTEST_WINDOW = 3.0, 4, 3
-# Times come in clumps if their gaps have this many times the mean square of even ones. A tone then
-# has aliases, of which so many are tried if they are at least that like it.
-_CLUMPED, _ALIASES, _ALIKE = 2.8, 3, 0.6
-# By default a real tone has at least this many cycles over the record, or it would be the offset.
-_SLOWEST = 0.01
+# Times count as lying on a grid only if it has at most this many points, and a default band has at
+# most this many cycles over the record. That bounds the periodogram's FFT.
+_MAX_GRID_POINTS = 1 << 20
+# For a long record that limit rises to this many points for each sample, so that the FFT stays in
+# proportion to the data.
+_MAX_GRID_POINTS_PER_SAMPLE = 64
+# A time may miss its grid point by this share of a step, besides rounding. That admits times which
+# were written with few digits, while random ones hardly ever pass.
+_MAX_JITTER = 1e-4
+# Even exact times are rounded by about this much when they are scaled to run from 0 to 1.
+_DOUBLE_ROUNDING = 2e-16
+# With damping, the search also looks through windows exp(−d × u). The first has this d, since a
+# tone that decays more slowly shows well enough without a window.
+_MIN_WINDOW_DECAY = 3.0
+# Each further window decays this many times as fast. Each costs an FFT, and one whose rate is
+# within a factor of two of a tone's still collects about nine tenths of its energy.
+_WINDOW_DECAY_FACTOR = 4
+# The windows end at a time constant of about this many samples, since fewer show no frequency.
+_MIN_WINDOW_SAMPLES = 3
+# Times come in clumps if mean(gap²) / mean(gap)² is at least this. It is one for even times and two
+# for uniformly random ones. A tone then has aliases that fit nearly as well.
+_CLUMPED_GAP_RATIO = 2.8
+# The aliases that are tried are the highest peaks of the spectral window, at most this many, each
+# shifted both ways. Each try costs a refinement of all the tones.
+_MAX_ALIAS_SHIFTS = 3
+# Such a peak must have over this share of the window's height at zero. A lower one is seldom
+# mistaken for the tone.
+_MIN_ALIAS_HEIGHT = 0.6
+# By default a real tone has at least this many cycles over the record. A slower one could not be
+# told from the offset.
+_MIN_REAL_CYCLES = 0.01
 
 
 def elapsed(t: Array, start: Any) -> Array:
@@ -59,37 +78,42 @@ class Times(NamedTuple):
                 f"t must span a time that is positive and finite, got {start} to {end}"
             )
         eps = float(np.finfo(t.dtype).eps) if t.dtype.kind == "f" else 0
-        rounding = eps * max(abs(start), abs(end)) / span + _EXACT
+        rounding = eps * max(abs(start), abs(end)) / span + _DOUBLE_ROUNDING
         places = elapsed(ordered, start) / span
         gaps = places[1:] - places[:-1]
         gaps = gaps[gaps > min(2 * rounding, 0.1 / len(t))]
-        if steps := _steps(places, gaps, _EXACT) or _steps(places, gaps, rounding):
+        if steps := _steps(places, gaps, _DOUBLE_ROUNDING) or _steps(places, gaps, rounding):
             missed = np.abs(places * steps - np.rint(places * steps)).max() / steps
-            rounding = min(rounding, float(missed) + _EXACT)
+            rounding = min(rounding, float(missed) + _DOUBLE_ROUNDING)
         return cls(elapsed(t, start) / span, start, span, rounding, gaps, steps)
 
     def default_band(self) -> float:
-        """Its upper edge, in cycles over the record."""
+        """The upper edge of the default band, in cycles over the record."""
         if self.steps:
             return self.steps / 2
         return min(1 / float(np.quantile(self.gaps, 0.25)), _most_points(len(self.u))) / 2
 
 
 def _most_points(m: int) -> int:
-    return max(_MOST_POINTS, _POINTS_FOR_EACH * m)
+    return max(_MAX_GRID_POINTS, _MAX_GRID_POINTS_PER_SAMPLE * m)
 
 
 def _steps(places: Array, gaps: Array, rounding: float) -> int | None:
-    """Euclid's algorithm on the gaps, which knows how wrong each remainder may be."""
+    """The number of steps in the grid on which the times lie, or None if there is none.
+
+    It is Euclid's algorithm on the gaps, with a bound on the rounding error of each remainder.
+    """
     step, doubt = float(gaps.min()), 2 * rounding
     while step * _most_points(len(places)) > 0.99 and doubt < 0.1 * step:
         counts = np.rint(gaps / step)
         left = np.abs(gaps - counts * step)
-        beyond = left > (counts + 1) * (doubt + 2 * _JITTER * step)
+        beyond = left > (counts + 1) * (doubt + 2 * _MAX_JITTER * step)
         if not beyond.any():
             steps = int(counts.sum())
             turns = places * steps
-            fits = np.abs(turns - np.rint(turns)).max() <= _JITTER + min(4 * rounding * steps, 0.2)
+            fits = np.abs(turns - np.rint(turns)).max() <= _MAX_JITTER + min(
+                4 * rounding * steps, 0.2
+            )
             return steps if fits else None
         first = int(np.argmin(np.where(beyond, counts, np.inf)))
         step, doubt = float(left[first]), doubt * (counts[first] + 1)
@@ -107,7 +131,7 @@ class Band(NamedTuple):
     def checked(cls, band: Any, times: Times, real: bool) -> "Band":
         if band is None:
             high = times.default_band()
-            return cls(_SLOWEST if real else -high, high, bool(times.steps) and not real)
+            return cls(_MIN_REAL_CYCLES if real else -high, high, bool(times.steps) and not real)
         edges = checks.finite_array("band", band)
         if edges.shape != (2,) or edges.dtype.kind == "c":
             raise TypeError(f"band must be a pair of real frequencies, (low, high), got {band!r}")
@@ -118,7 +142,7 @@ class Band(NamedTuple):
         memory.require(
             80 * _OVERSAMPLING * (high - low), f"a search of band={band!r}", "; narrow the band"
         )
-        return cls(min(_SLOWEST, high / 2) if real and low <= 0 else low, high, False)
+        return cls(min(_MIN_REAL_CYCLES, high / 2) if real and low <= 0 else low, high, False)
 
 
 @functools.lru_cache(maxsize=16)
@@ -135,15 +159,19 @@ def _cubic_spline(beyond: Array) -> Array:
 
 def aliases(times: Times, band: Band) -> list[float]:
     """The shifts of frequency that change a tone least, if the times come in clumps."""
-    if times.gaps @ times.gaps * len(times.gaps) < _CLUMPED:
+    if times.gaps @ times.gaps * len(times.gaps) < _CLUMPED_GAP_RATIO:
         return []
     steps = times.steps or math.ceil(4 * (band.high - band.low))
     steps = min(steps, _most_points(len(times.u)))
     bins = scipy.fft.next_fast_len(8 * steps, real=True)
     likeness = np.abs(scipy.fft.rfft(np.bincount(np.rint(times.u * steps).astype(np.intp)), bins))
     inner = likeness[1:-1]
-    tops = (inner > likeness[:-2]) & (inner >= likeness[2:]) & (inner > _ALIKE * likeness[0])
-    best = np.flatnonzero(tops)[np.argsort(-inner[tops])[:_ALIASES]]
+    tops = (
+        (inner > likeness[:-2])
+        & (inner >= likeness[2:])
+        & (inner > _MIN_ALIAS_HEIGHT * likeness[0])
+    )
+    best = np.flatnonzero(tops)[np.argsort(-inner[tops])[:_MAX_ALIAS_SHIFTS]]
     return [sign * float(place + 1) * steps / bins for place in best for sign in (1, -1)]
 
 
@@ -174,8 +202,13 @@ class Search:
         heights[reach + 1 : bins - reach] = 0
         windows = weights[None]
         if damped:
-            more = math.log(max(len(times.gaps) / _SHORTEST_WINDOW / _FIRST_DECAY, 1), _FASTER)
-            self._decays += [_FIRST_DECAY * _FASTER**i for i in range(int(more) + 1)]
+            more = math.log(
+                max(len(times.gaps) / _MIN_WINDOW_SAMPLES / _MIN_WINDOW_DECAY, 1),
+                _WINDOW_DECAY_FACTOR,
+            )
+            self._decays += [
+                _MIN_WINDOW_DECAY * _WINDOW_DECAY_FACTOR**i for i in range(int(more) + 1)
+            ]
             fading = np.exp(-np.outer(self._decays, times.u))
             fading /= np.linalg.norm(fading, axis=1, keepdims=True)
             windows = (fading[..., None] * weights).astype(COMPLEX64)
@@ -185,7 +218,7 @@ class Search:
         )
 
     def strongest(self, residual: Array) -> list[float]:
-        """Its frequency and decay."""
+        """The frequency and the decay of the strongest tone in the residual."""
         place, window = self._periodogram.peak(real_view(residual))
         frequency = self._centre + (place - self._bins * (2 * place > self._bins)) * self._spacing
         return [min(max(frequency, self._lowest), self._highest), self._decays[window]]

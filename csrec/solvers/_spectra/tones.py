@@ -15,8 +15,8 @@ from csrec._runtime.types import Array, as_complex, as_real, real_view
 from csrec.solvers._spectra.pursuit import Fit, Pursuit
 from csrec.solvers._spectra.times import Band, Times, elapsed
 
-# `predict` forms about this many values of waves at a time.
-_CHUNK = 1 << 18
+# `predict` forms its matrix of times by tones about this many entries at a time, to bound memory.
+_CHUNK_ENTRIES = 1 << 18
 
 
 def _checked_times(t: ArrayLike) -> Array:
@@ -81,7 +81,7 @@ class Tones(Record):
         """
         since = elapsed(_checked_times(t), self._start)
         rates = 2j * np.pi * self.frequencies - self.decay_rates
-        parts = np.array_split(since.ravel(), 1 + since.size * len(rates) // _CHUNK)
+        parts = np.array_split(since.ravel(), 1 + since.size * len(rates) // _CHUNK_ENTRIES)
         waves = np.concatenate([np.exp(np.outer(part, rates)) @ self._at_start for part in parts])
         dtype = as_real(self.amplitudes.dtype) if self._real else self.amplitudes.dtype
         signal = np.asarray((waves.real if self._real else waves) + self.offset, dtype)

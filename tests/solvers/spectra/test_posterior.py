@@ -45,7 +45,7 @@ def test_by_factors(rng, times, m, dtype):
 
 @pytest.mark.parametrize(("times", "m"), [((100,), 40), ((12, 10), 50)])
 def test_by_gradients(rng, monkeypatch, times, m):
-    for name in "_GRADIENT_COST", "_AFFORDABLE", "_ENOUGH":
+    for name in "_CR_COST_FACTOR", "_ALWAYS_FACTORISE_COST", "_CR_ENERGY_TOL":
         monkeypatch.setattr(posterior, name, 1e-20)
     found = prepared(rng, times, m, complex)
     found.solve(np.full(11, 0.5))
