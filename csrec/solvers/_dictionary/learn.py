@@ -14,13 +14,21 @@ from csrec._runtime.types import Array, Seed, real_view
 from csrec.operators._base.scaling import peak, times_power_of_two
 from csrec.solvers._dictionary.learners import Constraints, KSvd, Learner, Online
 
-# A round has this many signals for each atom, and at least the second number. The objective is
-# watched on one fixed sample of that share of them.
-_SIGNALS_FOR_EACH, _FEWEST_SIGNALS, _WATCHED = 32, 4096, 0.125
-# Learning ends once this many rounds in a row have gained less than `rtol` each, on average.
-_PATIENCE, _RTOL, _MAX_ITER = 4, 5e-4, 100
-# Signals count as nonnegative if their negative entries have under this share of their energy.
-_ONLY_NOISE = 0.1
+# A round draws this many signals for each atom, so that each atom is fitted to many of them while
+# the cost does not grow with Y.
+_ROUND_SIGNALS_PER_ATOM = 32
+# A round draws at least this many, so that a small dictionary's updates are not noisy. The scale of
+# Y is taken from a draw of this size too.
+_MIN_ROUND_SIGNALS = 4096
+# The objective is measured on one fixed sample, whose size is this share of a round's. It is coded
+# after every round, so it adds about that share to the cost.
+_MONITORED_SHARE = 0.125
+# Learning ends once this many rounds in a row have gained less than `rtol` each, on average. One
+# round would not do, since each draws other signals and may have replaced atoms.
+_CONVERGENCE_ROUNDS = 4
+# With `nonneg`, the atoms are kept nonnegative too if the signals' negative entries have at most
+# this share of their energy. That allows for noise, and signed data have about a half.
+_MAX_NEGATIVE_ENERGY_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +68,7 @@ class _Signals:
             raise ValueError(f"Y must have a signal in each column, got shape {self.Y.shape}")
         checks.check_finite("Y", self.Y)
         self.dtype = checks.working_dtype("Y", self.Y.dtype)
-        self.exponent = int(np.frexp(peak(self.draw(_FEWEST_SIGNALS)).max())[1])
+        self.exponent = int(np.frexp(peak(self.draw(_MIN_ROUND_SIGNALS)).max())[1])
 
     def _some(self, most: int) -> Array:
         count = self.Y.shape[1]
@@ -156,18 +164,20 @@ def learn_dictionary(
     if (k is None) == (lam is None):
         raise TypeError(f"exactly one of k and lam must be given, got k={k!r} and lam={lam!r}")
     n_atoms, nonneg = checks.integer("n_atoms", n_atoms, 1), checks.flag("nonneg", nonneg)
-    rtol = _RTOL if rtol is None else checks.number("rtol", rtol)
-    rounds = _MAX_ITER if max_iter is None else checks.integer("max_iter", max_iter, 1)
+    rtol = 5e-4 if rtol is None else checks.number("rtol", rtol)
+    rounds = 100 if max_iter is None else checks.integer("max_iter", max_iter, 1)
     workers, signals = count_workers(workers), _Signals(Y, np.random.default_rng(rng))
     if nonneg and signals.dtype.kind == "c":
         raise TypeError("nonneg needs a real Y, got complex values")
-    m, size = len(signals.Y), max(_SIGNALS_FOR_EACH * n_atoms, _FEWEST_SIGNALS)
+    m, size = len(signals.Y), max(_ROUND_SIGNALS_PER_ATOM * n_atoms, _MIN_ROUND_SIGNALS)
     entries = 3 * n_atoms**2 + 4 * m * (n_atoms + min(size, signals.Y.shape[1]))
     memory.require(entries * signals.dtype.itemsize, f"a dictionary of {n_atoms:,} atoms")
 
-    watched = signals.draw(int(_WATCHED * size))
+    watched = signals.draw(int(_MONITORED_SHARE * size))
     negative = float(np.sum(np.minimum(watched.real, 0) ** 2))
-    positive = Constraints(nonneg, nonneg and negative <= _ONLY_NOISE * np.sum(watched.real**2))
+    positive = Constraints(
+        nonneg, nonneg and negative <= _MAX_NEGATIVE_ENERGY_SHARE * np.sum(watched.real**2)
+    )
     atoms = _first_atoms(signals.draw(2 * n_atoms), n_atoms, positive.atoms, signals.rng)
     learner: Learner
     if k is None:
@@ -188,8 +198,9 @@ def learn_dictionary(
             objectives.append(min([objective, *objectives[-1:]]))
             advance(1)
             if (
-                len(objectives) > _PATIENCE
-                and objectives[-1] >= (1 - _PATIENCE * rtol) * objectives[-1 - _PATIENCE]
+                len(objectives) > _CONVERGENCE_ROUNDS
+                and objectives[-1]
+                >= (1 - _CONVERGENCE_ROUNDS * rtol) * objectives[-1 - _CONVERGENCE_ROUNDS]
             ):
                 break
             learner.replace_spare_atoms(experience)

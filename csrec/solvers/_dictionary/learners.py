@@ -13,31 +13,44 @@ from csrec._runtime.types import Array
 from csrec.solvers._convex.lasso import lasso
 from csrec.solvers._greedy.omp import omp
 
-# The online method updates the atoms after this many signals for each, or the second if more.
-_SIGNALS_FOR_EACH, _FEWEST_SIGNALS = 3, 64
-# At update t, what it has summed fades by (1 - 1 / t) to this power. Atoms move at this pace.
-_FADING, _PACE = 10, 1.5
-# Codes that only steer the atoms need no smaller gap than this.
-_GAP = 1e-3
-# An atom is replaced if its codes have under the first share of the mean energy, or its cosine with
-# one that is used more is above the second.
-_IDLE, _TWIN = 0.02, 0.99
-# So is the one that is least missed, if it is missed by under this share of the median.
-_DISPENSABLE = 0.3
-# Two wishes with a cosine above this are for the same atom.
-_SAME_LACK = 0.7
-# A residual this short takes no atom's place. The signals' largest entry is near one.
-_EXPLAINED = 1e-5
+# The online method updates the atoms after each mini-batch of about this many signals for each
+# atom. Smaller batches would use the signals better, but each pays for a sweep over all the atoms.
+_BATCH_SIGNALS_PER_ATOM = 3
+# A small dictionary's mini-batches have about this many signals, to share the cost of a call.
+_MIN_BATCH_SIGNALS = 64
+# At update t, the sums over past codes are multiplied by (1 − 1 / t) to this power: Mairal et al.'s
+# ρ. Old codes came from worse atoms, and this leaves most of the weight on the last tenth of them.
+_FORGETTING_EXPONENT = 10
+# Each atom moves this many times the way to its least-squares fit. Going past the fit speeds up
+# coordinate descent, which converges for factors under two.
+_OVER_RELAXATION = 1.5
+# An atom is replaced if its codes have at most this share of the mean energy over the atoms. It is
+# low so that an atom which is rare but real is kept.
+_MIN_USAGE_SHARE = 0.02
+# An atom is also replaced if its cosine with a more used one is above this. It is near one, since
+# good dictionaries have coherent atoms.
+_DUPLICATE_COSINE = 0.99
+# Removing an atom loses its energy × (1 − cosine²), for that nearest more used atom. The atom with
+# the least loss is replaced if that is under this share of the median, to leave a local minimum.
+_DISPENSABLE_LOSS_SHARE = 0.3
+# Once a candidate has become an atom, others whose cosine with it is above this are passed over,
+# since it explains about half of their energy or more.
+_SAME_CANDIDATE_COSINE = 0.7
+# A residual this short replaces no atom, since it may be only rounding error. The signals' largest
+# entry is near one.
+_NEGLIGIBLE_RESIDUAL_NORM = 1e-5
 
 
 class Constraints(NamedTuple):
+    """Whether the codes, and whether the atoms, are kept nonnegative."""
+
     codes: bool
     atoms: bool
 
 
 class Experience(NamedTuple):
-    """Of a round: each atom's energy in the codes, and of some signals, what the codes left and
-    the atom that each would gain most from."""
+    """What a round showed. `usage` is each atom's energy in the codes. For some of the signals,
+    `residuals` is what the codes left, and `wishes` the new atom that each would gain most from."""
 
     usage: Array
     residuals: Array
@@ -51,7 +64,7 @@ class Learner(abc.ABC):
 
     @abc.abstractmethod
     def objective(self, y: Array) -> float:
-        """The mean over the signals."""
+        """The mean objective of the signals under the present atoms."""
 
     @abc.abstractmethod
     def improve(self, y: Array) -> Experience: ...
@@ -68,20 +81,20 @@ class Learner(abc.ABC):
         cosines = self.atoms[order] @ self.atoms[order].conj().T
         cosines = cosines.real if self.positive.codes else np.abs(cosines)
         nearest = np.tril(cosines, -1).max(axis=1)
-        spare = (nearest > _TWIN) | (usage[order] <= _IDLE * usage.mean())
+        spare = (nearest > _DUPLICATE_COSINE) | (usage[order] <= _MIN_USAGE_SHARE * usage.mean())
         # What is lost with an atom is the part that its nearest neighbour cannot take over.
         loss = usage[order] * (1 - nearest**2)
-        spare[loss.argmin()] |= loss.min() < _DISPENSABLE * np.median(loss)
+        spare[loss.argmin()] |= loss.min() < _DISPENSABLE_LOSS_SHARE * np.median(loss)
         # The signals that are explained worst fill their places.
         wishes = np.maximum(wishes, 0) if self.positive.atoms else wishes
         lengths, replaced = row_norms.norms(wishes), []
         sizes = np.minimum(row_norms.norms(residuals), lengths)
         for atom in order[spare][::-1]:
-            if sizes[worst := sizes.argmax()] <= _EXPLAINED:
+            if sizes[worst := sizes.argmax()] <= _NEGLIGIBLE_RESIDUAL_NORM:
                 break
             self.atoms[atom] = wishes[worst] / lengths[worst]
             # Signals that lack the same atom must not each get a copy of it.
-            sizes[np.abs(wishes @ self.atoms[atom].conj()) > _SAME_LACK * lengths] = 0
+            sizes[np.abs(wishes @ self.atoms[atom].conj()) > _SAME_CANDIDATE_COSINE * lengths] = 0
             replaced.append(atom)
         self._forget(np.array(replaced, np.intp))
 
@@ -95,21 +108,24 @@ class Online(Learner):
         self._usage, self._targets = np.zeros((len(atoms),) * 2, atoms.dtype), np.zeros_like(atoms)
 
     def _code(self, y: Array) -> Recovery:
-        return lasso(self.atoms.T, y.T, self._lam, rtol=_GAP, **self._options)
+        # These codes only steer the atoms, so a loose gap is enough.
+        return lasso(self.atoms.T, y.T, self._lam, rtol=1e-3, **self._options)
 
     def objective(self, y: Array) -> float:
         return float(self._code(y).objective.mean())
 
     def improve(self, y: Array) -> Experience:
-        size = max(_SIGNALS_FOR_EACH * len(self.atoms), _FEWEST_SIGNALS)
+        size = max(_BATCH_SIGNALS_PER_ATOM * len(self.atoms), _MIN_BATCH_SIGNALS)
         for some in np.array_split(y, math.ceil(len(y) / size)):
             codes, self._updates = self._code(some), self._updates + 1
             for sums in self._usage, self._targets:
-                sums *= (1 - 1 / self._updates) ** _FADING
+                sums *= (1 - 1 / self._updates) ** _FORGETTING_EXPONENT
             found = codes._entries.compressed()
             entries = found.starts, found.index, found.value
             atom_update.accumulate(some, *entries, self._usage, self._targets)
-            atom_update.sweep(self.atoms, self._usage, self._targets, _PACE, self.positive.atoms)
+            atom_update.sweep(
+                self.atoms, self._usage, self._targets, _OVER_RELAXATION, self.positive.atoms
+            )
         residuals = self._residuals(some, codes)
         return Experience(self._usage.diagonal().real.astype(float), residuals, residuals)
 
