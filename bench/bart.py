@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-
-from csrec._runtime.types import Array
+from harness import Array
 
 AVAILABLE = shutil.which("bart") is not None
 

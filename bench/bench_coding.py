@@ -8,11 +8,10 @@ import harness as h
 import numpy as np
 import pictures
 import spams
-from harness import Row
+from harness import Array, Row
 from sklearn.decomposition import MiniBatchDictionaryLearning
 
 import csrec
-from csrec._runtime.types import Array
 
 _ONE_THREAD = {"numThreads": 1}
 

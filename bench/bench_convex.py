@@ -16,11 +16,10 @@ import pywt
 import skglm
 import sklearn.linear_model
 import spgl1
-from harness import Row
+from harness import Array, Row
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import csrec
-from csrec._runtime.types import Array
 
 logging.getLogger("spgl1").setLevel(logging.ERROR)
 

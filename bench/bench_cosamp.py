@@ -8,11 +8,10 @@ from typing import Any
 
 import harness as h
 import numpy as np
-from harness import Row
+from harness import Array, Row
 from sklearn.linear_model import orthogonal_mp
 
 import csrec
-from csrec._runtime.types import Array
 
 
 def textbook(A: Any, y: Array, k: int, iterations: int) -> Array:

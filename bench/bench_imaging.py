@@ -10,12 +10,11 @@ import harness as h
 import numpy as np
 import pictures
 import scanner
-from harness import Row
+from harness import Array, Row
 from scanner import Scan
 
 import csrec
 from csrec import ensembles, mri
-from csrec._runtime.types import Array
 
 # The tolerance at which the manual says that images look finished.
 _FINISHED = 1e-2

@@ -13,12 +13,11 @@ import numpy as np
 import pictures
 import scanner
 import skimage
-from harness import Row
+from harness import Array, Row
 from scanner import Scan
 
 import csrec
 from csrec import ensembles
-from csrec._runtime.types import Array
 
 # The PSNR of ISTA-Net+ (Zhang and Ghanem, 2018) with the block camera's matrix.
 _TRAINED = {"camera": 27.07, "astronaut": 24.56, "brick": 29.22}

@@ -9,13 +9,12 @@ import harness as h
 import instruments
 import numpy as np
 import spgl1
-from harness import Row
+from harness import Array, Row
 from scipy.optimize import brentq
 from scipy.stats import norm
 from sklearn.linear_model import orthogonal_mp
 
 import csrec
-from csrec._runtime.types import Array
 
 logging.getLogger("spgl1").setLevel(logging.ERROR)
 

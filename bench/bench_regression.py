@@ -9,11 +9,10 @@ import celer
 import harness as h
 import numpy as np
 import skglm
-from harness import Row
+from harness import Array, Row
 from sklearn import linear_model
 
 import csrec
-from csrec._runtime.types import Array
 
 _GAP = 1e-6
 

@@ -6,10 +6,9 @@ from typing import Any
 
 import harness as h
 import numpy as np
-from harness import Row
+from harness import Array, Row
 
 import csrec
-from csrec._runtime.types import Array
 
 N, K = 2**32, 100
 KINDS = (csrec.HHSSketch, csrec.ChainingSketch)

@@ -8,11 +8,10 @@ import harness as h
 import numpy as np
 import spectra
 import tones
-from harness import Row
+from harness import Array, Row
 from spectra import Experiment, Peaks
 
 import csrec
-from csrec._runtime.types import Array
 
 _TRIALS = 1000
 

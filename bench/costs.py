@@ -281,7 +281,7 @@ EXPERIMENTS: dict[str, Callable[[], float]] = {
     "LAPACK_FROM": lambda: crossover([4, 8, 12, 16, 20, 24, 32, 48, 64, 96], _lapack_or_not),
     **{
         name: functools.partial(crossover, doubling(14, 21), functools.partial(_whole_or_not, name))
-        for name in ("WHOLE_GREEDY_ENTRIES", "WHOLE_CONVEX_ENTRIES")
+        for name in ("WHOLE_GREEDY_ENTRIES", "TINY_ENTRIES")
     },
     "GRAM_SHARE": lambda: crossover([1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1], _table_or_not),
     "BLOCK_BYTES": lambda: _block_bytes(1.05),

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.integrate
 import scipy.sparse
+from harness import Array
 from scipy.sparse.linalg import LinearOperator
 
 import csrec
-from csrec._runtime.types import Array
 
 Rng: TypeAlias = np.random.Generator
 

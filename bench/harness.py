@@ -7,15 +7,18 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
+from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
 import csrec
-from csrec._runtime.types import Array
+
+# Not csrec's own alias, which is private: these scripts also time other releases.
+Array: TypeAlias = NDArray[Any]
 
 
 class Peer(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import harness as h
 import numpy as np
 import pywt
+from harness import Array
 
 import csrec
-from csrec._runtime.types import Array
 
 
 class Scene(NamedTuple):

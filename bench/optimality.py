@@ -4,8 +4,7 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
-
-from csrec._runtime.types import Array
+from harness import Array
 
 
 def penalty(X: Array, joint: bool = False) -> float:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import skimage.color
 import skimage.data
+from harness import Array
 from scipy.sparse.linalg import lsqr
 
 import csrec
-from csrec._runtime.types import Array
 
 # `recover`'s thresholds are chosen on the second set alone.
 REPORTED = ("brick", "camera", "gravel", "astronaut")

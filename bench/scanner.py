@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import harness as h
 import numpy as np
+from harness import Array
 
 import csrec
 from csrec import ensembles, mri
-from csrec._runtime.types import Array
 
 
 def centred(transform: Callable[..., Array], x: Array) -> Array:

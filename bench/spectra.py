@@ -6,9 +6,9 @@ from typing import NamedTuple
 import harness as h
 import numpy as np
 import scipy.fft
+from harness import Array
 
 from csrec import ensembles
-from csrec._runtime.types import Array
 
 
 class Experiment(NamedTuple):

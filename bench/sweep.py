@@ -11,11 +11,10 @@ import bench_regression
 import harness as h
 import numpy as np
 import spams
-from harness import Row
+from harness import Array, Row
 from threadpoolctl import threadpool_limits
 
 import csrec
-from csrec._runtime.types import Array
 
 _SECONDS = 0.05
 # Each problem takes the next dtype and memory order.

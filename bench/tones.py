@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
-
-from csrec._runtime.types import Array
+from harness import Array
 
 N = 1024
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import gallery
 import numpy as np
 import optimality
+from harness import Array
 
 import csrec
-from csrec._runtime.types import Array
 
 GREEDY = (
     *("cosamp", "omp", "ompr", "htp", "iht", "subspace_pursuit", "two_stage"),

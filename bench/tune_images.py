@@ -15,11 +15,11 @@ from unittest import mock
 import harness as h
 import numpy as np
 import pictures
+from harness import Array
 from threadpoolctl import threadpool_limits
 
 import csrec
 from csrec import ensembles
-from csrec._runtime.types import Array
 from csrec.solvers._analysis.conjugate import Effort
 from csrec.solvers._images import annealing, consistency, prior, residuals, start
 from csrec.solvers._images.groups import Style

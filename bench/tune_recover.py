@@ -20,10 +20,10 @@ import numpy as np
 import pictures
 import pywt
 import truth
+from harness import Array
 from threadpoolctl import threadpool_limits
 
 import csrec
-from csrec._runtime.types import Array
 from csrec.solvers._auto import tuning
 from csrec.solvers._auto.task import Call, Task
 

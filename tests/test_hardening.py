@@ -26,7 +26,7 @@ THRESHOLDS = {
     name: getattr(costs, name)
     for name in (
         *("CACHED_ENTRIES", "SCREEN_SHORTEST_LINE", "SORTED_GRAM_FROM"),
-        *("WHOLE_GREEDY_ENTRIES", "WHOLE_CONVEX_ENTRIES"),
+        *("WHOLE_GREEDY_ENTRIES", "TINY_ENTRIES"),
     )
 }
 

@@ -43,7 +43,16 @@ shared = custom_target(
 py.extension_module('_shared', shared, c_args: c_args, subdir: 'csrec/_core', install: true)
 
 kernels = {
-  'convex': ['active_set', 'coordinate', 'proximal', 'simplex', 'whole_pivoting'],
+  'convex': [
+    'active_set',
+    'block_descent',
+    'certificate',
+    'group_newton',
+    'proximal',
+    'simplex',
+    'whole_pivoting',
+    'working_set_fit',
+  ],
   'dictionary': ['atom_update'],
   'greedy': ['hamming', 'stepwise_omp', 'updated_cholesky', 'whole_omp', 'whole_two_stage'],
   'images': ['patch_planes', 'patch_shrinkage', 'tv_line', 'tv_splitting', 'tv_sweeps'],

@@ -71,11 +71,12 @@ class Summary(NamedTuple):
     objective: Array | None = None
     gap: Array | None = None
     settings: Array | None = None
+    algorithm: Array | None = None
 
     @classmethod
     def empty(cls, reports: Sequence[str]) -> "Summary":
         """For no signals, with those of the optional fields."""
-        extras = {name: np.empty(0) for name in reports}
+        extras = {name: np.empty(0, object if name == "algorithm" else float) for name in reports}
         return cls(np.empty(0), np.empty(0, np.intp), np.empty(0, np.int8), **extras)
 
     @classmethod
@@ -117,6 +118,8 @@ class Recovery(Rebuilt):
         From a convex solver: a bound on how far `objective` is above the least possible, as a
         fraction of it. It is infinite if x does not meet the problem's constraint. For
         `total_variation` and `analysis_lasso` it assumes that x is already roughly right.
+    algorithm : str or None
+        From a convex solver: the name of the method that gave the answer, such as "working sets".
     method : str or None
         From `recover`: the solver that it chose.
     settings : dict or None
@@ -225,6 +228,11 @@ class Recovery(Rebuilt):
     def gap(self) -> Any:
         """A convex solver's relative duality gap."""
         return self._per_signal(self._summary.gap)
+
+    @property
+    def algorithm(self) -> Any:
+        """The method that gave a convex solver's answer."""
+        return self._per_signal(self._summary.algorithm)
 
     def to_sparse(self) -> Any:
         """`x` as a SciPy sparse array, without building the dense one.

@@ -71,7 +71,7 @@ LAPACK_FROM = 20
 # call than step by step in Python.
 WHOLE_GREEDY_ENTRIES = 1 << 19
 # The same limit for a convex solver.
-WHOLE_CONVEX_ENTRIES = 1 << 18
+TINY_ENTRIES = 1 << 17
 # Whole solves of a batch repay forming the Gram matrix once the atoms that they expect to choose,
 # summed over the signals, come to this share of n.
 GRAM_SHARE = 0.25

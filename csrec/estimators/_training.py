@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from csrec._runtime import checks
 from csrec._runtime.types import Array, Matrix
-from csrec.operators._algebra.composites import Product
-from csrec.operators._algebra.operator import as_engine
+from csrec.operators._matrix.sparse import CentredSparseEngine
 
 
 class LeastSquaresSystem(NamedTuple):
@@ -77,15 +76,14 @@ class Samples:
             A = self._weighted(X)
         else:
             x_mean, y_mean = self._mean(X), self._mean(targets)
-            A = self._centred_sparse(x_mean) if scipy.sparse.issparse(X) else self._centred(x_mean)
+            A = self._centred_sparse() if scipy.sparse.issparse(X) else self._centred(x_mean)
         return LeastSquaresSystem(A, self._weighted(targets - y_mean), x_mean, y_mean)
 
     def _mean(self, rows: Matrix) -> Any:
-        if self.weights is None:
-            mean = rows.mean(axis=0)
-        else:
-            mean = (rows.T @ (self.weights / self.weights.sum())).astype(rows.dtype)
-        return np.asarray(mean).ravel() if scipy.sparse.issparse(rows) else mean
+        if self.weights is None and not scipy.sparse.issparse(rows):
+            return rows.mean(axis=0)
+        weights = np.ones(rows.shape[0]) if self.weights is None else self.weights
+        return (rows.T @ (weights / weights.sum())).astype(rows.dtype)
 
     def _weighted(self, rows: Matrix) -> Matrix:
         """Each row times the square root of its weight."""
@@ -101,22 +99,9 @@ class Samples:
         centred[:, np.ptp(self.X, axis=0) == 0] = 0  # or their rounding would count as a feature
         return self._weighted(centred)
 
-    def _centred_sparse(self, mean: Array) -> Matrix:
-        X, (count, n) = self.X, self.X.shape
-        # [X, 1] @ [I; -mean] keeps both factors sparse.
-        wide = self._weighted(scipy.sparse.hstack([X, np.ones((count, 1), X.dtype)]))
-        tall = scipy.sparse.vstack([scipy.sparse.eye_array(n, dtype=X.dtype), -mean[None]])
-        entries = X.tocoo(copy=True)
-        entries.sum_duplicates()
-        weights = np.ones(count) if self.weights is None else self.weights
-        column, of_entries, centre = entries.col, weights[entries.row], mean.astype(float)
-        energy = np.bincount(column, of_entries * (entries.data - centre[column]) ** 2, n)
-        # The total is summed in the order of each column's own, so a full column leaves exactly 0.
-        total = np.cumsum(weights)[-1]
-        energy = energy + (total - np.bincount(column, of_entries, n)) * centre**2
-        # What is left of a constant feature is rounding error.
-        energy[energy <= total * (100 * np.finfo(X.dtype).eps * centre) ** 2] = 0
-        return Product(as_engine(wide), as_engine(tall), np.sqrt(energy))
+    def _centred_sparse(self) -> Matrix:
+        weights = np.ones(self.X.shape[0]) if self.weights is None else self.weights
+        return CentredSparseEngine(self._weighted(self.X), np.sqrt(weights / weights.sum()))
 
 
 def _weights(value: ArrayLike, count: int) -> Array:

@@ -1,101 +1,138 @@
-"""An exact active-set method for the real lasso on a Gram submatrix.
+"""An exact active-set method for the real lasso on a Gram matrix, from any start.
 
 It finishes what coordinate descent is slow at: coherent atoms, and supports that fill the rank.
 The active atoms are independent and have fixed signs. Newton's step on them stops where a value
 would change sign. An atom that depends on them enters along the null direction, as in the
-simplex method.
+simplex method. The factor outlives a solve, so the next lam of a path costs only its own pivots.
 """
 
-import numpy as np
-
 from libc.math cimport INFINITY, copysign, fabs
+from libc.string cimport memset
 
 from csrec._core.linalg.cholesky cimport backward, finish_row, forward, remove_row
-from csrec._core.linalg.scalars cimport loops, real
+from csrec._core.linalg.scalars cimport loops, take
 
 cdef enum:
     OUTSIDE, ACTIVE, SET_ASIDE
 
 
-cdef Py_ssize_t advance(const real* G, real* x, real* g, const double* level, bint positive,
-                        const Py_ssize_t* atoms, const double* sign, real* d, Py_ssize_t count,
-                        Py_ssize_t n, double longest) noexcept nogil:
-    # Move along d until a value reaches zero, and return its place; -1 if none does.
+cdef size_t lay_out(ActiveSet* active, Py_ssize_t capacity, Py_ssize_t n,
+                    size_t cursor) noexcept nogil:
+    # The marks come last, so that n can grow without moving the factor.
+    active.capacity = capacity
+    active.L = <double*>take(&cursor, capacity * capacity, sizeof(double))
+    active.atoms = <Py_ssize_t*>take(&cursor, capacity, sizeof(Py_ssize_t))
+    active.sign = <double*>take(&cursor, capacity, sizeof(double))
+    active.direction = <double*>take(&cursor, capacity, sizeof(double))
+    active.marks = <unsigned char*>take(&cursor, n, 1)
+    return cursor
+
+
+cdef Py_ssize_t advance(const RealLasso* lasso, ActiveSet* active, Py_ssize_t count,
+                        double longest) noexcept nogil:
+    # Move along the direction until a value reaches zero, and return its place; -1 if none does.
+    cdef double* d = active.direction
+    cdef double* x = lasso.x
+    cdef const Py_ssize_t* atoms = active.atoms
     cdef Py_ssize_t i, blocker = -1
     for i in range(count):
-        if (positive or level[atoms[i]] > 0) and d[i] * sign[atoms[i]] < 0:
+        if (lasso.positive or lasso.level[atoms[i]] > 0) and d[i] * active.sign[i] < 0:
             if fabs(x[atoms[i]]) < longest * fabs(d[i]):
                 longest, blocker = fabs(x[atoms[i]] / d[i]), i
     if longest < INFINITY:
         for i in range(count):
-            x[atoms[i]] = 0 if i == blocker else x[atoms[i]] + longest * d[i]
+            x[atoms[i]] += longest * d[i]
+            if i == blocker or (lasso.positive and x[atoms[i]] < 0):
+                x[atoms[i]] = 0
             d[i] *= -longest
-        loops(g).combine(g, g, G, n, atoms, d, count, n)
+        loops(d).combine(lasso.gradient, lasso.gradient, lasso.G, lasso.stride, atoms, d, count,
+                         lasso.n)
     return blocker
 
 
-cdef Py_ssize_t entering(const real* x, const real* g, const double* level, bint positive,
-                         const unsigned char* state, double tolerance, Py_ssize_t n) noexcept nogil:
+cdef Py_ssize_t entering(const RealLasso* lasso, const ActiveSet* active) noexcept nogil:
     # The largest value that is not active yet, or failing that the worst violation.
-    cdef Py_ssize_t j, best = -1, largest = -1
-    cdef double excess
-    for j in range(n):
-        if state[j] == OUTSIDE:
-            if x[j] != 0 and (largest < 0 or fabs(x[j]) > fabs(x[largest])):
-                largest = j
-            excess = (g[j] if positive else fabs(g[j])) - level[j]
-            if excess > tolerance:
-                tolerance, best = excess, j
-    return largest if largest >= 0 else best
+    cdef Py_ssize_t j, worst = -1, largest = -1
+    cdef double excess, most_excess = 0, most_value = 0
+    for j in range(lasso.n):
+        excess = (lasso.gradient[j] if lasso.positive else fabs(lasso.gradient[j])) - lasso.level[j]
+        if excess > most_excess and excess > lasso.tolerance[j] and active.marks[j] == OUTSIDE:
+            most_excess, worst = excess, j
+        if fabs(lasso.x[j]) > most_value and active.marks[j] == OUTSIDE:
+            most_value, largest = fabs(lasso.x[j]), j
+    return largest if largest >= 0 else worst
 
 
-def finish(const real[:, ::1] G, real[::1] x, real[::1] g, const double[::1] level,
-           double tolerance, bint positive, Py_ssize_t most_pivots):
-    """Minimise |Ax - y|^2 / 2 + level @ abs(x) from x, given all of G and g = A^T (y - Ax)."""
-    cdef Py_ssize_t n = x.shape[0], count = 0, pivots = 0, i, j, blocker
-    cdef real[:, ::1] factor = np.empty((n + 1, n), x.base.dtype)
-    cdef real* L = &factor[0, 0]
-    cdef real* d = &factor[n, 0]
-    cdef Py_ssize_t[::1] atoms = np.empty(n, np.intp)
-    cdef double[::1] sign = np.empty(n)
-    cdef unsigned char[::1] state = np.zeros(n, np.uint8)
-    cdef bint solved = True
-    cdef double slope
-    with nogil:
-        while pivots < most_pivots:
-            j = entering(&x[0], &g[0], &level[0], positive, &state[0], tolerance, n)
-            if not solved and (j < 0 or x[j] == 0):
-                for i in range(count):
-                    d[i] = g[atoms[i]] - level[atoms[i]] * sign[atoms[i]]
-                forward(L, n, d, count)
-                backward(L, n, d, count)
-                blocker = advance(&G[0, 0], &x[0], &g[0], &level[0], positive, &atoms[0],
-                                  &sign[0], d, count, n, 1)
-                solved = blocker < 0
-            elif j < 0:
-                break
-            else:
-                atoms[count], sign[j] = j, copysign(1, x[j] if x[j] != 0 else g[j])
-                for i in range(count + 1):
-                    d[i] = L[count * n + i] = G[j, atoms[i]]
-                if finish_row(L, n, count):
-                    state[j], count, solved = ACTIVE, count + 1, False
-                    continue
-                forward(L, n, d, count)
-                backward(L, n, d, count)
-                d[count], slope = -1, 0
-                for i in range(count + 1):
-                    slope += d[i] * (level[atoms[i]] * sign[atoms[i]] - g[atoms[i]])
-                for i in range(count + 1 if slope > 0 else 0):
-                    d[i] = -d[i]
-                blocker = advance(&G[0, 0], &x[0], &g[0], &level[0], positive, &atoms[0],
-                                  &sign[0], d, count + 1, n, INFINITY)
-                if blocker < 0 or (blocker == count and d[count] == 0):
-                    state[j] = SET_ASIDE
-            pivots += 1
-            if 0 <= blocker < count:
-                state[atoms[blocker]], solved = OUTSIDE, False
-                remove_row(L, n, count, blocker)
-                count -= 1
-                for i in range(blocker, count):
-                    atoms[i] = atoms[i + 1]
+cdef void drop(ActiveSet* active, Py_ssize_t place) noexcept nogil:
+    cdef Py_ssize_t i
+    active.marks[active.atoms[place]] = OUTSIDE
+    remove_row(active.L, active.capacity, active.count, place)
+    active.count -= 1
+    for i in range(place, active.count):
+        active.atoms[i], active.sign[i] = active.atoms[i + 1], active.sign[i + 1]
+
+
+cdef inline void solve_factored(ActiveSet* active) noexcept nogil:
+    forward(active.L, active.capacity, active.direction, active.count)
+    backward(active.L, active.capacity, active.direction, active.count)
+
+
+cdef inline double slope_of(const RealLasso* lasso, const ActiveSet* active,
+                            Py_ssize_t i) noexcept nogil:
+    # Minus the derivative of the objective in the value at that place.
+    return lasso.gradient[active.atoms[i]] - lasso.level[active.atoms[i]] * active.sign[i]
+
+
+cdef Py_ssize_t enter(const RealLasso* lasso, ActiveSet* active, Py_ssize_t j) noexcept nogil:
+    # Make atom j active. If it depends on the others, move downhill along the null direction
+    # instead, and return the place of the atom that this brings to zero.
+    cdef Py_ssize_t count = active.count, i, blocker
+    cdef double* d = active.direction
+    cdef double slope = 0
+    active.atoms[count] = j
+    active.sign[count] = copysign(1, lasso.x[j] if lasso.x[j] != 0 else lasso.gradient[j])
+    for i in range(count + 1):
+        d[i] = active.L[count * active.capacity + i] = lasso.G[j * lasso.stride + active.atoms[i]]
+    if count + 1 < active.capacity and finish_row(active.L, active.capacity, count):
+        active.marks[j], active.count = ACTIVE, count + 1
+        return -1
+    solve_factored(active)
+    d[count] = -1
+    for i in range(count + 1):
+        slope += d[i] * slope_of(lasso, active, i)
+    for i in range(count + 1 if slope < 0 else 0):
+        d[i] = -d[i]
+    blocker = advance(lasso, active, count + 1, INFINITY)
+    if blocker < 0 or (blocker == count and d[count] == 0):
+        active.marks[j] = SET_ASIDE
+    return blocker if blocker < count else -1
+
+
+cdef bint solve(const RealLasso* lasso, ActiveSet* active, Py_ssize_t* pivots) noexcept nogil:
+    # Returns whether it is done within that many pivots, and sets them to the number that it took.
+    cdef Py_ssize_t most_pivots = pivots[0], i, j, blocker
+    cdef bint stationary = False
+    memset(active.marks, OUTSIDE, lasso.n)
+    for i in range(active.count - 1, -1, -1):
+        j = active.atoms[i]
+        active.marks[j], active.sign[i] = ACTIVE, copysign(1, lasso.x[j])
+        if lasso.x[j] == 0:
+            drop(active, i)
+    pivots[0] = 0
+    while pivots[0] < most_pivots:
+        j = entering(lasso, active)
+        if not stationary and (j < 0 or lasso.x[j] == 0):
+            for i in range(active.count):
+                active.direction[i] = slope_of(lasso, active, i)
+            solve_factored(active)
+            blocker = advance(lasso, active, active.count, 1)
+            stationary = blocker < 0
+        elif j < 0:
+            return True
+        else:
+            blocker = enter(lasso, active, j)
+            stationary &= active.marks[j] == SET_ASIDE
+        if blocker >= 0:
+            drop(active, blocker)
+        pivots[0] += 1
+    return False

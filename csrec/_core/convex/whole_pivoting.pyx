@@ -12,19 +12,22 @@ of dependent steps. Its errors are corrected at the end, against the true residu
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.string cimport memcpy, memset
 
-from csrec._core.linalg.scalars cimport axpy, dot, loops, real
+from csrec._core.linalg.scalars cimport axpy, dot, loops, real, take
 from csrec._core.whole.records cimport (
-    BASIS_PURSUIT, NONNEGATIVE_OMP, Atoms, Settings, Signal, energy, renew_residual, rounding, take,
+    BASIS_PURSUIT, NONNEGATIVE_OMP, Atoms, Settings, Signal, energy, renew_residual, rounding,
 )
 
 # While no x on the active atoms meets sigma, lam falls by this factor whenever none wants to join.
-cdef double LOWER = 0.3
+cdef double LAM_FACTOR = 0.3
 # A refinement that moves x by less than this fraction leaves about the square of that.
-cdef double SETTLED = 1e-5
+cdef double REFINED = 1e-5
 # In double precision, a fit is seen to be exact while lam leaves this many times the rounding.
-cdef double CLEAR = 1e4
+cdef double EXACT_FIT_MARGIN = 1e4
+# If a level is below this multiple of sqrt(eps) times the norm of y, the dual direction is the
+# residual with one more correction, which is too small to change x.
+cdef double FAINT_LEVEL = 10
 # The scratch begins with the state, in this many bytes.
-cdef size_t HEADER = 256
+cdef size_t HEADER_BYTES = 256
 
 
 cdef struct Active:
@@ -63,7 +66,7 @@ cdef size_t lay_out(Active* a, const Atoms* atoms, const Settings* settings,
 
 cdef size_t scratch_bytes(const Atoms* atoms, const Settings* settings) noexcept nogil:
     cdef Active a
-    return lay_out(&a, atoms, settings, HEADER)
+    return lay_out(&a, atoms, settings, HEADER_BYTES)
 
 
 cdef inline Py_ssize_t padded(Py_ssize_t count) noexcept nogil:
@@ -187,7 +190,7 @@ cdef bint meet_sigma(Active* a, const Signal* signal, const real* correlation) n
                     return False
             doubt = 30 * a.eps * (signal.norm ** 2 + energy(a.x, count))
             # At a tiny lam any residual passes for rounding, so lam goes on falling.
-            clear = a.eps > 1e-10 or a.lam * a.lam * slope > CLEAR * doubt
+            clear = a.eps > 1e-10 or a.lam * a.lam * slope > EXACT_FIT_MARGIN * doubt
             return count == a.most or (clear and room > -doubt)
         if not (room > 0 and slope > 0):
             return False
@@ -224,7 +227,7 @@ cdef bint search(Active* a, const Atoms* atoms, const Settings* settings, Signal
             if met or a.lam < a.eps * signal.norm:
                 return met or signal.level == 0
             times_inverse(a, a.pull)
-            change_lam(a, LOWER * a.lam)
+            change_lam(a, LAM_FACTOR * a.lam)
         else:
             if atoms.table == NULL:
                 loops(g).dots(<real*>a.cache + a.slots[a.count] * n, unit, NULL, n,
@@ -280,6 +283,16 @@ cdef void settle_on_sigma(Active* a, const Atoms* atoms, Signal* signal, real* r
         a.lam += spare
 
 
+cdef inline bint has_faint_level(const Active* a, const Signal* signal,
+                                 const real* r) noexcept nogil:
+    # Whether the rounding of the residual would show in the gap.
+    cdef Py_ssize_t i
+    for i in range(a.count):
+        if a.lam * fabs(a.pull[i]) < FAINT_LEVEL * sqrt(rounding(r)) * signal.norm:
+            return True
+    return False
+
+
 cdef bint solve(const Atoms* atoms, const Settings* settings, Signal* signal,
                 real* scratch) noexcept nogil:
     cdef Active* a = <Active*>scratch
@@ -291,8 +304,8 @@ cdef bint solve(const Atoms* atoms, const Settings* settings, Signal* signal,
         times_inverse(a, a.pull)
         change_lam(a, signal.level)
     else:
-        lay_out(a, atoms, settings, <size_t>scratch + HEADER)
-        a.count, a.lam = 0, LOWER * signal.norm if in_ball else signal.level
+        lay_out(a, atoms, settings, <size_t>scratch + HEADER_BYTES)
+        a.count, a.lam = 0, LAM_FACTOR * signal.norm if in_ball else signal.level
         for i in range(a.most + 1 if atoms.table == NULL else 0):
             a.slots[i] = i
     if not (search(a, atoms, settings, signal, <const float*>signal.correlation) if atoms.rough
@@ -311,7 +324,7 @@ cdef bint solve(const Atoms* atoms, const Settings* settings, Signal* signal,
     for _ in range(4):
         correct(a, atoms, a.lam, r)
         axpy(1.0, a.u, a.x, a.count)
-        if energy(a.u, a.count) <= SETTLED * SETTLED * energy(a.x, a.count):
+        if energy(a.u, a.count) <= REFINED * REFINED * energy(a.x, a.count):
             break
     if in_ball and not exact:
         settle_on_sigma(a, atoms, signal, r)
@@ -320,6 +333,8 @@ cdef bint solve(const Atoms* atoms, const Settings* settings, Signal* signal,
     renew_residual(atoms, signal, <real*>a.spare)
     if not exact:
         memcpy(signal.dual, r, atoms.m * sizeof(real))
+        if settings.method != NONNEGATIVE_OMP and has_faint_level(a, signal, r):
+            correct(a, atoms, a.lam, <real*>signal.dual)
     if settings.method == NONNEGATIVE_OMP and a.count < a.most:
         return energy(r, atoms.m) <= signal.tolerance ** 2 or not atoms.rough and (
             energy(r, atoms.m) > 2 * signal.tolerance ** 2 + 100 * a.eps * signal.norm ** 2)

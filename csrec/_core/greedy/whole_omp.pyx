@@ -9,10 +9,10 @@ from libc.string cimport memset
 
 from csrec._core.linalg.cholesky cimport dependent_below
 from csrec._core.linalg.scalars cimport (
-    abs2, conj, doublecomplex, floatcomplex, loops, real_part, scalar, scaled,
+    abs2, conj, doublecomplex, floatcomplex, loops, real_part, scalar, scaled, take,
 )
 from csrec._core.whole.records cimport (
-    Atoms, Settings, Signal, energy, renew_residual, rounding, take, widen,
+    Atoms, Settings, Signal, energy, renew_residual, rounding, widen,
 )
 from csrec._core.loops.simd cimport CSREC_STRIP_BYTES
 

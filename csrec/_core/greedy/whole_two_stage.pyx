@@ -9,11 +9,11 @@ from libc.string cimport memcpy, memset
 
 from csrec._core.linalg.cholesky cimport backward, finish_row, forward
 from csrec._core.linalg.scalars cimport (
-    abs2, axpy, conj, dot, doublecomplex, floatcomplex, loops, real_part, scalar, scaled,
+    abs2, axpy, conj, dot, doublecomplex, floatcomplex, loops, real_part, scalar, scaled, take,
 )
 from csrec._core.linalg.select cimport largest
 from csrec._core.whole.records cimport (
-    COSAMP, HTP, Atoms, Settings, Signal, energy, narrow, renew_residual, rounding, take, widen,
+    COSAMP, HTP, Atoms, Settings, Signal, energy, narrow, renew_residual, rounding, widen,
 )
 
 ctypedef fused single:

@@ -4,7 +4,7 @@ from libc.limits cimport INT_MAX
 from scipy.linalg cimport cython_blas as blas
 from scipy.linalg cimport cython_lapack as lapack
 
-from csrec._core.linalg.scalars cimport floatcomplex, loops, scalar
+from csrec._core.linalg.scalars cimport floatcomplex, loops, scalar, wide
 
 # BLAS's flags for a matrix as it is, transposed, and conjugate transposed.
 FLAGS = {"N": b"N", "T": b"T", "C": b"C"}
@@ -103,3 +103,46 @@ cdef int potrf(scalar* a, int n, int stride) noexcept nogil:
     else:
         lapack.zpotrf("U", &n, a, &stride, &info)
     return info
+
+
+cdef void outer_herk(const wide* atoms, wide* out, int m, int count) noexcept nogil:
+    # The lower triangle of out = atoms.conj().T @ atoms, for `count` rows of length m.
+    cdef double one = 1, zero = 0
+    if wide is double:
+        blas.dsyrk("U", "N", &m, &count, &one, <wide*>atoms, &m, &zero, out, &m)
+    else:
+        blas.zherk("U", "N", &m, &count, &one, <wide*>atoms, &m, &zero, out, &m)
+
+
+cdef void triangular_solve(const wide* factor, int n, wide* vectors, int count,
+                           bint adjoint) noexcept nogil:
+    # Each row v becomes solve(R, v), or solve(R.conj().T, v), where R is the transpose of the
+    # lower triangle that `potrf` leaves.
+    cdef char flag = b"C" if adjoint else b"N"
+    cdef wide one = 1
+    cdef int unit = 1
+    if wide is double:
+        trsv, trsm = blas.dtrsv, blas.dtrsm
+    else:
+        trsv, trsm = blas.ztrsv, blas.ztrsm
+    if count == 1:
+        trsv("U", &flag, "N", &n, <wide*>factor, &n, vectors, &unit)
+    else:
+        trsm("L", "U", &flag, "N", &n, &count, &one, <wide*>factor, &n, vectors, &n)
+
+
+cdef bint invert_positive(double* a, int n) noexcept nogil:
+    # a = np.linalg.inv(a) in the lower triangle. False if a is not positive definite.
+    cdef int info = potrf(a, n, n)
+    if info == 0:
+        lapack.dpotri("U", &n, a, &n, &info)
+    return info == 0
+
+
+cdef void eigenvectors(wide* a, int n, double* values, wide* scratch) noexcept nogil:
+    # values, a.T = np.linalg.eigh(a.T, "U"), with scratch for 6 n entries.
+    cdef int info, room = 3 * n
+    if wide is double:
+        lapack.dsyev("V", "U", &n, a, &n, values, scratch, &room, &info)
+    else:
+        lapack.zheev("V", "U", &n, a, &n, values, scratch, &room, <double*>(scratch + room), &info)

@@ -17,6 +17,10 @@ ctypedef fused cplx:
     floatcomplex
     doublecomplex
 
+ctypedef fused wide:
+    double
+    doublecomplex
+
 ctypedef fused scalar:
     float
     double
@@ -111,3 +115,10 @@ cdef inline Py_ssize_t filled(const Py_ssize_t[:, ::1] index, Py_ssize_t b) noex
     while count < index.shape[1] and index[b, count] >= 0:
         count += 1
     return count
+
+
+cdef inline void* take(size_t* cursor, Py_ssize_t count, Py_ssize_t size) noexcept nogil:
+    # Whole cache lines of scratch. From a cursor of zero, this only counts the bytes.
+    cdef size_t start = cursor[0]
+    cursor[0] += (count * size + 63) // 64 * 64
+    return <void*>start

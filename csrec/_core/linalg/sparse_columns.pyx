@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from csrec._core.linalg.scalars cimport abs2, scalar
+from csrec._core.linalg.scalars cimport abs2, real, scalar
 
 
 def encode(const place[::1] starts, const place[::1] rows, const scalar[::1] data,
@@ -55,3 +55,30 @@ def survey(const place[::1] starts, const place[::1] rows, const scalar[::1] dat
             energy[j] = total
             sound &= last < m
     return result if sound else None
+
+
+def energies_without(const place[::1] starts, const place[::1] rows, const real[::1] data,
+                     const double[::1] q):
+    """The energy of each column less its part along the unit vector q, summed without cancelling.
+
+    It is zero where all that is left is rounding error.
+    """
+    result = np.empty(starts.shape[0] - 1)
+    cdef double[::1] energy = result
+    cdef double along, covered, left, whole = 0, eps = 2.0 ** (-23 if real is float else -52)
+    cdef Py_ssize_t j, p
+    with nogil:
+        # In the order of a column's own sum, so that a full column leaves exactly nothing.
+        for p in range(q.shape[0]):
+            whole += q[p] * q[p]
+        for j in range(energy.shape[0]):
+            along = covered = left = 0
+            for p in range(starts[j], starts[j + 1]):
+                along += data[p] * q[rows[p]]
+                covered += q[rows[p]] * q[rows[p]]
+            along /= whole
+            for p in range(starts[j], starts[j + 1]):
+                left += (data[p] - along * q[rows[p]]) ** 2
+            left += max(whole - covered, 0) * along * along
+            energy[j] = left if left > (100 * eps * along) ** 2 else 0
+    return result

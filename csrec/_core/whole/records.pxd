@@ -55,13 +55,6 @@ cdef struct Signal:
     bint resumes
 
 
-cdef inline void* take(size_t* cursor, Py_ssize_t count, Py_ssize_t size) noexcept nogil:
-    # Whole cache lines of scratch. From a cursor of zero, this only counts the bytes.
-    cdef size_t start = cursor[0]
-    cursor[0] += (count * size + 63) // 64 * 64
-    return <void*>start
-
-
 cdef inline double rounding(const scalar* _) noexcept nogil:
     if scalar is float or scalar is floatcomplex:
         return 2.0 ** -23

@@ -2,12 +2,9 @@
 
 from libc.math cimport INFINITY, fabs, sqrt
 
-from csrec._core.linalg.scalars cimport abs2, dot, real, scalar
+from csrec._core.convex.certificate cimport FREE_SLACK, Certificate, Terms, in_ball, of_lasso
+from csrec._core.linalg.scalars cimport abs2, real, scalar
 from csrec._core.whole.records cimport Atoms, Signal, energy, renew_residual, rounding
-
-
-cdef struct Certificate:
-    double objective, gap
 
 
 cdef inline double misfit(const Signal* signal, double norm, const scalar* x) noexcept nogil:
@@ -29,35 +26,33 @@ cdef inline double without_dust(const Atoms* atoms, Signal* signal, double level
 
 
 cdef inline double dual_norm(const Atoms* atoms, const real* correlation, bint positive,
-                             double slack) noexcept nogil:
-    # An atom that costs nothing may have a correlation of `slack`.
+                             bint all_free, double slack) noexcept nogil:
+    # Infinite if an atom that costs nothing has a correlation above `slack`.
     cdef double peak = 0, size
     cdef Py_ssize_t j
     for j in range(atoms.n):
         size = correlation[j] if positive else fabs(correlation[j])
         if size > peak * atoms.costs[j]:
-            if atoms.costs[j]:
+            if atoms.costs[j] and not all_free:
                 peak = size / atoms.costs[j]
             elif size > slack:
                 return INFINITY
     return peak
 
 
-cdef inline Certificate certify(const Atoms* atoms, const Signal* signal, bint in_ball,
-                                bint positive, double norm, const real* correlation) noexcept nogil:
-    # From A^T times the dual direction, which for the lasso is the residual, of that norm.
+cdef inline Certificate certify(const Atoms* atoms, const Signal* signal, bint has_sigma,
+                                bint positive, const real* correlation) noexcept nogil:
+    # From A^T times the dual direction.
     cdef const real* x = <const real*>signal.value
-    cdef const real* dual = <const real*>signal.dual
-    cdef double length = sqrt(energy(dual, atoms.m)), size = 0, pairing = 0, scale, bound
-    cdef double peak = dual_norm(atoms, correlation, positive, 10 * rounding(x) * length)
+    cdef const real* theta = <const real*>signal.dual
+    cdef double slack = FREE_SLACK * rounding(x) * sqrt(energy(theta, atoms.m))
+    cdef bint all_free = signal.level == 0 and not has_sigma
+    cdef Terms terms = Terms(0, dual_norm(atoms, correlation, positive, all_free, slack), 0)
     cdef Py_ssize_t i
     for i in range(signal.count):
-        size += atoms.costs[signal.index[i]] * fabs(x[i])
-        pairing += <double>x[i] * correlation[signal.index[i]]
-    if in_ball:
-        bound = dot(<const real*>signal.y, dual, atoms.m) - signal.level * length
-        return Certificate(size, fabs(size - max(bound, 0) / peak) / size if signal.count else 0)
-    scale, size = signal.level / peak if peak > signal.level else 1, signal.level * size
-    bound = norm * norm / 2 + size
-    size += ((1 - scale) * norm) ** 2 / 2 - scale * pairing
-    return Certificate(bound, fabs(size) / bound if bound else 0)
+        terms.size += atoms.costs[signal.index[i]] * fabs(x[i])
+        terms.pairing += <double>x[i] * correlation[signal.index[i]]
+    if has_sigma:
+        return in_ball(terms, signal.level, <const real*>signal.y, theta, atoms.m)
+    return of_lasso(terms, signal.level, <const real*>signal.residual, theta, atoms.m,
+                    rounding(x) * signal.norm)

@@ -15,11 +15,12 @@ from csrec._core.convex cimport whole_pivoting
 from csrec._core.whole cimport records
 from csrec._core.greedy cimport whole_two_stage
 from csrec._core.whole.unit_atoms cimport UnitAtoms, gather, original
+from csrec._core.convex.certificate cimport Certificate
 from csrec._core.linalg.scalars cimport (
-    abs2, dot, doublecomplex, floatcomplex, loops, real_part, scalar, scaled,
+    abs2, dot, doublecomplex, floatcomplex, loops, real_part, scalar, scaled, take,
 )
-from csrec._core.whole.records cimport Atoms, Settings, Signal, energy, narrow, rounding, take
-from csrec._core.whole.verdict cimport Certificate, certify, misfit, without_dust
+from csrec._core.whole.records cimport Atoms, Settings, Signal, energy, narrow, rounding
+from csrec._core.whole.verdict cimport certify, misfit, without_dust
 
 cnp.import_array()
 
@@ -38,9 +39,11 @@ cdef enum:
     # So many signals share a product with the matrix.
     ABREAST = 48
 
-# Below this squared sine between atoms, in single and in double precision, the general solvers fit
-# by QR. In single precision ten times that is too little to tell an exact fit's dust.
-cdef double SHAKY_SINGLE = 1e-3, SHAKY_DOUBLE = 1e-5
+# If the squared sine between an atom and those before it is below this in single precision, the
+# general solvers fit by QR. To tell an exact fit's dust from its atoms takes ten times as much.
+cdef double MIN_PIVOT_SINGLE = 1e-3
+# The same in double precision.
+cdef double MIN_PIVOT_DOUBLE = 1e-5
 
 
 cdef class Recipe:
@@ -195,13 +198,16 @@ cdef int judge(Call* call, Py_ssize_t b, Py_ssize_t place, scalar* x) noexcept n
     for i in range(signal.count if call.settings.positive else 0):
         if real_part(x[i]) < 0:
             return UNSETTLED
-    call.norm[place], call.steps[place] = ldexp(norm, call.exponents[b]), signal.steps
+    call.norm[place] = ldexp(norm, call.exponents[b])
     if not call.convex:
-        if signal.pivot < (SHAKY_SINGLE * (10 if fits else 1) if single else SHAKY_DOUBLE):
+        if signal.pivot < (MIN_PIVOT_SINGLE * (10 if fits else 1) if single else MIN_PIVOT_DOUBLE):
+            return UNSETTLED
+        # If k allows every atom, the general solvers try plain least squares too.
+        if call.settings.k == call.atoms.n > signal.count and not (fits or call.settings.positive):
             return UNSETTLED
         return FIT if fits else STATIONARY
     if scalar is float or scalar is double:
-        proof = certify(&call.atoms, signal, in_ball, call.settings.positive, norm,
+        proof = certify(&call.atoms, signal, in_ball, call.settings.positive,
                         <const scalar*>call.products + b * call.atoms.n)
         call.objective[place] = ldexp(proof.objective * (call.unit if in_ball else 1),
                                       call.exponents[b] * (1 if in_ball else 2))
@@ -273,7 +279,7 @@ cdef void run(Call* call, UnitAtoms matrix, const char* y, Py_ssize_t across, Py
             correlate(atoms, rows, <scalar*>call.duals, count, call.products)
         for b in range(count):
             place, own = first + b, <scalar*>call.signals[b].value
-            call.starts[place + 1] = call.starts[place]
+            call.starts[place + 1], call.steps[place] = call.starts[place], call.signals[b].steps
             call.code[place] = judge(call, b, place, own) if call.code[place] else UNSETTLED
             if call.code[place] != UNSETTLED and not export(call, matrix, b, place, own):
                 call.code[place] = UNSETTLED
@@ -281,7 +287,7 @@ cdef void run(Call* call, UnitAtoms matrix, const char* y, Py_ssize_t across, Py
 
 
 cdef bint set_costs(Call* call, UnitAtoms matrix, Recipe recipe, bint in_single) noexcept:
-    # False if they are too uneven for single precision, or all zero.
+    # False if they are too uneven for single precision.
     cdef double* costs = <double*>call.atoms.costs
     cdef bint weighted = recipe.weights is not None
     cdef Py_ssize_t j
@@ -289,6 +295,7 @@ cdef bint set_costs(Call* call, UnitAtoms matrix, Recipe recipe, bint in_single)
     for j in range(matrix.n):
         costs[j] = (recipe.weights[j] if weighted else 1) / matrix.lengths[j]
         call.unit = max(call.unit, costs[j])
+    call.unit = call.unit or 1
     for j in range(matrix.n):
         costs[j] /= call.unit
         if call.convex and not (costs[j] > 1e-12 or costs[j] == 0):

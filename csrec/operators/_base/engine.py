@@ -291,6 +291,10 @@ class Engine(abc.ABC):
             work.checkpoint()
             self.encode(units[start : start + step], atoms[start : start + step], work)
 
+    def columns_once(self, index: Array, scale: Array, out: Array, work: Workspace) -> None:
+        """`columns`, for a caller that keeps them, so that the engine need not."""
+        self.columns(index, scale, out, work)
+
     def written_out(self, dtype: DType, work: Workspace, some: slice = slice(None)) -> Array:
         """A[some] as a matrix of `dtype`, which may be a view of what is stored.
 

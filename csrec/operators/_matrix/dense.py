@@ -140,7 +140,6 @@ class MatrixEngine(Engine):
         _copy_columns(atoms, index, scale, out, work)
 
     def columns_once(self, index: Array, scale: Array, out: Array, work: Workspace) -> None:
-        """`columns`, for a caller that keeps them, so that the engine need not."""
         _copy_columns(self._atoms(self.matrix.dtype), index, scale, out, work)
 
     def column_norms(self) -> Array:

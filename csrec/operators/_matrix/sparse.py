@@ -40,6 +40,8 @@ class SparseEngine(Engine):
     """Compressed sparse columns. Those are the caller's own arrays where they can be."""
 
     has_columns = True
+    # A unit vector whose part has been taken out of every column.
+    removed: Array | None = None
 
     def __init__(self, A: Any) -> None:
         if A.ndim != 2 or 0 in A.shape:
@@ -93,6 +95,10 @@ class SparseEngine(Engine):
         sparse_columns.encode(*self.columns_in(out.dtype), x.index, x.value, out)
 
     def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
+        return self.stored_restrict(r, index)
+
+    def stored_restrict(self, r: Array, index: Array) -> Array:
+        """`restrict`, for the columns as they are stored."""
         out = np.empty(index.shape, r.dtype)
         sparse_columns.restrict(*self.columns_in(r.dtype), r, index, out)
         return out
@@ -108,3 +114,40 @@ class SparseEngine(Engine):
         exponent, scaled = scaling.exponents(peaks, alike), self.matrix.copy()
         scaled.data = scaling.times_power_of_two(scaled.data, -exponent[column])
         return SparseEngine(scaled), exponent
+
+
+class CentredSparseEngine(SparseEngine):
+    """(I − q qᵀ) A for a real A and a unit vector q. With a constant q the columns lose their
+    means, and yet stay sparse."""
+
+    removed: Array
+
+    def __init__(self, A: Any, q: Array) -> None:
+        super().__init__(A)
+        self.removed = q
+        self._norms = np.sqrt(sparse_columns.energies_without(*self._own, q))
+
+    def _centred(self, rows: Array) -> Array:
+        rows -= np.outer(rows @ self.removed, self.removed)
+        return rows
+
+    def _forward(self, x: Array, out: Array, work: Workspace) -> None:
+        super()._forward(x, out, work)
+        self._centred(out)
+
+    def _backward(self, r: Array, out: Array, work: Workspace) -> None:
+        super()._backward(self._centred(r.copy()), out, work)
+
+    def _encode(self, x: Sparse, out: Array, work: Workspace) -> None:
+        super()._encode(x, out, work)
+        self._centred(out)
+
+    def _restrict(self, r: Array, index: Array, work: Workspace) -> Array:
+        return self.stored_restrict(self._centred(r.copy()), index)
+
+    def balanced(self, dtype: DType, alike: bool = False) -> tuple[Engine, Array | int]:
+        scaled, exponent = super().balanced(dtype, alike)
+        assert isinstance(scaled, SparseEngine)
+        return self if scaled is self else CentredSparseEngine(
+            scaled.matrix, self.removed
+        ), exponent

@@ -21,6 +21,8 @@ class Flat:
     pixel. Cumulative sums along each axis in turn give one p to test.
     """
 
+    algorithm = "constant fit"
+
     def __init__(self, system: System, y: Array, gradient: GradientEngine, lam: float) -> None:
         """Unless the gradient runs along every axis, A^H A must be a multiple of the identity."""
         self._grid, self._axes, self._lam = gradient.grid, gradient.axes, lam

@@ -34,6 +34,7 @@ class Lines(Block):
         signals: Signals,
     ) -> None:
         super().__init__(problem, options, signals, 1)
+        self.algorithm = np.full(len(self), "dynamic program", object)
         self.grid, self.wrap, self.gain, self.rtol = gradient.grid, gradient.wrap, gain, rtol
         self.axis = 1 + max(gradient.axes, key=self.grid.__getitem__)
         self.lam = norm_units(self.system).level(lam, self.exponent)

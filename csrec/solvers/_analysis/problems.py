@@ -24,7 +24,7 @@ from csrec.solvers._base import docstrings
 from csrec.solvers._base.driver import CERTIFICATE, drive
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, image_shape
-from csrec.solvers._convex.state import default_gap
+from csrec.solvers._convex.certificate import default_gap
 
 # This is the default tolerance beyond PICTURE_UNKNOWNS, since a picture looks finished by then.
 _PICTURE_RTOL = 1e-3

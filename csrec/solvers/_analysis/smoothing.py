@@ -48,6 +48,8 @@ def suits(asked: Penalised, lam: float, rtol: float) -> bool:
 class Smoothing:
     """One signal, in single precision, where A^H A is `gain` times the identity."""
 
+    algorithm = "primal-dual"
+
     def __init__(
         self, system: System, gain: float, y: Array, asked: Penalised, lam: float, nonneg: bool
     ) -> None:

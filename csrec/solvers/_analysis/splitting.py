@@ -87,6 +87,8 @@ _RTOL_SAFETY_FACTOR = 0.9
 class Descent:
     """The method on one signal."""
 
+    algorithm = "admm"
+
     def __init__(self, block: "Splitting", j: int, start: Array | None, dtype: DType) -> None:
         system, data, self.nonneg = block.system, block.data, block.problem.nonneg
         self.system, self.energy, work = system, float(block.y_norm[j]) ** 2, system.work
@@ -254,6 +256,10 @@ class Splitting(Block):
             start = None if signals.start is None else signals.start[j : j + 1]
             self.descents[j] = self._begun(j, start if self.y_norm[j] else None)
         self.code[self.y_norm == 0] = OPTIMAL
+
+    @property
+    def algorithm(self) -> Array:  # type: ignore[override]
+        return np.array([descent.algorithm for descent in self.descents], object)
 
     def _begun(self, j: int, start: Array | None) -> Descent | smoothing.Smoothing:
         first, gain = self.asked[0], self.data.multiple_of_identity

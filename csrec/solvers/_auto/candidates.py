@@ -4,17 +4,24 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from csrec._runtime import costs
 from csrec._runtime.types import Array, as_real
 from csrec.operators._matrix.dense import MatrixEngine
 from csrec.solvers._auto.task import Call, Task
+from csrec.solvers._base.problem import SMALL_MATRIX_ENTRIES
 
-# In a trial, candidates are run no further than the differences between them need. Beyond the
-# given number of entries in x an iteration is dear, and none gets more than the given steps.
-_TRIAL_GAP, _LASSO_STEPS, _GREEDY_STEPS, _VAMP_STEPS = 1e-2, 100, 5, 400
-_LONG, _LONG_STEPS = 1 << 15, 30
-# Up to this many measurements, pivoting from zero is the quicker way to a trial's lasso.
-_PIVOTING_ROWS = 128
+# In a trial, candidates run no further than the differences between them need. For the lasso that
+# is this relative gap.
+_TRIAL_GAP = 1e-2
+# It gets at most this many steps, except on a small matrix, where they cost little.
+_MAX_LASSO_STEPS = 100
+# Subspace pursuit starts from the answer at a smaller k, and so needs few.
+_MAX_GREEDY_STEPS = 5
+# Message passing near its limit of recovery takes hundreds.
+_MAX_VAMP_STEPS = 400
+# Beyond this many entries in x a step is dear.
+_LONG_SIGNAL = 1 << 15
+# No candidate then gets more than this many.
+_MAX_STEPS_IF_LONG = 30
 # Ridge regression adds at least this to AᴴA, as the logarithm of a share of its norm.
 _LEAST_LOG_MU = -40.0
 # The winner runs to its end, which for the lasso is this gap.
@@ -64,16 +71,9 @@ def _is_crowded(task: Task, x: Array) -> bool:
 
 def _small_matrix(task: Task) -> Array | None:
     engine = task.problem.engine
-    if isinstance(engine, MatrixEngine) and engine.matrix.size <= costs.WHOLE_CONVEX_ENTRIES:
+    if isinstance(engine, MatrixEngine) and engine.matrix.size <= SMALL_MATRIX_ENTRIES:
         return engine.matrix
     return None
-
-
-def _suits_pivoting(task: Task) -> bool:
-    """Whether the lasso's kernel, which takes no start, is quicker than iterating from one."""
-    problem = task.problem
-    real = problem.y_dtype.kind == "f"
-    return real and problem.m <= _PIVOTING_ROWS and _small_matrix(task) is not None
 
 
 def _ridge(task: Task, A: Array, share: float) -> Array:
@@ -96,13 +96,13 @@ def _ridge(task: Task, A: Array, share: float) -> Array:
 
 def try_out(task: Task, candidate: Candidate, start: Array | None) -> Array:
     """The candidate's x for each signal, as rows, perhaps from a warm start."""
-    most, A = _LONG_STEPS if task.problem.n > _LONG else np.inf, _small_matrix(task)
+    most, A = _MAX_STEPS_IF_LONG if task.problem.n > _LONG_SIGNAL else np.inf, _small_matrix(task)
     if candidate.family == "greedy":
         warm = {} if start is None else {"x0": start.T}
-        call = _greedy(task, candidate.setting, max_iter=_GREEDY_STEPS, **warm)
+        call = _greedy(task, candidate.setting, max_iter=_MAX_GREEDY_STEPS, **warm)
         return task.run(call)._entries.dense()
     if candidate.family == "vamp":
-        call = _vamp(task, candidate.setting, max_iter=min(_VAMP_STEPS, most))
+        call = _vamp(task, candidate.setting, max_iter=min(_MAX_VAMP_STEPS, most))
         x = task.run(call)._entries.dense()
     elif candidate.family == "ridge" and A is not None and not task.problem.nonneg:
         x = _ridge(task, A, candidate.setting)
@@ -111,13 +111,15 @@ def try_out(task: Task, candidate: Candidate, start: Array | None) -> Array:
         penalty = _penalty(task, candidate)
         largest = _largest_lam(task, penalty)[:, None]
         limits: dict[str, Any] = {"rtol": _TRIAL_GAP}
-        if candidate.family == "ridge" or not _suits_pivoting(task):
-            limits |= {"max_iter": min(_LASSO_STEPS, most)}
-            limits |= {} if start is None else {"x0": (start / largest).T}
+        if candidate.family == "ridge" or A is None:
+            limits |= {"max_iter": min(_MAX_LASSO_STEPS, most)}
+        limits |= {} if start is None else {"x0": (start / largest).T}
         call = task.call("lasso", lam=candidate.setting, **penalty, **limits)
         x = task.with_signals(task.problem.y / largest).run(call)._entries.dense() * largest
     if _is_crowded(task, x):
-        x = task.run(_greedy(task, task.k or 1, x0=x.T, max_iter=_GREEDY_STEPS))._entries.dense()
+        x = task.run(
+            _greedy(task, task.k or 1, x0=x.T, max_iter=_MAX_GREEDY_STEPS)
+        )._entries.dense()
     return x
 
 

@@ -72,7 +72,7 @@ def recover(
     >>> getattr(csrec, result.method)(A, y, **result.settings).support
     array([  5,  50, 150])
     """
-    problem = replace(Problem.checked(A, y, nonneg=nonneg, workers=workers), frugal=True)
+    problem = Problem.checked(A, y, nonneg=nonneg, workers=workers)
     k = None if k is None else problem.sparsity(k)
     noise = None if noise is None else checks.number("noise", noise)
     untrusted, y_norms = 0, problem.norms()

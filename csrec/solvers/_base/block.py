@@ -18,8 +18,10 @@ from csrec.solvers._base.rowwise import PerSignal, Rowwise
 from csrec.solvers._base.screening import Screening
 from csrec.solvers._base.system import Residual, System
 
-# Threads share a row of this many bytes, in runs of so many entries.
-_SHARED_BYTES, _LINE = 1 << 20, 64
+# Threads share the work on a row from this size, below which waking them costs more than it saves.
+_MIN_SHARED_BYTES = 1 << 20
+# Their shares are multiples of this many entries, so that no two write to one cache line.
+_SHARE_ENTRIES = 64
 
 
 class Certificate(NamedTuple):
@@ -31,6 +33,13 @@ class Certificate(NamedTuple):
     objective: Array
     gap: Array
     rtol: float
+
+
+class Audit(NamedTuple):
+    """What is true of an x: the norm of its residual, and for a convex solver its certificate."""
+
+    residual_norm: Array
+    certificate: Certificate | None
 
 
 class Block(Rowwise, abc.ABC):
@@ -47,6 +56,8 @@ class Block(Rowwise, abc.ABC):
     ids: PerSignal[Array]
     n_iter: PerSignal[Array]
     code: PerSignal[Array]
+    # For a convex solver, the name of the method that gave each answer.
+    algorithm: PerSignal[Array | None] = None
 
     def __init__(self, problem: Problem, options: Options, signals: Signals, max_iter: int) -> None:
         """`max_iter` is the algorithm's default."""
@@ -77,6 +88,12 @@ class Block(Rowwise, abc.ABC):
     def certify(self, system: System, x: Sparse | Array, residual: Residual) -> Certificate | None:
         """For a convex solver, how near to optimal x is, by products with that system alone."""
         return None
+
+    def audit(self, x: Sparse | Array) -> Audit:
+        """By products with the caller's own operator."""
+        original = self.system.original
+        residual = original.residual(self.y, x)
+        return Audit(residual.norm, self.certify(original, x, residual))
 
     def error_estimate(self) -> Array | None:
         """Of the relative error in each x, from a solver that has one."""
@@ -123,10 +140,10 @@ def mix_shared(*terms: tuple[float, Array], work: Workspace, out: Array | None =
     total = np.empty_like(terms[0][1]) if out is None else out
 
     def part(lines: range, _: Workspace) -> None:
-        some = np.s_[:, _LINE * lines.start : _LINE * lines.stop]
+        some = np.s_[:, _SHARE_ENTRIES * lines.start : _SHARE_ENTRIES * lines.stop]
         mix(*((factor, row[some]) for factor, row in terms), out=total[some])
 
-    share_range(part, -(-total.size // _LINE), work, total.nbytes >= _SHARED_BYTES)
+    share_range(part, -(-total.size // _SHARE_ENTRIES), work, total.nbytes >= _MIN_SHARED_BYTES)
     return total
 
 

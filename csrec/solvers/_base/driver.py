@@ -23,11 +23,13 @@ B = TypeVar("B", bound=Block)
 R = TypeVar("R")
 General: TypeAlias = Callable[[Problem, Options], Recovery]
 
-_MOST_BLOCK_BYTES = 1 << 27
-# A batch is cut at least this finely where it can be, whatever the number of workers.
-_SPREAD = 16
+# No block's state is larger than this, unless one signal's is.
+_MAX_BLOCK_BYTES = 1 << 27
+# A batch is cut into at least this many blocks where it can be, so that workers stay busy. The
+# number must not depend on `workers`, or the bits of the answer would.
+_MIN_BLOCKS = 16
 # What a convex solver reports.
-CERTIFICATE = ("objective", "gap")
+CERTIFICATE = ("objective", "gap", "algorithm")
 
 
 class Part(NamedTuple):
@@ -85,14 +87,15 @@ def drive(
     passes: float,
     state: int = 0,
     reports: Sequence[str] = (),
+    alone: bool = False,
 ) -> Recovery:
     """Run the algorithm that `start` begins on every signal of the problem.
 
     `passes` is a rough count of products with A for each signal, and `state` the scalars that a
     signal holds beyond a few rows of length m and n. `reports` names the optional fields of
-    `Summary` that the solver fills.
+    `Summary` that the solver fills. With `alone`, each signal is a block, unless they are joint.
     """
-    system, blocks = problem.system, _cut(problem, state)
+    system, blocks = problem.system, _cut(problem, state, alone)
     total, unit = (problem.count, "signal") if problem.batch else (None, "it")
 
     with limit_blas(system.threads), bar(options.progress, total, unit) as advance:
@@ -101,7 +104,7 @@ def drive(
         def begin(signals: slice) -> _Exporting:
             with np.errstate(all="ignore"):
                 block = start(problem.load(signals))
-            return Run(block, lambda done: _export(done, done.answer()))
+            return Run(block, lambda done: export(done, done.answer()))
 
         def complete(signals: slice) -> _Exporting:
             run = begin(signals)
@@ -129,7 +132,7 @@ def warn_if_late(result: Recovery) -> None:
         warn(f"{who} reached max_iter={limit} before converging; returning the best iterate")
 
 
-def _export(block: Block, x: Sparse | Array) -> Part:
+def export(block: Block, x: Sparse | Array) -> Part:
     """An iterate of the block, in the caller's units."""
     system, x = block.system, storage.compact(x)
     units = storage.Units(system.scale, system.exponent, block.exponent)
@@ -156,7 +159,7 @@ def _in_lockstep(
     done = 0
     while any(run.block is not None for run in runs):
         each(Run.step)
-        current = [_export(run.block, run.block.iterate()) for run in runs if run.block is not None]
+        current = [export(run.block, run.block.iterate()) for run in runs if run.block is not None]
         try:
             callback(assemble(problem, finished() + current))
         except StopIteration:
@@ -166,7 +169,7 @@ def _in_lockstep(
         advance(done - before if problem.batch else 1)
 
 
-def _cut(problem: Problem, state: int) -> list[slice]:
+def _cut(problem: Problem, state: int, alone: bool) -> list[slice]:
     """Blocks whose sizes depend on the problem alone, and not on the number of workers."""
     m, n = problem.system.shape
     nbytes = (n + 2 * m + state) * problem.dtype.itemsize
@@ -175,8 +178,10 @@ def _cut(problem: Problem, state: int) -> list[slice]:
         return [slice(0, problem.count)]
     for_gemm = costs.GEMM_ROWS if problem.system.engine.has_columns else 1
     least = max(costs.LEAST_BLOCK_BYTES // nbytes, for_gemm)
-    size = max(least, min(costs.BLOCK_BYTES // nbytes, problem.count // _SPREAD))
-    count = -(-problem.count // max(1, min(size, _MOST_BLOCK_BYTES // nbytes)))
+    size = (
+        1 if alone else max(least, min(costs.BLOCK_BYTES // nbytes, problem.count // _MIN_BLOCKS))
+    )
+    count = -(-problem.count // max(1, min(size, _MAX_BLOCK_BYTES // nbytes)))
     edges = [problem.count * i // max(count, 1) for i in range(count + 1)]
     return list(itertools.starmap(slice, itertools.pairwise(edges)))
 
@@ -188,18 +193,24 @@ def concatenate(
     return Recovery(entries, Summary.concatenate([each._summary for each in results]), batch, shape)
 
 
-def completed(problem: Problem, options: Options, parts: list[Part], general: General) -> Recovery:
-    """The result, once `general` has solved the signals that are in none of the parts."""
+def completed(
+    problem: Problem, options: Options, parts: list[Part], general: General, spent: int = 0
+) -> Recovery:
+    """The result, once `general` has solved the signals that are in none of the parts.
+
+    Those have already `spent` so many of their steps.
+    """
     left = np.ones(problem.count, bool)
     for part in parts:
         left[part.ids] = False
-    if not parts:
-        return general(problem, options)
-    if not left.any():
+    if parts and not left.any():
         return assemble(problem, parts)
+    if options.max_iter is not None:
+        options = replace(options, max_iter=options.max_iter - spent)
     x0 = None if problem.x0 is None else problem.x0[left]
     with trying():
-        rest = general(replace(problem, y=problem.y[left], x0=x0), options)
+        rest = general(replace(problem, y=problem.y[left], x0=x0) if parts else problem, options)
+    rest._summary.n_iter[...] += spent
     result = assemble(problem, [*parts, Part(np.flatnonzero(left), rest)])
     warn_if_late(result)
     return result
@@ -207,8 +218,12 @@ def completed(problem: Problem, options: Options, parts: list[Part], general: Ge
 
 def assemble(problem: Problem, parts: Sequence[Part]) -> Recovery:
     """One result, from parts that together hold each signal of the problem once."""
+    return in_order(parts, problem.batch, problem.image_shape)
+
+
+def in_order(parts: Sequence[Part], batch: bool, shape: tuple[int, ...] | None = None) -> Recovery:
     if len(parts) == 1:
         return parts[0].result
-    whole = concatenate([part.result for part in parts], problem.batch, problem.image_shape)
+    whole = concatenate([part.result for part in parts], batch, shape)
     ids = np.concatenate([part.ids for part in parts])
     return whole._take(np.argsort(ids)) if (ids[1:] < ids[:-1]).any() else whole

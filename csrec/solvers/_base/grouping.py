@@ -48,6 +48,14 @@ class Grouping:
         """The atoms of the groups with the most energy."""
         return self._atoms(select.top_k(self.norms(proxy), count, above), len(proxy))
 
+    def members(self, groups: Array) -> Array:
+        """The atoms of these groups, one group after another."""
+        return self._atoms(groups[None], 1)[0, : self.sizes[groups].sum()]
+
+    def norms_of(self, x: Sparse) -> Array:
+        """`norms`, for a sparse block."""
+        return np.asarray(np.sqrt(self._energy(x)[1]))
+
     def members_of(self, x: Sparse) -> Array:
         """Every atom of the groups that the support of x touches."""
         energy = self._energy(Sparse(x.index, np.ones(x.index.shape)))[1]

@@ -23,13 +23,16 @@ from csrec.solvers._base.grouping import Grouping
 from csrec.solvers._base.system import System
 
 # No solver gets by on fewer dense vectors than this.
-_VECTORS = 4
-# Convex solvers write out an operator this small: its rows cost fewer products than iterating
-# would, and methods for explicit matrices do not mind bad conditioning.
-_FEW_ROWS, _FEW_ENTRIES = 256, 1 << 18
-# The residual that counts as a fit by default, relative to y, in (single, double) precision. It is
-# at least this many times the error of an operator that is only an approximation.
-FIT_RTOL, _INEXACT = (1e-5, 1e-10), 5
+_MIN_VECTORS = 4
+# Convex solvers write out an operator with at most this many rows, which cost fewer products than
+# iterating would. The methods for stored matrices also do not mind bad conditioning.
+_MAX_WRITTEN_ROWS = 256
+# A matrix of at most this many entries is cheap to write out or copy, and stays in cache.
+SMALL_MATRIX_ENTRIES = 1 << 18
+# The residual that counts as a fit by default, relative to y, in single and in double precision.
+FIT_RTOL = (1e-5, 1e-10)
+# That is at least this many times the error of an operator that is only an approximation.
+_INEXACT_MARGIN = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,10 +75,6 @@ class Problem:
     x0: Array | None = None
     # The caller's own engine, if `engine` is a matrix that was written out from it.
     own: Engine | None = None
-    # Whether methods that take several copies of a large A are ruled out.
-    frugal: bool = False
-    # Whether the answer is only for a comparison, so that any method will do.
-    trial: bool = False
     # For a solver that treats x as a picture. Every column then gets the same scale.
     image_shape: tuple[int, ...] | None = None
     _systems: memory.Kept = field(default_factory=memory.Kept)
@@ -116,7 +115,7 @@ class Problem:
         dtype = as_real(y_dtype) if real else y_dtype
         if image_shape is not None and x0 is not None:
             x0 = _flattened(checks.as_array("x0", x0), image_shape)
-        memory.require(_VECTORS * (m + n) * y_dtype.itemsize, f"n = {n:,}")
+        memory.require(_MIN_VECTORS * (m + n) * y_dtype.itemsize, f"n = {n:,}")
         own = with_true_adjoint(engine, y_dtype) if engine.has_foreign else engine
         engine, exponent = own.balanced(
             y_dtype, bool(image_shape) or (convex and groups is not None)
@@ -169,7 +168,9 @@ class Problem:
 
     @property
     def fit_rtol(self) -> float:
-        return max(self.by_precision(*FIT_RTOL), _INEXACT * (self.own or self.engine).accuracy)
+        return max(
+            self.by_precision(*FIT_RTOL), _INEXACT_MARGIN * (self.own or self.engine).accuracy
+        )
 
     @property
     def _is_grouped(self) -> bool:
@@ -184,7 +185,7 @@ class Problem:
         if self.dtype != self.y_dtype:
             engine, own = RealView(engine), own and RealView(own)
         grouped = self._is_grouped
-        small = engine.shape[0] <= _FEW_ROWS and self.m * self.n <= _FEW_ENTRIES
+        small = engine.shape[0] <= _MAX_WRITTEN_ROWS and self.m * self.n <= SMALL_MATRIX_ENTRIES
         if self.convex and small and engine.is_matrix and not engine.explicit:
             own = engine if not np.any(exponent) else None
             engine, shift = _as_matrix(engine, self.dtype).balanced(self.dtype, grouped)
@@ -201,13 +202,13 @@ class Problem:
         return system
 
     def of_rows(self, some: Array) -> "Problem":
-        """The same signals, from some of their measurements, for a trial."""
+        """The same signals, from some of their measurements."""
         engine, y = self.engine, self.y[:, some]
-        if isinstance(engine, MatrixEngine) and engine.matrix.size <= costs.WHOLE_CONVEX_ENTRIES:
+        if isinstance(engine, MatrixEngine) and engine.matrix.size <= SMALL_MATRIX_ENTRIES:
             engine = MatrixEngine(engine.matrix[some])
         else:
             engine = Rows(engine, some)
-        return replace(self, engine=engine, y=y, own=None, trial=True, _systems=memory.Kept())
+        return replace(self, engine=engine, y=y, own=None, _systems=memory.Kept())
 
     def in_engine_units(self) -> "Problem":
         """The problem in which `engine` is itself A, so that x cannot overflow."""

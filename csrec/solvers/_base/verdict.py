@@ -1,7 +1,7 @@
-"""The last word on an answer. Whatever a solver believes, what a call reports is worked out here.
+"""The last word on a block's answer. Whatever a solver believes, its report is worked out here.
 
 The residual and the duality gap come from products with the caller's own operator, at the x that is
-returned, and the status follows from them.
+returned, and the status follows from them. `_core/whole/verdict.pxd` does so for whole solves.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from csrec._runtime.types import Array
 from csrec.solvers._base.block import Block
 
 # An x up to this many times as long as y cancels too little for its rounding to matter.
-_HARMLESS = 8
+_HARMLESS_CANCELLATION = 8
 
 
 def misfit(block: Block, x: Sparse | Array, residual_norm: Array) -> Array:
@@ -23,9 +23,9 @@ def misfit(block: Block, x: Sparse | Array, residual_norm: Array) -> Array:
     rounding error is added.
     """
     length = block.pooled(norms(x.value if isinstance(x, Sparse) else x))
-    if not block.system.unit_columns and (length > _HARMLESS * block.y_norm).any():
+    if not block.system.unit_columns and (length > _HARMLESS_CANCELLATION * block.y_norm).any():
         length = block.pooled(_length_of_terms(block, x))
-    excess = np.maximum(length - _HARMLESS * block.y_norm, 0)
+    excess = np.maximum(length - _HARMLESS_CANCELLATION * block.y_norm, 0)
     return np.asarray(block.pooled(residual_norm) + 2 * block.eps * excess)
 
 
@@ -41,15 +41,13 @@ def _length_of_terms(block: Block, x: Sparse | Array) -> Array:
 
 def summarise(block: Block, x: Sparse | Array) -> Summary:
     """What is true of x, in the caller's units."""
-    original = block.system.original
-    residual = original.residual(block.y, x)
-    certificate = block.certify(original, x, residual)
+    norm, certificate = block.audit(x)
     objective = gap = None
     if certificate is None:
-        claim, met = FIT, misfit(block, x, residual.norm) <= block.fit_tolerance()
+        claim, met = FIT, misfit(block, x, norm) <= block.fit_tolerance()
     else:
         objective, gap = certificate.objective, certificate.gap
-        if not original.engine.true_adjoint:  # a dual point then proves nothing
+        if not block.system.original.engine.true_adjoint:  # a dual point then proves nothing
             gap = np.full(len(block), np.inf)
         claim, met = OPTIMAL, gap <= certificate.rtol
     code = block.code.copy()
@@ -58,7 +56,13 @@ def summarise(block: Block, x: Sparse | Array) -> Summary:
         code[~met & (code == claim)] = STATIONARY
         code[code == RUNNING] = STOPPED
     with np.errstate(over="ignore", under="ignore"):
-        norm = np.ldexp(residual.norm, block.exponent)
+        norm = np.ldexp(norm, block.exponent)
     return Summary(
-        norm, block.n_iter.copy(), code, error=block.error_estimate(), objective=objective, gap=gap
+        norm,
+        block.n_iter.copy(),
+        code,
+        error=block.error_estimate(),
+        objective=objective,
+        gap=gap,
+        algorithm=None if block.algorithm is None else block.algorithm.copy(),
     )

@@ -14,15 +14,17 @@ import scipy.sparse
 
 from csrec._runtime.types import Array
 
-_MOST_STEPS = 100
-# On a round cone, an error in direction costs only its square in the gap. These last steps go back
-# to the central path, where that error is as small as the gap itself.
-_CENTRINGS = 3
-# A step goes this share of the way to the boundary. One that is shorter than the second number
-# means that rounding has taken over.
-_REACH, _SHORTEST = 0.99, 1e-3
-# The normal matrix is summed over about this many entries of K at a time.
-_CHUNK = 1 << 18
+# Five times the usual number of steps.
+_MAX_STEPS = 100
+# On a round cone, an error in direction costs only its square in the gap. This many last steps go
+# back to the central path, where that error is as small as the gap itself.
+_CENTRING_STEPS = 3
+# A step goes this share of the way to the boundary.
+_FRACTION_TO_BOUNDARY = 0.99
+# A step that is shorter than this means that rounding has taken over.
+_MIN_STEP_LENGTH = 1e-3
+# The normal matrix is summed over about this many entries of K at a time, which stay in cache.
+_CHUNK_ENTRIES = 1 << 18
 
 
 class ConeProgram(NamedTuple):
@@ -145,7 +147,7 @@ class _Newton:
         matrix = np.diag(program.softness)
 
         def add(columns: Array, factors: Array) -> None:
-            step = max(1, _CHUNK // len(matrix))
+            step = max(1, _CHUNK_ENTRIES // len(matrix))
             for first in range(0, len(factors), step):
                 part = columns[:, first : first + step] * factors[first : first + step]
                 matrix[...] += part @ part.T
@@ -214,8 +216,8 @@ def solve(
     slack[: cones.count] = np.where(slack[: cones.count] > 0, slack[: cones.count], usual / heads)
     # The share of the first residuals that is left.
     infeasible, converged = 1.0, False
-    centrings = _CENTRINGS * (np.bincount(program.labels, minlength=1).max() > 1)
-    for _ in range(_MOST_STEPS):
+    centrings = _CENTRING_STEPS * (np.bincount(program.labels, minlength=1).max() > 1)
+    for _ in range(_MAX_STEPS):
         checkpoint()
         gap, objective = float(v @ slack), float(cost @ v + nu @ (program.softness * nu) / 2)
         converged = converged or (infeasible <= rtol and gap <= rtol * max(objective, rtol * usual))
@@ -235,8 +237,8 @@ def solve(
             target = (1 - newton.length(predictor, 1)) ** 3 * gap / cones.count
             complement += target * axis - cones.product(predictor.scaled_v, predictor.scaled_slack)
         step = newton.step(primal, dual, complement)
-        length = newton.length(step, _REACH)
-        if not (length > _SHORTEST * (infeasible <= 1e-3) and np.isfinite(step.v).all()):
+        length = newton.length(step, _FRACTION_TO_BOUNDARY)
+        if not (length > _MIN_STEP_LENGTH * (infeasible <= 1e-3) and np.isfinite(step.v).all()):
             break
         v, nu, slack = v + length * step.v, nu + length * step.nu, slack + length * step.slack
         infeasible *= 1 - length

@@ -18,39 +18,43 @@ from csrec.solvers._base.problem import Problem
 from csrec.solvers._base.system import System
 from csrec.solvers._convex.penalty import Penalty
 
-# The most rows, which limit its memory. A frugal solve has the second limit.
-_MOST_ROWS, _FRUGAL_ROWS = 2048, 512
-# From this many a factorisation takes long enough to hold up Ctrl-C.
-_SLOW_FROM = 1000
-# A tableau has this many atoms outside the basis for each row, and at least the second number.
-_OUTSIDE, _FEWEST_OUTSIDE = 0.45, 100
-# A later one has twice as many as want to enter, if that is more, up to this many for each row.
-_MOST_OUTSIDE = 1.5
-# It gives up after this many tableaux, and leaves one after this many pivots for each row.
-_MOST_ROUNDS, _PIVOTS_FOR_EACH = 12, 4
+# The tableau and the factors take about 64 m² bytes, which this many rows keep to 256 MiB.
+_MAX_ROWS = 2048
+# From this many rows a factorisation takes long enough to hold up Ctrl-C.
+_INTERRUPTIBLE_ROWS = 1000
+# A tableau has this many atoms outside the basis for each row. More make each pivot dearer, and
+# fewer need more tableaux.
+_NONBASIC_PER_ROW = 0.45
+# It has at least this many, since a small one costs only Python's time.
+_MIN_NONBASIC = 100
+# A later tableau has twice as many as want to enter, if that is more, up to this many for each row.
+_MAX_NONBASIC_PER_ROW = 1.5
+# The primal-dual method goes on if this many tableaux have not settled it.
+_MAX_TABLEAUX = 12
+# A tableau is left after this many pivots for each row.
+_MAX_PIVOTS_PER_ROW = 4
 # One call of the kernel passes over about this many entries, so that Ctrl-C is prompt.
-_SLICE = 1 << 26
+_ENTRIES_PER_CALL = 1 << 26
 # The basis prefers atoms with large values. One that has none counts as this share of the largest.
-_UNUSED = 1e-7
+_UNUSED_MERIT = 1e-7
 # Values are moved from zero by about this share of the largest, so that ties cannot cause a cycle.
-_NUDGE = 1e-12
+_PERTURBATION = 1e-12
 # Where x must be positive, a negative value costs this many times the largest weight.
-_DEAR = 1e3
-# Python's share of a round, in greedy steps.
-_PYTHON_STEPS = 10
+_NEGATIVE_COST = 1e3
 
 
 def price(problem: Problem) -> float:
     """For one signal; infinite if it is too large or not covered."""
     system, (m, n) = problem.system, problem.system.shape
     plain = system.dtype.kind == "f" and problem.grouping is None and system.engine.is_matrix
-    small = m <= (_FRUGAL_ROWS if problem.frugal else _MOST_ROWS)
+    small = m <= _MAX_ROWS
     if not (plain and small and m < n and memory.can_spare(8 * m * m * FLOAT64.itemsize)):
         return np.inf
-    # The factorisation takes 0.7 m³ multiply-adds, and the pivots about half as many.
-    arithmetic = (0.7 * costs.LEVEL3 + 0.35) * m**3 + _PYTHON_STEPS * costs.GREEDY_STEP
+    # The factorisation takes 0.7 m³ multiply-adds, and the pivots about half as many. Python's
+    # share is that of ten greedy steps.
+    arithmetic = (0.7 * costs.LEVEL3 + 0.35) * m**3 + 10 * costs.GREEDY_STEP
     column = m if system.engine.has_columns else system.engine.cost
-    return arithmetic + (1 + _OUTSIDE) * m * column
+    return arithmetic + (1 + _NONBASIC_PER_ROW) * m * column
 
 
 class Vertex(NamedTuple):
@@ -70,7 +74,7 @@ def _solved_among(
     columns = system.columns(atoms[None], system.dtype)[0]
     factors = np.multiply(columns, merit[:, None], dtype=FLOAT64, order="F")
     task = functools.partial(simplex.factorise, factors)
-    order = task() if m < _SLOW_FROM else interruptibly(task, system.work.checkpoint, 1)
+    order = task() if m < _INTERRUPTIBLE_ROWS else interruptibly(task, system.work.checkpoint, 1)
     atoms, merit, first = atoms[order], merit[order], atoms[order[:m]]
     square = np.asfortranarray(factors[:m])
     if not (np.abs(square.diagonal()) > 100 * np.finfo(float).eps * merit[:m]).all():
@@ -83,13 +87,15 @@ def _solved_among(
     np.divide(factors[m:], merit[m:, None], out=tableau[:-1])
     tableau[-1] = solve(solve(y, False, 1), True, 1)
     tableau *= merit[:m]
-    nudge = _NUDGE * np.abs(tableau[-1]).max()
+    nudge = _PERTURBATION * np.abs(tableau[-1]).max()
     sign = np.copysign(1.0, np.where(np.abs(tableau[-1]) > nudge, tableau[-1], hint[first]))
     x = sign * (np.abs(tableau[-1]) + nudge * np.random.default_rng(0).uniform(1, 2, m))
-    prices, pivots = prices[atoms], max(_SLICE // tableau.size, 1)
-    for _ in range(-(-_PIVOTS_FOR_EACH * m // pivots)):
+    prices, pivots = prices[atoms], max(_ENTRIES_PER_CALL // tableau.size, 1)
+    for _ in range(-(-_MAX_PIVOTS_PER_ROW * m // pivots)):
         system.work.checkpoint()
-        if simplex.pivot(tableau, atoms, prices, x, sign, slack, min(pivots, _PIVOTS_FOR_EACH * m)):
+        if simplex.pivot(
+            tableau, atoms, prices, x, sign, slack, min(pivots, _MAX_PIVOTS_PER_ROW * m)
+        ):
             break
     # θ follows from its correlations with the first basis, whose factors are at hand.
     pull = np.where(sign > 0, prices[:m, 0], -prices[:m, 1])
@@ -107,17 +113,19 @@ def cross_over(
     (m, n), weights = system.shape, penalty.weights
     prices = np.stack([weights, weights], axis=1)
     if penalty.positive:
-        prices[:, 1] = _DEAR * weights.max()
+        prices[:, 1] = _NEGATIVE_COST * weights.max()
     found = None
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_TABLEAUX):
         ratio = np.where(weights > 0, penalty.sizes(near.correlation) * penalty.inverse, 1)
         if found is not None and ratio.max() <= 1 + rtol / 2:
             break
         wanting = 0 if found is None else np.count_nonzero(ratio > 1 + rtol / 2)
-        outside = max(min(2 * wanting, _MOST_OUTSIDE * m), _OUTSIDE * m, _FEWEST_OUTSIDE)
+        outside = max(
+            min(2 * wanting, _MAX_NONBASIC_PER_ROW * m), _NONBASIC_PER_ROW * m, _MIN_NONBASIC
+        )
         count = min(m + int(outside), n)
         size = np.abs(near.x) / np.abs(near.x).max(initial=np.finfo(near.x.dtype).tiny)
-        merit = size + _UNUSED * (1 + np.minimum(ratio, 10) ** 4)
+        merit = size + _UNUSED_MERIT * (1 + np.minimum(ratio, 10) ** 4)
         atoms = np.sort(np.argpartition(np.where(size > 0, -np.inf, -ratio), count - 1)[:count])
         found = _solved_among(system, y, atoms, merit[atoms], prices, near.correlation, rtol / 10)
         if found is None or not np.isfinite(found.correlation).all():

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 from numpy.typing import ArrayLike
 
+from csrec._core.convex import certificate
 from csrec._core.linalg import gram_gather, select
 from csrec._results.recovery import Recovery
 from csrec._runtime import checks
@@ -18,38 +19,43 @@ from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
 from csrec.solvers._base.system import Residual
 from csrec.solvers._convex import dantzig_program
-from csrec.solvers._convex.duality import TINY, constrained_gap
-from csrec.solvers._convex.penalty import norm_units, penalty_for
+from csrec.solvers._convex.certificate import TINY, Gap, Goal
+from csrec.solvers._convex.choice import LINEAR_PROGRAMS, PRIMAL_DUAL, Traits, choose
+from csrec.solvers._convex.penalty import penalty_for
 from csrec.solvers._convex.primal_dual import PrimalDual
-from csrec.solvers._convex.state import Measure, Program
 
-# An lam below this fraction of ‖A^H y‖∞ is met to the tolerance of one that large.
+# A lam below this share of ‖A^H y‖∞ is met to the tolerance of one that large.
 _LEAST_LAM = 1e-3
-# The atoms in the first linear program, and in the largest: that takes some seconds.
-_FIRST_SET, _LARGEST_SET = 30, 600
+# The first linear program has this many atoms, and each later one at least as many more.
+_MIN_NEW_ATOMS = 30
+# A program on this many atoms takes some seconds, so beyond it the primal-dual method takes over.
+_MAX_PROGRAM_ATOMS = 600
 
 
 class _Selector(PrimalDual):
     """K = A^H A and b = A^H y, and the set is a box."""
 
-    lam: PerSignal[Array]
     # Violations of the constraint are measured against this.
     yardstick: PerSignal[Array]
     # Marks the atoms of the linear program.
     working: PerSignal[Array]
 
     def __init__(self, problem: Problem, options: Options, lam: float, signals: Signals) -> None:
-        super().__init__(problem, options, penalty_for(problem), signals)
-        self.lam, self.b = norm_units(self.system).level(lam, self.exponent), self.adjoint(self.y)
+        self.first = choose(Traits("box", problem.system.shape, real=problem.dtype.kind == "f"))
+        super().__init__(
+            problem, options, Goal("box", lam, penalty_for(problem)), signals, self.first
+        )
+        self.b = self.adjoint(self.y)
         peak = self.penalty.dual_norm(self.b)
-        self.yardstick = np.maximum(np.maximum(self.lam, _LEAST_LAM * peak), TINY)
-        self.x[peak <= self.lam] = 0
+        self.yardstick = np.maximum(np.maximum(self.level, _LEAST_LAM * peak), TINY)
+        self.x[peak <= self.level] = 0
         self.nu, self.working = np.zeros_like(self.b), self.x != 0
         self.dual = self.nu
         self.look_again()
 
     def advance(self) -> None:
-        if not self.begun and not (self.y.dtype.kind == "f" and self._grow_and_solve()):
+        if not self.begun and not (self.first == LINEAR_PROGRAMS and self._grow_and_solve()):
+            self.credit(np.ones(len(self), bool), PRIMAL_DUAL)
             self.begin(self.b, self.nu, self.system.spectral_norm() ** 2)
         if self.begun:
             super().advance()
@@ -60,15 +66,16 @@ class _Selector(PrimalDual):
         scale, x, nu = self.penalty.weights, np.zeros_like(self.x), np.zeros_like(self.x)
         primal = np.abs(self.b - self.forward(self.x)) / (self.yardstick[:, None] * scale)
         excess = np.maximum(
-            primal - (self.lam / self.yardstick)[:, None], np.abs(self.forward(self.nu)) / scale - 1
+            primal - (self.level / self.yardstick)[:, None],
+            np.abs(self.forward(self.nu)) / scale - 1,
         )
         for b, working in enumerate(self.working):
             self.system.work.checkpoint()
-            count = max(_FIRST_SET, int(working.sum()) // 3)
+            count = max(_MIN_NEW_ATOMS, int(working.sum()) // 3)
             new = select.top_k(np.where(working, 0, excess[b])[None], count, None, True)
             working[new[new >= 0]] = True
             index = np.flatnonzero(working)
-            if len(index) > _LARGEST_SET or (new.max() < 0 and self.n_iter[b] > 1):
+            if len(index) > _MAX_PROGRAM_ATOMS or (new.max() < 0 and self.n_iter[b] > 1):
                 return False
             if index.size:
                 G = LeastSquares(self.system).gram(index[None], self.y.dtype)[0].copy()
@@ -78,7 +85,7 @@ class _Selector(PrimalDual):
                     G,
                     self.b[b, index],
                     scale[index],
-                    self.lam[b] * scale[index],
+                    self.level[b] * scale[index],
                 )
                 if (solved := interruptibly(task, self.system.work.checkpoint)) is None:
                     return False
@@ -94,34 +101,29 @@ class _Selector(PrimalDual):
         return self.system.normal(nu)
 
     def constrain(self, nu: Array, pace: Array) -> Array:
-        return self.penalty.shrink(nu, pace * self.lam)
+        return self.penalty.shrink(nu, pace * self.level)
 
     def step_price(self) -> float:
         return 2 * super().step_price()
 
     def _gap(self, x: Array, nu: Array, b: Array) -> Array:
-        value = self.inner(b, nu) - self.lam * self.penalty.norm(nu)
+        value = self.inner(b, nu) - self.level * self.penalty.norm(nu)
         peak = np.maximum(self.penalty.dual_norm(self.forward(nu)), 1)
-        return constrained_gap(self.penalty.norm(x), value, peak)
+        return certificate.constrained(self.penalty.norm(x), peak, value)
 
     def _violation(self, residual: Array) -> Array:
         return np.asarray(
-            (self.penalty.dual_norm(self.adjoint(residual)) - self.lam) / self.yardstick
+            (self.penalty.dual_norm(self.adjoint(residual)) - self.level) / self.yardstick
         )
 
     def look_again(self) -> None:
         violation = self._violation(self.residual_of(self.x))
         self.verdict(np.maximum(self._gap(self.x, self.nu, self.b), violation), self.nu)
 
-    def measure(self, x: Array, residual: Residual, dual: Array) -> Measure:
-        objective = norm_units(self.system).for_caller(self.penalty.norm(x), self.exponent)
-        gap = self._gap(x, dual, self.adjoint(self.y))
-        return Measure(
-            objective, np.where(self._violation(residual.rows) <= self.rtol, gap, np.inf)
-        )
-
-    def program(self) -> Program:
-        return Program("box", self.lam)
+    def measure(self, x: Array, residual: Residual, theta: Array) -> Gap:
+        feasible = self._violation(residual.rows) <= self.rtol
+        gap = self._gap(x, theta, self.adjoint(self.y))
+        return Gap(self.penalty.norm(x), np.where(feasible, gap, np.inf))
 
 
 @docstrings.convex_solver

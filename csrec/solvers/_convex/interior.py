@@ -5,7 +5,7 @@ conditioning of A appears only as a scaling of the rows, which the method does n
 """
 
 from collections.abc import Iterator
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -15,22 +15,19 @@ from csrec._runtime.types import Array
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._base.subset import Subset, nonnegative_fit
 from csrec.solvers._convex import cones
+from csrec.solvers._convex.choice import Kind
 from csrec.solvers._convex.penalty import Penalty
 
-# What keeps x from being zero: ½‖r‖² over lam, ‖r‖ ≤ sigma, or ‖A^H r‖∞ ≤ lam.
-Kind: TypeAlias = Literal["lasso", "ball", "box"]
-
-# The most entries in A and in the matrix of a program, and the highest price: some ten seconds.
-_MOST_ENTRIES, _HIGHEST_PRICE = 1 << 23, 1e11
-# The most entries in A where its copies must stay small.
-_FRUGAL = 1 << 18
-# The usual number of steps, and Python's share of each, counted in greedy steps.
-_STEPS, _PYTHON_STEPS = 20, 12
-# The program's gap is this share of the caller's tolerance, which leaves room for rounding x, and
-# lies between the other two numbers.
-_GAP_SHARE, _LEAST_GAP, _MOST_GAP = 1e-3, 1e-13, 1e-9
-# Rounding moves x only along directions whose singular value is above this.
-_FIRM = 1e-4
+# A and the matrix of a program have at most this many entries, since there are several copies.
+_MAX_ENTRIES = 1 << 23
+# A solve may have at most this price, which is some ten seconds.
+_MAX_PRICE = 1e11
+# The method takes about this many steps, whatever the conditioning.
+_USUAL_STEPS = 20
+# Python's share of each step, as a price.
+_STEP_OVERHEAD = 12 * costs.GREEDY_STEP
+# Rounding x moves it only along directions whose singular value is above this.
+_MIN_SINGULAR_VALUE = 1e-4
 
 
 def price(problem: Problem, kind: Kind) -> float:
@@ -40,13 +37,15 @@ def price(problem: Problem, kind: Kind) -> float:
     rows, columns = min(m, n) * copies, n * copies
     if kind == "box":
         rows, columns = columns + n, 2 * columns + n
-    if (problem.nonneg and problem.grouping is not None) or (problem.frugal and m * n > _FRUGAL):
+    if problem.nonneg and problem.grouping is not None:
         return np.inf
-    if not system.engine.is_matrix or max(m * n, rows * columns) > _MOST_ENTRIES:
+    if not system.engine.is_matrix or max(m * n, rows * columns) > _MAX_ENTRIES:
         return np.inf
-    step = costs.LEVEL3 * rows**2 * (columns / 2 + rows / 6) + _PYTHON_STEPS * costs.GREEDY_STEP
-    total = _STEPS * step + m * system.engine.cost * (not system.engine.explicit) / problem.count
-    return total if total <= _HIGHEST_PRICE else np.inf
+    step = costs.LEVEL3 * rows**2 * (columns / 2 + rows / 6) + _STEP_OVERHEAD
+    total = (
+        _USUAL_STEPS * step + m * system.engine.cost * (not system.engine.explicit) / problem.count
+    )
+    return total if total <= _MAX_PRICE else np.inf
 
 
 class Candidate(NamedTuple):
@@ -68,7 +67,7 @@ class _Rows(NamedTuple):
 class Factorised:
     """A system and a penalty, written out in double precision."""
 
-    def __init__(self, problem: Problem, penalty: Penalty, unpenalised: bool) -> None:
+    def __init__(self, problem: Problem, penalty: Penalty) -> None:
         system, grouping, n = problem.system, problem.grouping, problem.n
         self.positive, self.checkpoint = penalty.positive, lambda: system.work.checkpoint()
         self.eps = float(np.finfo(system.dtype).eps)
@@ -79,7 +78,7 @@ class Factorised:
         self.lengths = np.sqrt(np.where(energy > 0, energy, 1))[labels]
         A /= self.lengths
         weights = penalty.per_entry(penalty.weights) / self.lengths
-        free = np.ones(n, bool) if unpenalised else np.isin(np.arange(n), penalty.free)
+        free = np.isin(np.arange(n), penalty.free)
         weights[free] = 0
         # Atoms that cost nothing and have no sign are projected out, and fitted at the end.
         self.A, self.free = A, np.flatnonzero(free & (not self.positive))
@@ -128,9 +127,8 @@ class Factorised:
         _, strengths, mixing = np.linalg.svd(coordinates, full_matrices=False)
         mixing = mixing[strengths > self.eps * strengths[0]] if len(y) > 1 else np.eye(1)
         rows = _Rows(s, self.Vh[needed], coordinates @ mixing.conj().T / s[:, None])
-        solved = self._solve(
-            kind, level, rows, float(np.clip(_GAP_SHARE * rtol, _LEAST_GAP, _MOST_GAP))
-        )
+        # The program's gap leaves room for rounding x, within what double precision can reach.
+        solved = self._solve(kind, level, rows, float(np.clip(1e-3 * rtol, 1e-13, 1e-9)))
         z, dual = solved.z @ mixing, solved.nu @ mixing
         if kind == "box":
             dual = self._in_solver_units(dual)
@@ -202,7 +200,7 @@ class Factorised:
                 fit = Subset(kept, part, target, self.eps)
                 fit = fit.without_spare_atoms(30 * self.eps * float(np.linalg.norm(target)))
                 yield on(fit.atoms, fit.values)
-            inverse = np.linalg.pinv(part, _FIRM)
+            inverse = np.linalg.pinv(part, _MIN_SINGULAR_VALUE)
             values = z[kept] + inverse @ (image - part @ z[kept])
             if radius:
                 residual = target - part @ values

@@ -12,28 +12,32 @@ from csrec._runtime.types import Array
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
-from csrec.solvers._base.system import Residual
 from csrec.solvers._base.tracking import Best
 from csrec.solvers._convex import crossover, interior
-from csrec.solvers._convex.duality import ball_gap, direction_near, dust_in_norm, measure_in_ball
-from csrec.solvers._convex.penalty import Penalty
+from csrec.solvers._convex.certificate import Goal
+from csrec.solvers._convex.choice import GREEDY_FIT, PRIMAL_DUAL, SIMPLEX
 from csrec.solvers._convex.primal_dual import PrimalDual
-from csrec.solvers._convex.state import Measure, Program
 from csrec.solvers._convex.whitening import Whitening, whitening_of
 from csrec.solvers._greedy.unknown_sparsity import exact_fits
 
-# A certificate pins the atoms that violate it at this fraction of their bound, this many times.
-_PINNED, _ROUNDS = 0.8, 6
-# The primal-dual iterate is first rounded to an exact fit at this gap, and then each time the
-# gap has fallen by this factor.
-_FIRST_ROUNDING, _NEXT_ROUNDING = 1e-2, 0.3
-# The whitened copy in single precision serves down to this gap, for at most so many steps.
-_ROUGH_GAP, _ROUGH_STEPS = 3e-5, 1000
+# The search for a dual certificate pins the atoms that exceed this share of their bound at it.
+_PINNED_SHARE = 0.8
+# It does so at most this many times, since each takes a product and a least-squares solve.
+_MAX_PINNINGS = 6
+# The primal-dual iterate is first rounded to an exact fit at this gap.
+_FIRST_ROUNDING_GAP = 1e-2
+# That is tried again each time that the gap has fallen by this factor.
+_ROUNDING_FACTOR = 0.3
+# The whitened copy in single precision serves down to this gap, where its rounding begins to show.
+_SINGLE_PRECISION_GAP = 3e-5
+# It serves for at most this many steps, in case the rounding shows sooner.
+_MAX_SINGLE_PRECISION_STEPS = 1000
 # The simplex method takes over from this gap on, once the steps have cost as much as it will.
-_CROSSING = 1e-2
-# That is for a support of more than this share of the rows, which is not worth rounding. Among the
-# ties of a sparser one the method is slow, and it waits this many times as long.
-_FULL, _LATER = 0.8, 12
+_CROSSOVER_GAP = 1e-2
+# That is for a support of more than this share of the rows, which is not worth rounding.
+_FULL_SUPPORT = 0.8
+# Among the ties of a sparser support that method is slow, so it waits this many times as long.
+_SPARSE_CROSSOVER_DELAY = 12
 
 
 class _Candidate(NamedTuple):
@@ -45,7 +49,6 @@ class _Candidate(NamedTuple):
 class Noiseless(PrimalDual):
     """Tries to certify a greedy fit, and otherwise iterates from it."""
 
-    sigma: PerSignal[Array]
     # Residuals are measured against this, and must come within rtol of it.
     yardstick: PerSignal[Array]
     # The gap at which the iterate is next rounded to an exact fit.
@@ -55,14 +58,11 @@ class Noiseless(PrimalDual):
     whitening: Whitening
     rounded_atoms: Array | None = None
 
-    def __init__(
-        self, problem: Problem, options: Options, penalty: Penalty, sigma: float, signals: Signals
-    ) -> None:
-        """A `sigma` that is not zero must be too small to matter to the gap."""
-        super().__init__(problem, options, penalty, signals)
-        self.sigma = self.in_units(sigma)
-        self.yardstick = self.sigma / self.rtol if sigma else self.y_norm
-        self.round_at = np.full(len(self), _FIRST_ROUNDING)
+    def __init__(self, problem: Problem, options: Options, goal: Goal, signals: Signals) -> None:
+        """A sigma that is not zero must be too small to matter to the gap."""
+        super().__init__(problem, options, goal, signals, PRIMAL_DUAL)
+        self.yardstick = self.level / self.rtol if goal.level else self.y_norm
+        self.round_at = np.full(len(self), _FIRST_ROUNDING_GAP)
         self.crossing_price = crossover.price(problem)
         self.may_cross = np.full(len(self), self.crossing_price < np.inf)
         self.best.x, self.code[self.y_norm == 0] = np.zeros_like(self.x), OPTIMAL
@@ -88,14 +88,14 @@ class Noiseless(PrimalDual):
         if self.n_iter[0] == 1:
             return self._shortcut()
         if not self.begun:
-            system, frugal = self.system, self.problem.frugal
-            self.whitening = system.shared(
-                ("whitening", frugal), lambda: whitening_of(system, frugal)
-            )
+            self.whitening = self.system.shared("whitening", lambda: whitening_of(self.system))
             self.rounded_atoms = self.whitening.atoms
             b = self.whitening.apply(self.y)
             self.begin(b, np.zeros_like(b), self.whitening.norm)
-        if self.best.merit.min() < _ROUGH_GAP or self.n_iter[0] > _ROUGH_STEPS:
+        if (
+            self.best.merit.min() < _SINGLE_PRECISION_GAP
+            or self.n_iter[0] > _MAX_SINGLE_PRECISION_STEPS
+        ):
             self.rounded_atoms = None
         return super().advance()
 
@@ -104,22 +104,14 @@ class Noiseless(PrimalDual):
 
     def _gap(self, x: Array, theta: Array, correlation: Array) -> Array:
         """The relative duality gap of x, by the best multiple of θ that is feasible."""
-        size = self.penalty.norm(x)
-        direction = direction_near(self, theta, correlation, x, self.penalty.free)
-        return np.where(size <= dust_in_norm(self), 0, ball_gap(self, size, direction, self.sigma))
-
-    def measure(self, x: Array, residual: Residual, dual: Array) -> Measure:
-        return measure_in_ball(self, x, residual, dual, self.sigma, self.rtol * self.yardstick)
-
-    def program(self) -> Program:
-        return Program("ball", self.sigma)
+        return self.ball_gap(x, self.direction_near(theta, correlation, x)).gap
 
     def improved(self, found: interior.Candidate) -> interior.Candidate:
         """On an ill-conditioned A the method's θ is so long that its rounding spoils the proof."""
         x, theta = (each.astype(self.y.dtype, order="C") for each in (found.x, found.dual))
         if (known := self._gap(x, theta, self.adjoint(theta)))[0] <= self.aim:
             return found
-        shortest = self._certify(x, np.zeros_like(theta), _ROUNDS)
+        shortest = self._certify(x, np.zeros_like(theta), _MAX_PINNINGS)
         return found._replace(dual=shortest.theta) if shortest.gap[0] < known[0] else found
 
     def _shortcut(self) -> None:
@@ -133,8 +125,9 @@ class Noiseless(PrimalDual):
         gap[~hopeful], theta = np.maximum(gap[~hopeful], 1), np.zeros_like(self.y)
         if hopeful.any():
             part = self[hopeful]
-            certified = part._certify(part.x, np.zeros_like(part.y), _ROUNDS)
+            certified = part._certify(part.x, np.zeros_like(part.y), _MAX_PINNINGS)
             gap[hopeful], theta[hopeful] = np.maximum(gap[hopeful], certified.gap), certified.theta
+        self.credit(fits.found & (gap <= self.aim), GREEDY_FIT)
         self.verdict(gap, theta)
 
     def _certify(self, x: Array, theta: Array, rounds: int) -> _Candidate:
@@ -157,8 +150,8 @@ class Noiseless(PrimalDual):
             if (best.merit <= self.aim).all():
                 break
             sizes = self.penalty.sizes(correlation)
-            late = ~pinned & (sizes > _PINNED * weights)
-            wanted[late] = correlation[late] * (_PINNED * weights / sizes)[late]
+            late = ~pinned & (sizes > _PINNED_SHARE * weights)
+            wanted[late] = correlation[late] * (_PINNED_SHARE * weights / sizes)[late]
             pinned |= late
         return _Candidate(x, best.x, best.merit)
 
@@ -170,7 +163,7 @@ class Noiseless(PrimalDual):
         residual = self.system.residual(self.y, Sparse.from_dense(x) if few else x).rows
         misfit, correlation = self.length(residual) / self.yardstick, self.backward(self.nu)
         gap = np.maximum(self._gap(x, theta, correlation), misfit)
-        full = np.count_nonzero(x, axis=1) > _FULL * self.system.shape[0]
+        full = np.count_nonzero(x, axis=1) > _FULL_SUPPORT * self.system.shape[0]
         due = gap <= np.maximum(np.where(full & self.may_cross, 0, self.round_at), self.aim)
         if due.any() and self.rounded_atoms is not None:  # a proof needs the true products
             correlation = self.adjoint(theta)
@@ -181,17 +174,18 @@ class Noiseless(PrimalDual):
             x[chosen], theta[chosen], gap[chosen] = (each[proved] for each in exact)
 
         if (signals := np.flatnonzero(due)).size:
-            self.round_at = np.where(due, _NEXT_ROUNDING * gap, self.round_at)
+            self.round_at = np.where(due, _ROUNDING_FACTOR * gap, self.round_at)
             adopt(signals, self[due]._rounded(residual[due], theta[due], correlation[due]))
         elif self.n_iter[0] % 100 == 0:
             self._give_up_if_infeasible(residual, misfit)
         if self.spent >= self.crossing_price:
-            ready = full | (self.spent >= _LATER * self.crossing_price)
-            due = self.may_cross & ready & (self.aim < gap) & (gap <= _CROSSING)
+            ready = full | (self.spent >= _SPARSE_CROSSOVER_DELAY * self.crossing_price)
+            due = self.may_cross & ready & (self.aim < gap) & (gap <= _CROSSOVER_GAP)
             self.may_cross = self.may_cross & ~due
             for signal in np.flatnonzero(due):
                 one = np.arange(len(self)) == signal
                 adopt(np.flatnonzero(one), self[one]._crossed(theta[one], correlation[one]))
+                self.credit(one & (gap <= self.aim), SIMPLEX)
         self.verdict(gap, theta, x)
 
     def _crossed(self, theta: Array, correlation: Array) -> _Candidate:

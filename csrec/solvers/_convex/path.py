@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,17 +14,29 @@ from csrec._runtime.progress import bar, trying
 from csrec._runtime.threads import limit_blas
 from csrec._runtime.types import Array, Matrix
 from csrec.solvers._base import docstrings, whole
-from csrec.solvers._base.driver import concatenate, warn_if_late
+from csrec.solvers._base.driver import Run, concatenate, export, in_order, warn_if_late
 from csrec.solvers._base.options import Options
-from csrec.solvers._base.problem import Problem
-from csrec.solvers._convex import recipes, working_sets
-from csrec.solvers._convex.lasso import solve_lasso
+from csrec.solvers._base.problem import Problem, Signals
+from csrec.solvers._convex.certificate import Goal
+from csrec.solvers._convex.choice import PIVOTING, WORKING_SETS, choose
+from csrec.solvers._convex.held import WorkingSet
 from csrec.solvers._convex.penalty import Penalty, norm_units, penalty_for
+from csrec.solvers._convex.solve import recipe_of, solve, traits_of, without_idle_groups
+from csrec.solvers._convex.working_sets import WorkingSets, whole_set
 
-# By default there are this many lams, down to this share of the first.
-_COUNT, _LAST_SHARE = 100, 0.01
-# The first is raised by so many units of rounding, so that it surely gives zero.
-_MARGIN = 32
+# The default number of lams, as in glmnet and scikit-learn.
+_DEFAULT_COUNT = 100
+# The last of them is this share of the first.
+_DEFAULT_LAST_SHARE = 0.01
+# The first is raised by this many units of rounding, so that it surely gives zero.
+_FIRST_LAM_MARGIN = 32
+# The lams down to this share of the first of them share a working set, and the products that check
+# it. Over a wider range, too many atoms would join that the screen did not foresee.
+_STRETCH_SHARE = 0.5
+# The residuals and correlations of such a stretch have at most this many entries.
+_MAX_STRETCH_ENTRIES = 1 << 21
+# A path takes about this many rounds, unless every atom is held from the start.
+_USUAL_ROUNDS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,31 +93,55 @@ def _default_lams(problem: Problem, options: Options, penalty: Penalty) -> Array
     system, signals = problem.system, problem.load(slice(0, 1))
     residual = signals.y
     if penalty.free.size:
-        x = solve_lasso(problem, options, penalty, float(np.finfo(float).max)).x
+        only_free = np.where(penalty.inverse > 0, np.finfo(float).max, 0)
+        x = solve(problem, options, "lasso", 1.0, only_free).x
         start = replace(problem, x0=x.reshape(1, -1)).load(slice(0, 1)).start
         assert start is not None
         residual = system.residual(signals.y, start).rows
     peak = penalty.dual_norm(system.backward(residual, np.empty((1, problem.n), problem.dtype)))
     units = norm_units(system)
     first = np.ldexp(peak / units.unit, signals.exponent - units.exponent)[0]
-    first *= 1 + _MARGIN * float(np.finfo(problem.dtype).eps)
-    return np.asarray((first or 1) * np.geomspace(1, _LAST_SHARE, _COUNT))
+    first *= 1 + _FIRST_LAM_MARGIN * float(np.finfo(problem.dtype).eps)
+    return np.asarray((first or 1) * np.geomspace(1, _DEFAULT_LAST_SHARE, _DEFAULT_COUNT))
 
 
-def _stretches(
+def _by_working_sets(
     problem: Problem, options: Options, penalty: Penalty, lams: Array
 ) -> Iterator[Recovery]:
-    """The answers, a few at a time."""
-    quick, done = working_sets.applies(problem, options, penalty), 0
-    descent = working_sets.Descent(problem, options, penalty, 0) if quick else None
-    found = None
-    while done < len(lams):
-        before, found = found, None if descent is None else descent.advance(lams[done:])
-        if found is None:
-            warm = problem if before is None else replace(problem, x0=before._entries.dense()[-1:])
-            found = solve_lasso(warm, options, penalty, float(lams[done]))
-        done += len(found._summary.norm)
-        yield found
+    """A stretch of positive lams at a time, as the rows of one block."""
+    held = whole_set(problem, penalty, _USUAL_ROUNDS)
+    share, held = 0 if held else _STRETCH_SHARE, held or WorkingSet(problem, penalty)
+    one, most = problem.load(slice(0, 1)), max(_MAX_STRETCH_ENTRIES // (problem.m + problem.n), 1)
+    point = None
+    while len(lams):
+        count = min(int(np.count_nonzero(lams >= share * lams[0])), most)
+        rows = Signals(*(each.repeat(count, axis=0) for each in (one.y, one.exponent, one.norm)))
+        with np.errstate(all="ignore"):
+            goal = Goal("lasso", lams[:count], penalty)
+            block = WorkingSets(problem, options, goal, rows, held, point, is_path=True)
+        finished = Run(block, lambda done: done).complete()
+        yield in_order([export(done, done.answer()) for done in finished], True)
+        # The working set may have changed since the other lams left it.
+        point, lams = finished[-1].point[np.array([-1])], lams[count:]
+
+
+def _answers(
+    problem: Problem, options: Options, penalty: Penalty, weights: Any, lams: Array
+) -> Iterator[Recovery]:
+    """A few at a time."""
+    traits, before = traits_of(problem, options, "lasso", 1.0), None
+    if choose(traits) == PIVOTING:
+        recipe = recipe_of(problem, options, "lasso", 1.0, weights, np.ascontiguousarray(lams))
+        if at_once := whole.along_path(problem, recipe, len(lams)):
+            yield at_once
+            return
+    if choose(traits._replace(dense=False)) == WORKING_SETS:
+        for before in _by_working_sets(problem, options, penalty, lams[lams > 0]):
+            yield before
+        lams = lams[lams == 0]
+    for lam in lams.tolist():
+        warm = problem if before is None else replace(problem, x0=before._entries.dense()[-1:])
+        yield (before := solve(warm, options, "lasso", lam, weights))
 
 
 @docstrings.returning("LassoPath\n    The answer at each lam.")
@@ -146,14 +183,13 @@ def lasso_path(
     problem = Problem.checked(A, y, nonneg=nonneg, groups=groups, workers=workers, convex=True)
     if problem.batch:
         raise ValueError(f"y must be one signal, of shape ({problem.m},), got {problem.y.T.shape}")
+    problem, weights = without_idle_groups(problem, None, weights)
     options, penalty = Options(rtol, max_iter=max_iter), penalty_for(problem, weights)
     with limit_blas(problem.system.threads), trying():
         lams = _default_lams(problem, options, penalty) if lams is None else _checked_lams(lams)
-        given = {"weights": weights, "rtol": rtol, "max_iter": max_iter, "nonneg": nonneg}
-        recipe = None if problem.grouping else recipes.for_path(problem.engine.shape, lams, **given)
-        at_once, parts = whole.along_path(problem, options, recipe, len(lams)), []
+        parts = []
         with bar(progress, len(lams), "lam") as advance:
-            for part in [at_once] if at_once else _stretches(problem, options, penalty, lams):
+            for part in _answers(problem, options, penalty, weights, lams):
                 parts.append(part)
                 advance(len(part._summary.norm))
     problem.system.release()

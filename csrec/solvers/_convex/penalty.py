@@ -1,7 +1,8 @@
 """The norms that convex solvers minimise.
 
-A solver uses one only through the methods of `Penalty`. A penalty knows nothing of A: it acts on
-rows of any length, whether those are x or some transform of it.
+A penalty knows nothing of A: it acts on rows of any length, whether those are x or some transform
+of it. First-order methods need only its norm, its dual norm and its proximal map. The others also
+read its weights, its free entries and whether it is positive.
 """
 
 import abc
@@ -11,6 +12,7 @@ import numpy as np
 
 from csrec._core.convex import proximal
 from csrec._runtime import checks
+from csrec._runtime.sparse import Sparse
 from csrec._runtime.types import Array
 from csrec.solvers._base.grouping import Grouping
 from csrec.solvers._base.problem import Problem
@@ -55,8 +57,16 @@ class Penalty(abc.ABC):
         both = proximal.survey(self._terms(x), self.weights, self.inverse, self.positive)
         return [each if len(each) == len(x) else each.repeat(len(x)) for each in both]
 
-    def norm(self, x: Array) -> Array:
-        return self._survey(x)[0]
+    @abc.abstractmethod
+    def _sparse_norm(self, x: Sparse) -> Array: ...
+
+    def norm(self, x: Sparse | Array) -> Array:
+        return self._sparse_norm(x) if isinstance(x, Sparse) else self._survey(x)[0]
+
+    def term_sizes(self, x: Array) -> Array:
+        """A row for each signal, or one for all joint ones."""
+        terms = self._terms(x)
+        return np.maximum(terms, 0) if self.positive else np.abs(terms)
 
     def dual_norm(self, correlation: Array) -> Array:
         """The largest correlation relative to its weight, over the terms that have one."""
@@ -83,6 +93,9 @@ class EntryNorm(Penalty):
     def _terms(self, x: Array) -> Array:
         return x
 
+    def _sparse_norm(self, x: Sparse) -> Array:
+        return np.asarray((self.sizes(x.value) * self.weights[x.index]).sum(axis=1))
+
 
 class GroupNorm(Penalty):
     """The weighted sum of the ℓ2 norms of groups."""
@@ -106,6 +119,9 @@ class GroupNorm(Penalty):
 
     def _terms(self, x: Array) -> Array:
         return self._grouping.norms(x)
+
+    def _sparse_norm(self, x: Sparse) -> Array:
+        return np.broadcast_to(self._grouping.norms_of(x) @ self.weights, len(x.index))
 
 
 class NormUnits(NamedTuple):
@@ -145,13 +161,14 @@ def norm_units(system: System) -> NormUnits:
     return system.kept.get_or_build("norm units", work_out)
 
 
-def penalty_for(problem: Problem, weights: Any = None) -> Penalty:
-    """The norm of x that the caller asked for, in the solver's units."""
+def penalty_for(problem: Problem, weights: Any = None, free: bool = False) -> Penalty:
+    """The norm of x that the caller asked for, in the solver's units; or zero, if x is `free`."""
     scale, grouping = norm_units(problem.system).weights.copy(), problem.grouping
     if grouping is not None:  # the atoms of a group share one scale
         scale = np.bincount(grouping.labels, scale) / grouping.sizes
     if weights is not None:
         scale = scale * checked_weights(weights, len(scale))
+    scale *= not free
     return EntryNorm(scale, problem.nonneg) if grouping is None else GroupNorm(scale, grouping)
 
 

@@ -10,15 +10,22 @@ import numpy as np
 from csrec._runtime.types import Array
 from csrec.solvers._base.block import mix
 from csrec.solvers._base.rowwise import PerSignal, Rowwise
-from csrec.solvers._convex.state import ConvexState
+from csrec.solvers._convex.state import DenseState
 
+# A verdict costs about two steps, so there is one for this many.
 _JUDGE_EVERY = 10
-# Restart when the fixed-point error has fallen to the first fraction, or to the second and then
-# risen, or when the epoch is the third fraction of all iterations so far.
-_SUFFICIENT, _NECESSARY, _LONGEST = 0.2, 0.8, 0.36
-# The gap falls only from restart to restart. Rounding is blamed for a standstill soon if the gap
-# is within this many units of it, and otherwise after this many verdicts and half of the run.
-_NEAR_ROUNDING, _PATIENCE = 30, 100
+# The restart rules and their values are those of PDLP. It restarts when the fixed-point error has
+# fallen to this share of what it was at the last restart.
+_SUFFICIENT_DECAY = 0.2
+# It also restarts when the error has fallen to this share and then risen.
+_NECESSARY_DECAY = 0.8
+# And it restarts when the steps since the last restart are this share of all so far.
+_LONGEST_EPOCH = 0.36
+# The gap falls only from restart to restart. A few stalls are put down to rounding if the gap is
+# within this many units of it.
+_NEAR_ROUNDING = 30
+# Otherwise it takes this many stalled verdicts, and half of the run.
+_MAX_STALLED_VERDICTS = 100
 
 
 class _Pair(Rowwise):
@@ -34,7 +41,7 @@ class _Pair(Rowwise):
         return _Pair(np.where(rows[:, None], x, self.x), np.where(rows[:, None], nu, self.nu))
 
 
-class PrimalDual(ConvexState):
+class PrimalDual(DenseState):
     """min penalty(x), subject to b − Kx lying in a set.
 
     `x` and its multiplier `nu` are PDHG's step from the `carried` pair, which Halpern's rule pulls
@@ -97,8 +104,10 @@ class PrimalDual(ConvexState):
                 self.look_again()
 
     def _restart(self, error: Array) -> None:
-        again = (error <= _SUFFICIENT * self.first_error) | (self.epoch >= _LONGEST * self.n_iter)
-        again |= (error <= _NECESSARY * self.first_error) & (error > self.last_error)
+        again = (error <= _SUFFICIENT_DECAY * self.first_error) | (
+            self.epoch >= _LONGEST_EPOCH * self.n_iter
+        )
+        again |= (error <= _NECESSARY_DECAY * self.first_error) & (error > self.last_error)
         self.last_error = np.where(again, np.inf, error)
         if not again.any():
             return
@@ -114,5 +123,7 @@ class PrimalDual(ConvexState):
         """`gap` is the larger of the relative duality gap and the relative infeasibility."""
         least, stalls = self.best.merit, self.stalls.count
         rounded = (least < _NEAR_ROUNDING * self.eps) & (stalls > 5)
-        long = (stalls > _PATIENCE) & (stalls * _JUDGE_EVERY > self.n_iter / 2)
-        self.judge(gap, gap, rounded | (long & (least < self.eps**0.4)), dual, x)
+        long = (stalls > _MAX_STALLED_VERDICTS) & (stalls * _JUDGE_EVERY > self.n_iter / 2)
+        self.judge(
+            gap, gap, rounded | (long & (least < self.eps**0.4)), dual, self.x if x is None else x
+        )

@@ -16,11 +16,11 @@ from csrec.solvers._base.system import System
 # A stored matrix with entries in this range is whitened once and rounded to single precision.
 _ROUNDED_ENTRIES = range(1 << 16, (1 << 23) + 1)
 # Cholesky's method serves while the condition number of A A^H, times the rounding, is under this.
-_DOUBT = 2e-3
+_MAX_WHITENING_ERROR = 2e-3
 # It holds up Ctrl-C, so it may take at most this many multiply-adds.
-_MOST_WORK = 1 << 33
-# The other way goes in pieces of so many.
-_SLICE = 1 << 31
+_MAX_CHOLESKY_WORK = 1 << 33
+# Whitening by eigenvectors goes in pieces of this many, for the same reason.
+_PIECE_WORK = 1 << 31
 
 
 class Whitening(NamedTuple):
@@ -58,12 +58,14 @@ def _by_cholesky(system: System, dtype: DType) -> Whitening | None:
     sizes = np.abs(lower)
     norm = float((sizes.sum(axis=0) + sizes.sum(axis=1) - sizes.diagonal()).max())
     factor, failed = potrf(lower, lower=True, overwrite_a=True)
-    if failed or not pocon(factor, norm, uplo="L")[0] * _DOUBT > np.finfo(dtype).eps:
+    if failed or not pocon(factor, norm, uplo="L")[0] * _MAX_WHITENING_ERROR > np.finfo(dtype).eps:
         return None
     system.work.checkpoint()
     W = trtri(factor, lower=True, overwrite_c=True)[0]
     atoms = trmm(1, W, A, lower=True, overwrite_b=True).T
-    return Whitening(W.T.astype(system.dtype), None, 1 + _DOUBT, atoms.astype(as_single(dtype)))
+    return Whitening(
+        W.T.astype(system.dtype), None, 1 + _MAX_WHITENING_ERROR, atoms.astype(as_single(dtype))
+    )
 
 
 def _by_spectrum(system: System, spectrum: RowSpectrum) -> Whitening | None:
@@ -76,11 +78,11 @@ def _by_spectrum(system: System, spectrum: RowSpectrum) -> Whitening | None:
     return Whitening(spectrum.vectors, gains.astype(as_real(system.dtype)))
 
 
-def whitening_of(system: System, frugal: bool) -> Whitening:
-    """The identity, where no other is affordable. A `frugal` one has no `atoms`."""
+def whitening_of(system: System) -> Whitening:
+    """The identity, where no other is affordable."""
     (m, n), single = system.shape, as_single(system.dtype)
-    rounded = system.engine.explicit and m * n in _ROUNDED_ENTRIES and not frugal
-    if rounded and m < n and m * m * n <= _MOST_WORK:
+    rounded = system.engine.explicit and m * n in _ROUNDED_ENTRIES
+    if rounded and m < n and m * m * n <= _MAX_CHOLESKY_WORK:
         for dtype in dict.fromkeys([single, system.dtype]):
             if (found := _by_cholesky(system, dtype)) is not None:
                 return found
@@ -91,7 +93,7 @@ def whitening_of(system: System, frugal: bool) -> Whitening:
     if not rounded or found.turn is None:
         return found
     atoms = np.empty((n, m), single)
-    for some in np.array_split(np.arange(n), -(-m * m * n // _SLICE)):
+    for some in np.array_split(np.arange(n), -(-m * m * n // _PIECE_WORK)):
         system.work.checkpoint()
         atoms[some] = found.apply(system.columns(some[None], system.dtype)[0])
     return found._replace(atoms=atoms)

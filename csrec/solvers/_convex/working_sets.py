@@ -1,226 +1,282 @@
-"""The lasso on a stored matrix, by a working set that only grows, for one signal at a time.
+"""The lasso, and basis pursuit with noise, on a stored matrix: screen, fit and check.
 
-Products with all of A are the cost here. Each one both proves an answer, and shows which atoms must
-join the working set. Along a path, several lams share it.
+A round adds the groups that most want to join to a working set, fits that in one kernel call, and
+takes one product with all of A. That product both proves the answer and screens the next round.
+The rows of a block share one working set. They are one signal, joint signals, some lams of a path,
+or a batch for which every atom is held.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from csrec._core.linalg import row_norms, select
-from csrec._results import storage
-from csrec._results.recovery import OPTIMAL, Recovery, Summary
-from csrec._runtime.progress import bar
-from csrec._runtime.threads import limit_blas, run_all
-from csrec._runtime.types import FLOAT64, Array, with_precision
-from csrec.operators._matrix.dense import MatrixEngine
-from csrec.operators._matrix.sparse import SparseEngine
-from csrec.solvers._base.driver import Part
+from csrec._core.convex import working_set_fit
+from csrec._core.linalg import row_norms, select, sparse_vectors
+from csrec._results.recovery import OPTIMAL
+from csrec._runtime.sparse import Sparse
+from csrec._runtime.types import Array
+from csrec.solvers._base.block import Audit
 from csrec.solvers._base.options import Options
-from csrec.solvers._base.problem import Problem
-from csrec.solvers._convex.duality import TINY
-from csrec.solvers._convex.penalty import Penalty, norm_units
-from csrec.solvers._convex.state import default_gap
-from csrec.solvers._convex.subproblems import OnGram, OnSparseColumns, Subproblem
+from csrec.solvers._base.problem import Problem, Signals
+from csrec.solvers._base.rowwise import PerSignal, Rowwise
+from csrec.solvers._base.system import Residual
+from csrec.solvers._base.tracking import Stalls
+from csrec.solvers._convex.certificate import TINY, Direction, Gap, Goal
+from csrec.solvers._convex.choice import WORKING_SETS
+from csrec.solvers._convex.held import WorkingSet
+from csrec.solvers._convex.penalty import Penalty
+from csrec.solvers._convex.state import STALL_GAIN, STEP_OVERHEAD, ConvexState
 
-# An atom joins from this share of its level, since it would often be needed next.
-_NEARLY = 0.8
-# Up to so many lams share a product: those above the second share of the first, and any more that
-# the working set has room for.
-_ABREAST, _LEAST_SHARE = 48, 0.6
-# Their residuals and correlations have at most this many entries.
-_MOST_ENTRIES = 1 << 22
-# A sweep ends the descent if it moves no gradient by this share of rtol times its level. That is
-# made smaller by the second factor whenever it proves too little.
-_SETTLED, _TIGHTER = 0.3, 0.03
-# While more atoms wait than may join, it ends at this share of lam.
-_ROUGHLY = 0.01
-# An answer that takes more products than the first, or more of the second in a row that add no
-# atom, is left to the general solver.
-_MOST_ROUNDS, PATIENCE = 60, 4
-# At most this many atoms may have no weight, as an intercept has none.
-_MOST_FREE = 32
-
-
-def applies(problem: Problem, options: Options, penalty: Penalty) -> bool:
-    system = problem.system
-    stored = isinstance(system.engine, MatrixEngine | SparseEngine) and system.original is system
-    few_free = len(penalty.free) <= (0 if penalty.positive else min(_MOST_FREE, problem.n - 1))
-    plain = problem.grouping is None and few_free and options.callback is None
-    return stored and plain and system.unit_columns
+# A group joins from this share of its level, since it would often be needed next.
+_NEARLY_VIOLATED = 0.8
+# A round adds as many groups as are nonzero, and at least this many atoms, or this share of all
+# the atoms. Fitting so few costs less than one more product with A.
+_MIN_NEWCOMERS = 64
+_MIN_NEWCOMER_SHARE = 0.02
+# A working set starts afresh from its support once it is this many times what a round may add.
+_MAX_BLOAT = 6
+# The relative gap is at most twice the share of their levels by which groups miss their conditions,
+# and meeting sigma adds up to 3/8 of rtol. So the fit is to this share of rtol.
+_SHARE_OF_RTOL = 0.25
+# A signal with a working set of its own takes about this many rounds.
+USUAL_ROUNDS = 4
+# Where rounds are taken only for the caller to see, round i solves to this share to the power i.
+_WATCHED_SHARE = 0.03
+# Each round is a nearly exact solve, so this many without progress mean that rounding has won.
+_MAX_STALLED_ROUNDS = 3
 
 
-class Waiting(NamedTuple):
-    """Each outside atom's correlation over its weight, those that may join, and their least."""
+class Point(Rowwise):
+    """Values for the working set, their residual θ, and its correlations with every atom."""
 
-    ratios: Array
-    first: Array
-    bar: float
+    values: PerSignal[Array]
+    theta: PerSignal[Array]
+    correlation: PerSignal[Array]
 
-
-class Proof(NamedTuple):
-    """For each of some answers."""
-
-    residuals: Array
-    correlations: Array
-    norms: Array
-    objectives: Array
-    gaps: Array
+    def __init__(self, values: Array, theta: Array, correlation: Array) -> None:
+        self.values, self.theta, self.correlation = values, theta, correlation
 
 
-class Descent:
-    """Follows one signal of a problem through falling lams."""
+class _SigmaSearch(NamedTuple):
+    """See `working_set_fit.fit`."""
 
-    on_dense: type[Subproblem] = OnGram
-    # Whether it works in double precision, whatever that of the data.
-    widened = False
+    sigma: Array
+    lowest: Array
+    rtol: float
+    eps: float
 
-    def __init__(self, problem: Problem, options: Options, penalty: Penalty, signal: int) -> None:
-        self.problem, self.penalty, self.system = problem, penalty, problem.system
-        self.signals = problem.load(slice(signal, signal + 1))
-        self.rtol = options.rtol_or(default_gap(problem))
-        self._most_rounds = min(options.max_iter_or(_MOST_ROUNDS), _MOST_ROUNDS)
-        sparse = isinstance(self.system.engine, SparseEngine)
-        kind = OnSparseColumns if sparse else self.on_dense
-        dtype = with_precision(problem.dtype, FLOAT64) if self.widened else problem.dtype
-        self.inner = kind(
-            self.system, self.signals.y[0].astype(dtype, copy=False), penalty.positive
-        )
-        self._move_to(self.signals.start)
-        # Free atoms come first in the working set. This gives their fit to a residual.
-        free, system = penalty.free[None], self.system
-        if free.size:
-            columns = np.empty((*free.shape, system.shape[0]), problem.dtype)
-            system.engine.columns(free, system.scale[free], columns, system.work)
-            self._free_fit = np.linalg.pinv(columns[0])
 
-    def _move_to(self, start: Array | None) -> None:
-        y = self.signals.y
-        residual = y if start is None else self.system.residual(y, start).rows
-        residual = residual.astype(self.inner.y.dtype, copy=False)
-        self._residual, self._correlation = residual[0], self._correlate(residual)[0]
-        if start is not None or self.penalty.free.size:
-            used = np.flatnonzero([] if start is None else start[0])
-            first = np.r_[self.penalty.free, np.setdiff1d(used, self.penalty.free)]
-            self.inner.add(first, self._correlation, self._residual)
-        if start is not None:
-            self.inner.x[...] = start[0, self.inner.atoms]
+def whole_set(problem: Problem, penalty: Penalty, rounds_saved: float) -> WorkingSet | None:
+    """Every atom and the Gram matrix, if that costs less than so many rounds would."""
+    held = WorkingSet(problem, penalty)
+    if held.gram_price(problem.n) > rounds_saved * (STEP_OVERHEAD + problem.system.engine.cost):
+        return None
+    held.add(np.flatnonzero(held.outside))
+    held.form_gram()
+    return held
 
-    def _correlate(self, residuals: Array) -> Array:
-        return self.inner.correlations(residuals, self.penalty.inverse)
 
-    def _waiting(self) -> Waiting:
-        inner, ratios = self.inner, self.penalty.sizes(self._correlation) * self.penalty.inverse
-        ratios[inner.atoms] = 0
-        most = min(
-            max(inner.fewest_new, int(inner.growth * np.count_nonzero(inner.x))), len(ratios)
-        )
-        first = select.top_k(ratios[None], most)[0]
-        return Waiting(ratios, first[first >= 0], float(ratios[first].min()) * (first[-1] >= 0))
+class WorkingSets(ConvexState):
+    point: PerSignal[Point]
+    # The lam of the last fit.
+    lam: PerSignal[Array]
+    # The last residual norm, objective and gap.
+    proof: PerSignal[Array]
+    # The rounds since the gap fell, and since the objective did.
+    gap_stalls: PerSignal[Stalls]
+    objective_stalls: PerSignal[Stalls]
 
-    def _widen(self, waiting: Waiting, lam: float) -> int:
-        """Let the atoms that are near that lam or beyond it join. Returns how many did."""
-        new = waiting.first[waiting.ratios[waiting.first] > _NEARLY * lam]
-        if self.inner.wants_everything(int(np.count_nonzero(waiting.ratios > lam))):
-            new = np.setdiff1d(np.arange(self.problem.n), self.inner.atoms)
-        new = new[: self.inner.room - len(self.inner.atoms)]
-        self.inner.add(new, self._correlation, self._residual)
-        return len(new)
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        goal: Goal,
+        signals: Signals,
+        held: WorkingSet,
+        before: Point | None = None,
+        is_path: bool = False,
+    ) -> None:
+        """If the rows are lams of a path, `before` is the answer at a larger lam, or None."""
+        nothing = Sparse.zeros(len(signals.y), problem.dtype)
+        super().__init__(problem, options, goal, signals, WORKING_SETS, nothing)
+        unknown = np.full(len(self), np.inf)
+        self.gap_stalls = Stalls(unknown, STALL_GAIN, cumulative=True)
+        self.objective_stalls = Stalls(unknown, 10 * self.eps, cumulative=True)
+        self.held, self.lam, self._work, self._support = held, self.level.clip(TINY**0.5), 0.0, -1
+        if is_path:
+            zero = np.zeros((1, len(held.atoms)), held.dtype)
+            self.point = before or self._point_of(zero, self._completed(zero, False)[1])
+            return
+        self._check(self._first_values(signals.start), joined=True)
+        if self.kind == "ball":  # a start tells lam, and at zero it is the largest useful one
+            self.lam = np.maximum(self.penalty.dual_norm(self.point.correlation), self._least_lam)
 
-    def _closely(self, idle: int) -> float:
-        """The share to solve to, after so many rounds in a row that added no atom."""
-        return _SETTLED * _TIGHTER ** max(idle - 1, 0) * self.rtol
+    @property
+    def _least_lam(self) -> Array:
+        """No lam reaches a sigma below the least-squares residual, so the search ends here."""
+        return np.asarray(np.finfo(float).eps * self.y_norm + TINY)
 
-    def _solve(self, lams: Array, share: float) -> Array:
-        """A row of values for each lam, each to that share of the levels."""
-        inner, weights = self.inner, self.penalty.weights[self.inner.atoms]
-        sizes = np.where(weights > 0, weights, 1 / self.penalty.inverse.max())
-        values = np.zeros((len(lams), len(weights)), inner.x.dtype)
-        rounding = float(np.finfo(values.dtype).eps * self.signals.norm[0]) / 2
-        for lam, row in zip(lams.tolist(), values if values.size else (), strict=False):
-            inner.solve(lam * weights, np.maximum(share * lam * sizes, rounding))
-            row[...] = inner.x
+    def _first_values(self, start: Array | None) -> Array:
+        held = self.held
+        if start is None:
+            return np.zeros((len(self), len(held.atoms)), held.dtype)
+        # No answer needs more groups than there are real measurements.
+        sizes = self.penalty.term_sizes(start).max(axis=0) * held.outside
+        groups = select.top_k(sizes[None], min(2 * self.y.size, len(sizes)))[0]
+        if groups[0] >= 0:
+            held.add(groups[groups >= 0])
+        values = np.ascontiguousarray(start[:, held.atoms], held.dtype)
+        values[(self.kind == "ball") & (self.y_norm <= self.level)] = 0
         return values
 
-    def _prove(self, values: Array, lams: Array) -> Proof:
-        """It first corrects the values of free atoms, to which a dual point must be orthogonal."""
-        atoms, (residuals, norms) = self.inner.atoms, self.inner.residuals(values)
-        if free := len(self.penalty.free):
-            values[:, :free] += residuals @ self._free_fit
-            residuals, norms = self.inner.residuals(values)
-        correlations = self._correlate(residuals)
-        scale = lams / np.maximum(self.penalty.dual_norm(correlations), lams)
-        costs = lams * (np.abs(values) * self.penalty.weights[atoms]).sum(axis=1)
-        paired = row_norms.inner(values, np.ascontiguousarray(correlations[:, atoms]))
-        objectives = norms**2 / 2 + costs
-        excess = np.abs(((1 - scale) * norms) ** 2 / 2 + costs - scale * paired)
-        return Proof(
-            residuals, correlations, norms, objectives, excess / np.maximum(objectives, TINY)
-        )
+    def advance(self) -> None:
+        lam = self.lam
+        if self.kind == "ball":  # the residual falls at most in proportion to lam
+            ratio = self.level / np.maximum(self.pooled(self.proof[:, 0]), TINY)
+            lam = np.maximum(lam * np.minimum(ratio, 1), self._least_lam)
+        ratios = self._screen(lam)
+        # While groups have to wait, the fit stops at a larger lam. One that adds nothing to the
+        # support shows that those are not needed.
+        lowest, share = np.zeros(len(self)), _SHARE_OF_RTOL * self.rtol * 0.1**self._stalled
+        if ratios.size and (self.joint or len(self) == 1):
+            support, before = int(np.count_nonzero(self.point.values)), self._support
+            if len(ratios) == self._most_newcomers and support > before:
+                lowest = lam * working_set_fit.stage_factor(ratios.min())
+            lam, self._support = np.maximum(lam, lowest), support
+            share = np.maximum(share, working_set_fit.rough_share(ratios.max()))
+        elif self._shows_steps:
+            share = np.maximum(share, _WATCHED_SHARE ** self.n_iter.astype(float))
+        search = _SigmaSearch(self.level, np.maximum(lowest, self._least_lam), self.rtol, self.eps)
+        values = self._fit(lam := lam.copy(), share, search if self.kind == "ball" else None)
+        self.lam = lam if self.kind == "ball" else self.lam
+        self._check(values, joined=bool((ratios > 1).any()))
 
-    def _stored(self, values: Array) -> storage.Entries:
-        """Rows of values, in the caller's units."""
-        exponent = self.signals.exponent.repeat(len(values))
-        units = storage.Units(self.system.scale, self.system.exponent, exponent)
-        x = self.inner.sparse(values.astype(self.problem.dtype, copy=False))
-        return storage.store(x, self.problem.n, units)
+    @property
+    def _shows_steps(self) -> bool:
+        """Whether the caller wants to see or to limit the rounds of a batch that holds every atom.
+        One round would otherwise be the whole solve."""
+        watched = self.options.callback is not None or self.max_iter < USUAL_ROUNDS
+        return watched and len(self) > 1 and not (self.joint or self.held.outside.any())
 
-    def _result(self, values: Array, proof: Proof, rounds: int) -> Recovery:
-        count, entries = len(values), self._stored(values)
-        exponent = self.signals.exponent.repeat(count)
-        with np.errstate(over="ignore", under="ignore"):
-            summary = Summary(
-                np.ldexp(proof.norms[:count], exponent),
-                np.full(count, rounds),
-                np.full(count, OPTIMAL, np.int8),
-                objective=self._for_caller(proof.objectives[:count], exponent),
-                gap=proof.gaps[:count],
-            )
-        return Recovery(storage.smallest(entries), summary, self.problem.batch)
+    def _screen(self, lam: Array) -> Array:
+        """Let the groups join that are nearest to their levels. Returns those ratios."""
+        held, point, penalty = self.held, self.point, self.penalty
+        if not held.outside.any():
+            return np.empty(0)
+        terms, used = len(held.outside), point.values.any(axis=0)
+        fewest = max(_MIN_NEWCOMERS, _MIN_NEWCOMER_SHARE * self.problem.n)
+        fewest = min(fewest, self.y.shape[1] / 2) * terms / self.problem.n
+        nonzero = np.logical_or.reduceat(used, held.edges[:-1]).sum() if used.size else 0
+        self._most_newcomers = min(max(int(fewest), int(nonzero), 4), terms)
+        if len(held.groups) > _MAX_BLOAT * self._most_newcomers:
+            point.values = held.keep_only(point.values)
+        sizes = penalty.term_sizes(point.correlation)
+        ratios = (sizes / lam[-len(sizes) :, None]).max(axis=0) * penalty.inverse
+        if penalty.free.size:  # one that costs nothing ranks just above its level
+            pull = sizes.max(axis=0)
+            ratios = np.where((penalty.inverse == 0) & (pull > 0), 1 + pull / pull.max(), ratios)
+        ratios *= held.outside
+        groups = select.top_k(ratios[None], self._most_newcomers, np.array([_NEARLY_VIOLATED]))[0]
+        if (groups := groups[groups >= 0]).size:
+            held.add(groups)
+        return np.asarray(ratios[groups])
 
-    def _for_caller(self, objectives: Array, exponent: Array) -> Array:
-        return np.asarray(np.ldexp(objectives, 2 * exponent))
+    def _fit(self, lam: Array, share: Array, search: _SigmaSearch | None) -> Array:
+        """The Gram matrix is formed once sweeps over the columns have cost as much as it will."""
+        held, point, done = self.held, self.point, 0
+        start = np.zeros((len(point.values), len(held.atoms)), held.dtype)
+        start[:, : point.values.shape[1]] = point.values
+        values = start.repeat(len(self) // len(start), axis=0)
+        correlation = np.ascontiguousarray(point.correlation[:, held.atoms])
+        if self._is_rough:
+            correlation = held.correlations(point.theta)
+        known = start, point.theta, correlation, self.y_norm
+        while done < len(self) and values.size:
+            fitter = held.fitter(len(self) if self.joint else 1)
+            budget, before = held.gram_price() if held.gram is None else np.inf, fitter.work
+            done = working_set_fit.fit(fitter, values, *known, lam, share, search, done, budget)
+            self._work = (fitter.work - before) / len(self)
+            if done < len(self):
+                held.form_gram()
+        return values
 
-    def advance(self, lams: Array) -> Recovery | None:
-        """The answers for the first few of the caller's lams, or None if it cannot prove one."""
-        lams = norm_units(self.system).level(
-            lams[: max(min(_ABREAST, _MOST_ENTRIES // sum(self.system.shape)), 1)],
-            self.signals.exponent,
-        )
-        inner, idle, waiting = self.inner, 0, self._waiting()
-        lams = lams[lams >= min(_LEAST_SHARE * lams[0], waiting.bar)]
-        for rounds in range(1, self._most_rounds + 1 if lams[0] > 0 else 0):
-            waiting = waiting if rounds == 1 else self._waiting()
-            idle = 0 if self._widen(waiting, float(lams[-1])) else idle + 1
-            crowded = isinstance(inner, OnSparseColumns) and waiting.bar > lams[0]
-            values = self._solve(lams, _ROUGHLY if crowded else self._closely(idle))
-            proof = self._prove(values, lams)
-            proved = int(np.cumprod(proof.gaps <= self.rtol).sum())
-            # It goes on from the first that failed, or from the last.
-            last = min(proved, len(lams) - 1)
-            inner.x[...] = values[last]
-            self._residual, self._correlation = proof.residuals[last], proof.correlations[last]
-            if proved:
-                return self._result(values[:proved], proof, rounds)
-            if idle > PATIENCE or not np.isfinite(proof.gaps[0]):
-                break
-        return None
+    @property
+    def _is_rough(self) -> bool:
+        """Whether correlations with atoms outside the working set may be only approximate."""
+        return self.held.dtype != self.y.dtype or self.held.may_screen
 
+    def _correlate(self, theta: Array) -> Array:
+        """A product in A's own precision is close enough for atoms that are not in use."""
+        if not self._is_rough:
+            return self.adjoint(theta)
+        known, penalty, found = self.held.sparse(self.held.correlations(theta)), self.penalty, None
+        narrow, exact = self.dense(theta), self.dense(known.value)
+        if self.held.may_screen:
+            gain = penalty.inverse
+            found = self.screening.proxy(narrow, 1, known.index, penalty.positive, gain, exact)
+        found = (self.adjoint(narrow) if found is None else found).astype(theta.dtype, copy=False)
+        sparse_vectors.put(found, known.index, known.value)
+        if self.held.projected is not None:
+            found[:, penalty.free] = 0
+        return found
 
-def solve_each(
-    problem: Problem, options: Options, solve: Callable[[int], Recovery | None]
-) -> list[Part]:
-    """The signals that `solve`, which is given the number of one, can prove."""
-    system = problem.system
-    with limit_blas(system.threads), bar(options.progress, problem.count, "signal") as advance:
+    def _completed(self, values: Array, rounded: bool) -> tuple[Sparse, Array]:
+        """x with the projected atoms fitted to what the others leave, and its residual."""
+        held, free = self.held, self.held.projected
+        values = self.dense(values).astype(held.dtype) if rounded else values
+        x, residual = held.sparse(values), self.y[: len(values)] - held.apply(values)
+        if free is not None:
+            fit = residual @ free.Q.conj() @ free.inverse.T
+            fit = self.dense(fit).astype(held.dtype) if rounded else fit
+            index = np.hstack([x.index, free.atoms[None].repeat(len(fit), axis=0)])
+            x, residual = Sparse(index, np.hstack([values, fit])), residual - fit @ free.columns.T
+        return x, residual
 
-        def one(signal: int) -> Part | None:
-            found = solve(signal)
-            advance(1)
-            return None if found is None else Part(np.array([signal]), found)
+    def _point_of(self, values: Array, residual: Array) -> Point:
+        if (free := self.held.projected) is not None:  # what rounding left along those atoms
+            residual = residual - residual @ free.Q.conj() @ free.Q.T
+        return Point(values, residual, self._correlate(residual))
 
-        parts = run_all(one, range(problem.count), problem.workers, system.cancelled)
-    system.release()
-    return [part for part in parts if part]
+    def _check(self, values: Array, joined: bool) -> None:
+        """Judge the values as they will be returned, by the residual that they have unrounded."""
+        held, penalty = self.held, self.penalty
+        x, theta = self._completed(values, False)
+        x, residual = (x, theta) if held.dtype == self.y.dtype else self._completed(values, True)
+        self.point, norm = self._point_of(values, theta), row_norms.norms(residual)
+        theta, correlation = self.point.theta, self.point.correlation
+        direction = Direction(theta, correlation, penalty.dual_norm(correlation))
+        if penalty.free.size and held.projected is None:
+            # Making θ orthogonal to the free atoms solves for them all, so it waits for the rest.
+            pull = penalty.term_sizes(correlation)[:, penalty.inverse == 0].max(axis=1)
+            if (pull > self.eps**0.5 * self.y_norm).all():
+                direction = direction._replace(peak=np.full(len(self), np.inf))
+            else:
+                direction = self.direction_near(theta, correlation, self.dense(x))
+        objective, gap = self.gap_of(x, Residual(residual, norm), direction)
+        self.proof, merit = np.stack([norm, objective, gap], axis=1), objective
+        if self.kind == "ball":  # any x that meets sigma is better than one that does not
+            merit = np.where(gap < np.inf, np.minimum(gap, 1), 1 + self.pooled(norm) / self.level)
+        self.gap_stalls.restart(joined)
+        self.gap_stalls.note(gap)
+        self.objective_stalls.note(merit)
+        idle = (self._stalled >= _MAX_STALLED_ROUNDS) | ~np.isfinite(norm)
+        self.judge(gap, merit, idle, direction.theta, Sparse(x.index, self.dense(x.value)))
+
+    @property
+    def _stalled(self) -> Array:
+        return np.minimum(self.gap_stalls.count, self.objective_stalls.count)
+
+    def step_price(self) -> float:
+        return self.system.engine.cost + self._work
+
+    def iterate(self) -> Sparse:
+        x: Sparse = self.best.x
+        return x.where(x.value != 0).trimmed()
+
+    def audit(self, x: Sparse | Array) -> Audit:
+        """The last round's proof stands if it was of this x, by the caller's own matrix."""
+        proved = (self.code == OPTIMAL).all() and not self.escalated.any()
+        if not (proved and self.system.original is self.system):
+            return super().audit(x)
+        norm, objective, gap = self.proof.T
+        return Audit(norm, self.for_caller(Gap(objective, gap)))

@@ -86,13 +86,8 @@ def group_room(problem: Problem, k: int, wanted: int) -> int:
 
 def recipe(
     method: str, shape: tuple[int, int], rules: Rules, options: Options, **settings: Any
-) -> Recipe | None:
-    """The settings for a whole solve in one kernel call.
-
-    None if k allows every atom, since the general solver then tries plain least squares too.
-    """
-    if rules.k >= shape[1]:
-        return None
+) -> Recipe:
+    """The settings for a whole solve in one kernel call."""
     limits = options.max_iter_or(rules.max_iter), options.rtols_or(FIT_RTOL), FIT_RTOL
     return Recipe(method, rules.k, *limits, atol=options.atol, halting=rules.halting, **settings)
 

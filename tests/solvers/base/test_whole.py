@@ -199,11 +199,12 @@ def test_neighbours_on_a_fine_grid_are_told_apart(solver):
 
 
 @pytest.mark.parametrize("count", [1, 200])
-def test_single_precision_at_a_tiny_lam_is_proved_in_double(rng, count, kernel_only):
+def test_single_precision_at_a_tiny_lam_is_proved_in_double(rng, count):
     A, Y = gaussian(rng, 16, 24, np.float32), rng.uniform(0, 255, (16, count)).astype(np.float32)
     best = csrec.lasso(A.astype(float), Y.astype(float), 0.01).objective
-    kernel_only()
     result = csrec.lasso(A, Y, 0.01)
+    assert set(result.status) == {"optimal"}
+    assert set(result.algorithm) <= {"pivoting", "working sets"}
     left = np.linalg.norm(Y - A @ result.x.astype(float), axis=0)
     assert result.x.dtype == np.float32
     np.testing.assert_allclose(result.residual_norm, left, 1e-6, 1e-4)

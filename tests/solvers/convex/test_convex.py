@@ -13,7 +13,7 @@ from sklearn.linear_model import Lasso, MultiTaskLasso
 
 import csrec
 from csrec.solvers._base import problem
-from csrec.solvers._convex import dantzig, interior, lasso
+from csrec.solvers._convex import dantzig, fista, interior
 
 # Each takes (A, y, a level from 0 to 1) and the options.
 SOLVERS = {
@@ -37,20 +37,30 @@ def solve(request):
     return SOLVERS[request.param]
 
 
-@pytest.fixture(params=["matrix", "matrix-free", "interior"])
+# The algorithm that each form of A gets for a real lasso.
+FORMS = {
+    "matrix": "pivoting",
+    "sparse": "working sets",
+    "matrix-free": "fista",
+    "interior": "interior point",
+}
+
+
+@pytest.fixture(params=FORMS)
 def form(request, monkeypatch):
-    """Turns a matrix into what runs the explicit, iterative or interior-point method."""
-    if request.param == "matrix":
-        return np.asarray
-    if request.param == "interior":
-        monkeypatch.setattr(interior, "price", lambda *_: 0)
-        monkeypatch.setattr(problem, "_FEW_ROWS", 0)
-        monkeypatch.setattr(dantzig, "_LARGEST_SET", 0)
-        return scipy.sparse.csr_array
-    monkeypatch.setattr(problem, "_FEW_ROWS", 0)
-    monkeypatch.setattr(interior, "_MOST_ENTRIES", 0)
-    monkeypatch.setattr(dantzig, "_LARGEST_SET", 0)
-    return scipy.sparse.csc_array
+    """Turns a matrix into what runs each method. Only the last may use the interior-point one."""
+
+    def convert(A):
+        kinds = {"matrix": np.asarray, "sparse": scipy.sparse.csc_array}
+        return kinds.get(request.param, aslinearoperator)(A)
+
+    if request.param != "matrix":
+        monkeypatch.setattr(problem, "_MAX_WRITTEN_ROWS", 0)
+        monkeypatch.setattr(dantzig, "_MAX_PROGRAM_ATOMS", 0)
+        price = 0 if request.param == "interior" else np.inf
+        monkeypatch.setattr(interior, "price", lambda *_: price)
+    convert.algorithm = FORMS[request.param]
+    return convert
 
 
 def linprog(A, y, weights, nonneg=False, lam=None):
@@ -75,7 +85,7 @@ def test_lasso_equals_scikit_learn(rng, form, share, nonneg):
     lam = share * peak(A, y)
     peer = Lasso(lam / 40, fit_intercept=False, positive=nonneg, tol=1e-13, max_iter=10**6)
     result = csrec.lasso(form(A), y, lam, nonneg=nonneg, rtol=1e-9)
-    assert result.status == "optimal"
+    assert (result.status, result.algorithm) == ("optimal", form.algorithm)
     np.testing.assert_allclose(result.x, peer.fit(A, y).coef_, atol=1e-6)
 
 
@@ -288,7 +298,7 @@ def test_the_search_for_sigma_stops_when_only_rounding_moves_lam(dtype):
         assert result.gap < accuracy(dtype)
 
 
-ITERATING = pytest.mark.parametrize("form", ["matrix", "matrix-free"], indirect=True)
+ITERATING = pytest.mark.parametrize("form", ["matrix", "sparse", "matrix-free"], indirect=True)
 
 
 @ITERATING
@@ -312,7 +322,7 @@ def test_a_stopped_solver_returns_what_it_has(form):
 
     def watch(result):
         objectives.append(objective(result))
-        if result.n_iter == (1 if form is np.asarray else 7):
+        if result.n_iter == (7 if form.algorithm == "fista" else 1):
             raise StopIteration
 
     result = csrec.lasso(form(A), y, 0.01, callback=watch)
@@ -369,8 +379,8 @@ def test_a_compressible_signal_is_finished_in_its_own_precision(rng, kind):
 @pytest.mark.parametrize("n", [2**10, 2**20])
 @pytest.mark.parametrize(("lam", "searches"), [(2e-3, 0), (1e-5, 1)])
 def test_the_search_for_a_sparse_start_does_not_depend_on_size(rng, monkeypatch, n, lam, searches):
-    calls, search = [], lasso.exact_fits
-    monkeypatch.setattr(lasso, "exact_fits", lambda *a: calls.append(0) or search(*a))
+    calls, search = [], fista.exact_fits
+    monkeypatch.setattr(fista, "exact_fits", lambda *a: calls.append(0) or search(*a))
     A = csrec.PartialFourier(n, rng.choice(n, n // 2, replace=False), norm="ortho")
     with pytest.warns(csrec.ConvergenceWarning):
         csrec.lasso(A, normal(rng, n // 2), lam, max_iter=1)

@@ -51,7 +51,7 @@ MATRICES = {
 @pytest.fixture
 def solve(monkeypatch):
     """A callback rules out the small matrices' kernel, and no interior-point method steps in."""
-    monkeypatch.setattr(interior, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(interior, "_MAX_ENTRIES", 0)
     return lambda A, y, **options: csrec.basis_pursuit(A, y, callback=lambda _: None, **options)
 
 
@@ -113,7 +113,7 @@ def test_whitened_rows_are_orthonormal(rng, dtype, condition):
     """The three conditions call for Cholesky in single precision, in double, and for neither."""
     A = conditioned(rng, 20, 4000, condition, dtype)
     system = Problem.checked(A, A[:, 0], convex=True).system
-    whitening = whitening_of(system, frugal=False)
+    whitening = whitening_of(system)
     atoms, nu = whitening.atoms, normal(rng, (1, 20), dtype)
     np.testing.assert_allclose(atoms.conj().T @ atoms, np.eye(20), atol=2e-3)
     np.testing.assert_allclose(

@@ -1,0 +1,25 @@
+cdef struct RealLasso:
+    # Minimise |Ax - y|^2 / 2 + level @ abs(x), given G = A^T A and `gradient` = A^T (y - Ax).
+    Py_ssize_t n, stride
+    const double* G
+    double* x
+    double* gradient
+    const double* level
+    const double* tolerance
+    bint positive
+
+
+cdef struct ActiveSet:
+    # The Cholesky factor of the Gram matrix of `count` atoms, in rows of length `capacity`.
+    Py_ssize_t count, capacity
+    double* L
+    Py_ssize_t* atoms
+    # Scratch for each active atom, and a mark for each of the n.
+    double* sign
+    double* direction
+    unsigned char* marks
+
+
+cdef size_t lay_out(ActiveSet* active, Py_ssize_t capacity, Py_ssize_t n,
+                    size_t cursor) noexcept nogil
+cdef bint solve(const RealLasso* lasso, ActiveSet* active, Py_ssize_t* pivots) noexcept nogil

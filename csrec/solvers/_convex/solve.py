@@ -1,0 +1,137 @@
+"""From a caller's lasso or basis pursuit to the algorithm that `choose` names."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from csrec._core.whole.whole_solve import Recipe
+from csrec._results.recovery import Recovery
+from csrec._runtime import checks
+from csrec._runtime.threads import limit_blas
+from csrec._runtime.types import Array
+from csrec.operators._matrix.sparse import SparseEngine
+from csrec.solvers._base import whole
+from csrec.solvers._base.block import Block
+from csrec.solvers._base.driver import CERTIFICATE, completed, drive
+from csrec.solvers._base.options import Options
+from csrec.solvers._base.problem import FIT_RTOL, Problem, Signals
+from csrec.solvers._convex.certificate import GAP_RTOL, Goal, default_gap
+from csrec.solvers._convex.choice import FISTA, PIVOTING, WORKING_SETS, Kind, Traits, choose
+from csrec.solvers._convex.fista import Fista
+from csrec.solvers._convex.held import WorkingSet
+from csrec.solvers._convex.noiseless import Noiseless
+from csrec.solvers._convex.penalty import checked_weights, penalty_for
+from csrec.solvers._convex.working_sets import USUAL_ROUNDS, WorkingSets, whole_set
+
+# Pivoting gives up after this many steps for each atom that a support can have.
+_MAX_PIVOTS_PER_ATOM = 20
+# A sigma under this share of rtol * ‖y‖ is met best by fitting y exactly.
+_NEGLIGIBLE_SIGMA = 0.03
+
+
+def recipe_for(
+    kind: Kind,
+    shape: tuple[int, int],
+    level: float,
+    path: Array | None,
+    /,
+    *,
+    weights: ArrayLike | None = None,
+    rtol: float | None = None,
+    max_iter: int | None = None,
+    nonneg: bool = False,
+) -> Recipe | None:
+    """The settings for pivoting, or None if a real matrix of that shape gets another method."""
+    options, most = Options(rtol, max_iter=max_iter), min(shape)
+    if choose(Traits(kind, shape, max_iter=max_iter)) != PIVOTING:
+        return None
+    return Recipe(
+        "lasso" if kind == "lasso" else "basis_pursuit",
+        most,
+        min(_MAX_PIVOTS_PER_ATOM * most, options.max_iter_or(1 << 40) // 2),
+        options.rtols_or(GAP_RTOL),
+        FIT_RTOL,
+        level=checks.number("lam or sigma", level),
+        path=path,
+        positive=checks.flag("nonneg", nonneg),
+        weights=None if weights is None else checked_weights(weights, shape[1]),
+    )
+
+
+def recipe_of(
+    problem: Problem, options: Options, kind: Kind, level: float, weights: Any, path: Any = None
+) -> Recipe:
+    given: dict[str, Any] = {"rtol": options.rtol, "max_iter": options.max_iter}
+    recipe = recipe_for(
+        kind, problem.engine.shape, level, path, weights=weights, nonneg=problem.nonneg, **given
+    )
+    assert recipe is not None
+    return recipe
+
+
+def traits_of(problem: Problem, options: Options, kind: Kind, level: float) -> Traits:
+    engine, noiseless = problem.system.engine, kind == "ball" and level == 0
+    if kind == "ball" and level > 0:
+        norms = problem.norms()
+        negligible = _NEGLIGIBLE_SIGMA * options.rtol_or(default_gap(problem))
+        noiseless = bool(norms.any() and level <= negligible * norms[norms > 0].min())
+    return Traits(
+        kind,
+        problem.engine.shape,
+        noiseless,
+        stored=engine.explicit or isinstance(engine, SparseEngine),
+        dense=whole.is_plain_matrix(problem),
+        real=problem.dtype.kind == "f",
+        group_size=None if problem.grouping is None else problem.group_size,
+        max_iter=options.max_iter,
+        has_callback=options.callback is not None,
+    )
+
+
+def without_idle_groups(problem: Problem, lam: float | None, weights: Any) -> tuple[Problem, Any]:
+    """The same problem and weights by atom, if its groups change nothing: they are single atoms of
+    one signal, or they cost nothing."""
+    grouping = problem.grouping
+    if grouping is None:
+        return problem, weights
+    each = None if weights is None else checked_weights(weights, grouping.count)[grouping.labels]
+    costless = lam == 0 or (each is not None and not each.any())
+    if (problem.joint and problem.count != 1) or not (costless or grouping.count == problem.n):
+        return problem, weights
+    return replace(problem, grouping=None, joint=False), each
+
+
+def solve(problem: Problem, options: Options, kind: Kind, level: float, weights: Any) -> Recovery:
+    """`level` is lam or sigma. The signals that pivoting does not settle get the next choice."""
+    problem, weights = without_idle_groups(problem, level if kind == "lasso" else None, weights)
+    traits = traits_of(problem, options, kind, level)
+
+    def by_steps(problem: Problem, options: Options) -> Recovery:
+        goal = Goal(kind, level, penalty_for(problem, weights, kind == "lasso" and level == 0))
+        return iterate(problem, options, goal, choose(traits._replace(dense=False)))
+
+    if choose(traits) != PIVOTING:
+        return by_steps(problem, options)
+    recipe = recipe_of(problem, options, kind, level, weights)
+    settled = whole.settle(problem, options, recipe)
+    return completed(problem, options, settled.parts, by_steps, settled.spent)
+
+
+def iterate(problem: Problem, options: Options, goal: Goal, algorithm: str) -> Recovery:
+    run = functools.partial(drive, problem, options, reports=CERTIFICATE)
+    if algorithm != WORKING_SETS:
+        method = Fista if algorithm == FISTA else Noiseless
+        start = functools.partial(method, problem, options, goal)
+        return run(start, passes=100, state=12 * problem.n)
+    shared = None
+    if problem.count > 1 and not problem.joint:
+        with limit_blas(1):
+            shared = whole_set(problem, goal.penalty, USUAL_ROUNDS * problem.count)
+
+    def begin(signals: Signals) -> Block:
+        held = shared.for_one_worker() if shared else WorkingSet(problem, goal.penalty)
+        return WorkingSets(problem, options, goal, signals, held)
+
+    return run(begin, passes=0, state=6 * problem.n, alone=shared is None)
