@@ -81,11 +81,7 @@ def _basis_pursuits() -> Iterator[Row]:
 
 def _compressible(noise: float) -> Row:
     """Both come within 0.1% of the least norm, and within 0.01% of ‖y‖ of the constraint."""
-    rng = np.random.default_rng(0)
-    A, error = h.gaussian(512, 2048, rng), rng.standard_normal(512)
-    y = A @ (rng.permutation(np.arange(1.0, 2049) ** -1.2) * rng.choice([-1, 1], 2048))
-    sigma = noise * float(np.linalg.norm(y))
-    y += sigma * error / np.linalg.norm(error)
+    A, y, sigma = h.compressible_problem(noise)
     least = csrec.basis_pursuit(A, y, sigma).objective
 
     def good(x: Array) -> bool:

@@ -230,6 +230,15 @@ def fourier_problem(n: int, m: int, k: int) -> tuple[Any, ScipyFourier, Array, A
     return csrec.PartialFourier(n, rows), peer, x, peer @ x
 
 
+def compressible_problem(noise: float) -> tuple[Array, Array, float]:
+    """(A, y, sigma), where sigma is the norm of the noise: that share of the norm of y."""
+    rng = np.random.default_rng(0)
+    A, error = gaussian(512, 2048, rng), rng.standard_normal(512)
+    y = A @ (rng.permutation(np.arange(1.0, 2049) ** -1.2) * rng.choice([-1, 1], 2048))
+    sigma = noise * float(np.linalg.norm(y))
+    return A, y + sigma * error / np.linalg.norm(error), sigma
+
+
 def load(data: Path, name: str) -> Any:
     return np.load(data / f"{name}.npz")
 

@@ -7,6 +7,7 @@ Each version runs in its own process, on one core. They take turns, and each kee
 
 import argparse
 import functools
+import re
 import statistics
 import subprocess
 import sys
@@ -22,7 +23,8 @@ from threadpoolctl import threadpool_limits
 
 import csrec
 
-_TURNS, _SECONDS_A_TURN = 5, 0.15
+_TURNS = 7
+_SECONDS_A_TURN = 0.15
 
 
 def _small() -> Iterator[tuple[str, Callable[[], Any]]]:
@@ -108,19 +110,66 @@ def _others() -> Iterator[tuple[str, Callable[[], Any]]]:
         yield f"{kind.__name__}.update", functools.partial(sketch.update, keys, workers=1)
 
 
+def _regressions() -> Iterator[tuple[str, Callable[[], Any]]]:
+    rng = np.random.default_rng(0)
+    A = h.sparse_matrix(20_000, 100_000, 2_000_000, rng)
+    y = h.measured(A, 1000, rng)
+    for share in 0.1, 0.01:
+        yield (
+            f"lasso, sparse, lam {share:.0%}",
+            _call(csrec.lasso, A, y, share * abs(A.T @ y).max()),
+        )
+    A = rng.standard_normal((20_000, 300))
+    y = h.measured(A, 30, rng)
+    for order, share in ("C", 0.1), ("F", 0.1), ("F", 0.001):
+        given = np.asarray(A, order=order), y, share * abs(A.T @ y).max()
+        yield f"lasso, 20,000×300, {order}, lam {share:.1%}", _call(csrec.lasso, *given)
+    for m, n in (100, 1000), (500, 5000), (5000, 300):
+        A = np.asfortranarray(h.gaussian(m, n, rng))
+        y = h.measured(A, min(m, n) // 10, rng)
+        lams = np.abs(A.T @ y).max() * np.geomspace(1, 0.01, 100)
+        yield f"lasso_path, {m}×{n}", _call(csrec.lasso_path, A, y, lams)
+    A = h.gaussian(200, 800, rng)
+    yield "recover, 200×800, noisy", _call(csrec.recover, A, h.measured(A, 20, rng))
+
+
+def _convex() -> Iterator[tuple[str, Callable[[], Any]]]:
+    for noise in 0, 0.03:
+        A, y, sigma = h.compressible_problem(noise)
+        for rtol in 1e-2, 1e-6:
+            name = f"basis_pursuit, compressible, sigma {noise:.0%}, {rtol:g}"
+            yield name, _call(csrec.basis_pursuit, A, y, sigma, rtol=rtol)
+    rng = np.random.default_rng(0)
+    A = h.gaussian(128, 512, rng)
+    yield "dantzig, 128×512", _call(csrec.dantzig, A, h.measured(A, 12, rng), 0.1)
+    A, Y = h.noisy_batch(64, 256, 8, 5000)
+    yield "lasso, 5000 signals, 64×256", _call(csrec.lasso, A, Y, 0.03)
+    yield "basis_pursuit, 5000 signals, 64×256", _call(csrec.basis_pursuit, A, Y, 0.1)
+    yield "learn_dictionary", lambda: csrec.learn_dictionary(Y, 128, lam=0.3, rng=0, workers=1)
+    image = instruments.camera().truth
+    noisy = (image + 0.1 * rng.standard_normal(image.shape)).ravel()
+    everything = csrec.Diagonal(np.ones(image.shape))
+    yield "total_variation, denoising", _call(csrec.total_variation, everything, noisy, 0.1)
+    mask = csrec.ensembles.variable_density_mask((256, 256), 256**2 // 4, rng=0)
+    F = csrec.PartialFourier(mask.shape, mask)
+    yield "recover_image, 256²", _call(csrec.recover_image, F, F @ image[::2, ::2].ravel())
+
+
 def _calls() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield from _small()
     for order, dtype in ("C", np.float64), ("F", np.float64), ("F", np.float32):
         yield from _dense(order, dtype)
-    for group in _fourier, _batches, _others:
+    for group in _fourier, _batches, _regressions, _convex, _others:
         yield from group()
 
 
-def _serve() -> None:
+def _serve(wanted: str) -> None:
     """Name each call, and time it once more for each line that comes in."""
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
         for name, call in _calls():
+            if not re.search(wanted, name):
+                continue
             print(name, flush=True)
             for _ in range(_TURNS):
                 sys.stdin.readline()
@@ -144,17 +193,19 @@ def _ask(server: subprocess.Popen[str], nudge: bool = True) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("python", help="an interpreter with the other csrec installed")
-    other = parser.parse_args().python
+    parser.add_argument("--only", default="", help="a regular expression for the calls' names")
+    given = parser.parse_args()
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     servers = [
-        subprocess.Popen([each, __file__, "--serve"], **pipes) for each in (sys.executable, other)
+        subprocess.Popen([each, __file__, "--serve", given.only], **pipes)
+        for each in (sys.executable, given.python)
     ]
     ratios: list[float] = []
     while name := [_ask(server, bool(ratios)) for server in servers][0]:  # noqa: RUF015
         ours, theirs = np.min([[float(_ask(s)) for s in servers] for _ in range(_TURNS)], axis=0)
         ratios.append(ours / theirs)
         print(
-            f"{name:44} {h.show_time(ours):>9} {h.show_time(theirs):>9} {ratios[-1]:6.2f}",
+            f"{name:48} {h.show_time(ours):>9} {h.show_time(theirs):>9} {ratios[-1]:6.2f}",
             flush=True,
         )
     typical, worst = statistics.median(ratios), max(ratios)
@@ -162,4 +213,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    _serve() if sys.argv[1:] == ["--serve"] else main()
+    _serve(sys.argv[2]) if sys.argv[1:2] == ["--serve"] else main()

@@ -70,8 +70,8 @@ LAPACK_FROM = 20
 # On a matrix of up to this many entries, a greedy solver is faster on one signal in a single kernel
 # call than step by step in Python.
 WHOLE_GREEDY_ENTRIES = 1 << 19
-# The same limit for a convex solver.
-TINY_ENTRIES = 1 << 17
+# The same limit for the lasso and basis pursuit, up to which they are solved by pivoting.
+TINY_ENTRIES = 1 << 18
 # Whole solves of a batch repay forming the Gram matrix once the atoms that they expect to choose,
 # summed over the signals, come to this share of n.
 GRAM_SHARE = 0.25

@@ -14,10 +14,12 @@ cdef struct ActiveSet:
     Py_ssize_t count, capacity
     double* L
     Py_ssize_t* atoms
-    # Scratch for each active atom, and a mark for each of the n.
+    # Scratch for each active atom.
     double* sign
     double* direction
-    unsigned char* marks
+    # For each of the n atoms, the correlation above which it enters. That is infinite for one that
+    # is active, or that has been set aside because it can neither enter nor move the others.
+    double* bars
 
 
 cdef size_t lay_out(ActiveSet* active, Py_ssize_t capacity, Py_ssize_t n,

@@ -7,24 +7,20 @@ simplex method. The factor outlives a solve, so the next lam of a path costs onl
 """
 
 from libc.math cimport INFINITY, copysign, fabs
-from libc.string cimport memset
 
 from csrec._core.linalg.cholesky cimport backward, finish_row, forward, remove_row
 from csrec._core.linalg.scalars cimport loops, take
 
-cdef enum:
-    OUTSIDE, ACTIVE, SET_ASIDE
-
 
 cdef size_t lay_out(ActiveSet* active, Py_ssize_t capacity, Py_ssize_t n,
                     size_t cursor) noexcept nogil:
-    # The marks come last, so that n can grow without moving the factor.
+    # The bars come last, so that n can grow without moving the factor.
     active.capacity = capacity
     active.L = <double*>take(&cursor, capacity * capacity, sizeof(double))
     active.atoms = <Py_ssize_t*>take(&cursor, capacity, sizeof(Py_ssize_t))
     active.sign = <double*>take(&cursor, capacity, sizeof(double))
     active.direction = <double*>take(&cursor, capacity, sizeof(double))
-    active.marks = <unsigned char*>take(&cursor, n, 1)
+    active.bars = <double*>take(&cursor, n, sizeof(double))
     return cursor
 
 
@@ -50,22 +46,19 @@ cdef Py_ssize_t advance(const RealLasso* lasso, ActiveSet* active, Py_ssize_t co
     return blocker
 
 
-cdef Py_ssize_t entering(const RealLasso* lasso, const ActiveSet* active) noexcept nogil:
-    # The largest value that is not active yet, or failing that the worst violation.
-    cdef Py_ssize_t j, worst = -1, largest = -1
-    cdef double excess, most_excess = 0, most_value = 0
+cdef Py_ssize_t largest_outside(const RealLasso* lasso, const ActiveSet* active) noexcept nogil:
+    # The largest value that is not active yet, or -1.
+    cdef Py_ssize_t j, largest = -1
+    cdef double most = 0
     for j in range(lasso.n):
-        excess = (lasso.gradient[j] if lasso.positive else fabs(lasso.gradient[j])) - lasso.level[j]
-        if excess > most_excess and excess > lasso.tolerance[j] and active.marks[j] == OUTSIDE:
-            most_excess, worst = excess, j
-        if fabs(lasso.x[j]) > most_value and active.marks[j] == OUTSIDE:
-            most_value, largest = fabs(lasso.x[j]), j
-    return largest if largest >= 0 else worst
+        if fabs(lasso.x[j]) > most and active.bars[j] < INFINITY:
+            most, largest = fabs(lasso.x[j]), j
+    return largest
 
 
-cdef void drop(ActiveSet* active, Py_ssize_t place) noexcept nogil:
-    cdef Py_ssize_t i
-    active.marks[active.atoms[place]] = OUTSIDE
+cdef void drop(const RealLasso* lasso, ActiveSet* active, Py_ssize_t place) noexcept nogil:
+    cdef Py_ssize_t j = active.atoms[place], i
+    active.bars[j] = lasso.level[j] + lasso.tolerance[j]
     remove_row(active.L, active.capacity, active.count, place)
     active.count -= 1
     for i in range(place, active.count):
@@ -94,7 +87,7 @@ cdef Py_ssize_t enter(const RealLasso* lasso, ActiveSet* active, Py_ssize_t j) n
     for i in range(count + 1):
         d[i] = active.L[count * active.capacity + i] = lasso.G[j * lasso.stride + active.atoms[i]]
     if count + 1 < active.capacity and finish_row(active.L, active.capacity, count):
-        active.marks[j], active.count = ACTIVE, count + 1
+        active.bars[j], active.count = INFINITY, count + 1
         return -1
     solve_factored(active)
     d[count] = -1
@@ -104,35 +97,42 @@ cdef Py_ssize_t enter(const RealLasso* lasso, ActiveSet* active, Py_ssize_t j) n
         d[i] = -d[i]
     blocker = advance(lasso, active, count + 1, INFINITY)
     if blocker < 0 or (blocker == count and d[count] == 0):
-        active.marks[j] = SET_ASIDE
+        active.bars[j] = INFINITY
     return blocker if blocker < count else -1
 
 
 cdef bint solve(const RealLasso* lasso, ActiveSet* active, Py_ssize_t* pivots) noexcept nogil:
     # Returns whether it is done within that many pivots, and sets them to the number that it took.
     cdef Py_ssize_t most_pivots = pivots[0], i, j, blocker
-    cdef bint stationary = False
-    memset(active.marks, OUTSIDE, lasso.n)
+    cdef bint stationary = False, factored = False
+    cdef double excess
+    for j in range(lasso.n):
+        active.bars[j] = lasso.level[j] + lasso.tolerance[j]
     for i in range(active.count - 1, -1, -1):
         j = active.atoms[i]
-        active.marks[j], active.sign[i] = ACTIVE, copysign(1, lasso.x[j])
+        active.bars[j], active.sign[i] = INFINITY, copysign(1, lasso.x[j])
         if lasso.x[j] == 0:
-            drop(active, i)
+            drop(lasso, active, i)
     pivots[0] = 0
     while pivots[0] < most_pivots:
-        j = entering(lasso, active)
-        if not stationary and (j < 0 or lasso.x[j] == 0):
+        j = -1 if factored else largest_outside(lasso, active)
+        factored = j < 0
+        if factored and stationary:
+            j = loops(lasso.x).worst(lasso.gradient, active.bars, 1, lasso.positive, lasso.n,
+                                     &excess)
+            if j < 0:
+                return True
+        if j >= 0:
+            i, blocker = active.count, enter(lasso, active, j)
+            stationary &= i == active.count and blocker < 0
+            factored &= lasso.x[j] == 0
+        else:
             for i in range(active.count):
                 active.direction[i] = slope_of(lasso, active, i)
             solve_factored(active)
             blocker = advance(lasso, active, active.count, 1)
             stationary = blocker < 0
-        elif j < 0:
-            return True
-        else:
-            blocker = enter(lasso, active, j)
-            stationary &= active.marks[j] == SET_ASIDE
         if blocker >= 0:
-            drop(active, blocker)
+            drop(lasso, active, blocker)
         pivots[0] += 1
     return False

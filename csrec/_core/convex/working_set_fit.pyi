@@ -24,6 +24,7 @@ def fit(
     y_norm: Array,
     lam: Array,
     share: Array,
+    rough: bool,
     search: Any,
     first: int,
     budget: float,

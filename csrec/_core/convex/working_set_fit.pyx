@@ -26,7 +26,7 @@ from csrec._core.linalg.select cimport largest
 
 cnp.import_array()
 
-# A pass lets at least this many groups join, or half as many as are nonzero if that is more.
+# A pass lets at least this many groups join, or as many as are nonzero if that is more.
 cdef Py_ssize_t MIN_NEWCOMERS = 12
 # While more groups want to join than may, a fit takes lam no lower than this share of the least
 # ratio of correlation to weight among those that do. It then need not fit what the others explain.
@@ -60,6 +60,8 @@ cdef struct Task:
     const void* residual
     const void* correlation
     double y_norm
+    # Whether one pass will do, because the caller's own check is likely to bring more atoms.
+    bint rough
 
 
 cdef struct Survey:
@@ -88,7 +90,8 @@ cdef class Fitter:
     cdef Py_ssize_t stride
     cdef object held, checkpoint, error
     # The eigenvalues and eigenvectors of each group, and where each one's vectors begin.
-    cdef cnp.ndarray curvatures, axes, axes_from
+    cdef cnp.ndarray curvatures, axes
+    cdef Py_ssize_t* axes_from
     # For the atoms or groups of the working set.
     cdef void* correlation
     cdef void* changes
@@ -99,6 +102,8 @@ cdef class Fitter:
     cdef double* levels
     cdef double* tolerances
     cdef unsigned char* chosen
+    # The energy of the residual, or NaN if x has moved since that and the correlations were found.
+    cdef double energy
     # The groups whose Gram matrix was gathered last.
     cdef unsigned char* gathered
     cdef bint has_gathered
@@ -147,13 +152,14 @@ cdef class Fitter:
             address(columns.basis, dtype), address(columns.overlaps, dtype),
         )
         self.column_price, self.has_gathered = column_price, False
-        areas = np.square(np.diff(edges))
-        self.axes_from = np.cumsum(areas) - areas
-        self.axes = np.concatenate([self.axes, np.zeros(areas.sum() - len(self.axes), dtype)])
-        self.curvatures = np.concatenate([self.curvatures, np.zeros(self.n - len(self.curvatures))])
         if reserve(&self.for_held, self.lay_out(dtype.itemsize, 0)) == NULL:
             raise MemoryError
         self.lay_out(dtype.itemsize, <size_t>self.for_held.data)
+        cdef Py_ssize_t g, size, area = 0
+        for g in range(self.groups):
+            size = self.edges[g + 1] - self.edges[g]
+            self.axes_from[g], area = area, area + size * size
+        self.axes, self.curvatures = padded(self.axes, area), padded(self.curvatures, self.n)
 
     cdef size_t lay_out(self, Py_ssize_t size, size_t cursor) noexcept:
         cdef Py_ssize_t n = self.n, groups = self.groups, real = sizeof(double)
@@ -161,6 +167,7 @@ cdef class Fitter:
         self.state = take(&cursor, self.signals * (self.m + self.columns.free), size)
         self.changes = take(&cursor, n, size)
         self.changed = <Py_ssize_t*>take(&cursor, n + 1, sizeof(Py_ssize_t))
+        self.axes_from = <Py_ssize_t*>take(&cursor, groups, sizeof(Py_ssize_t))
         self.ratios = <double*>take(&cursor, groups, real)
         self.keys = <double*>take(&cursor, 2 * groups + 2, real)
         self.levels = <double*>take(&cursor, groups, real)
@@ -168,6 +175,12 @@ cdef class Fitter:
         self.chosen = <unsigned char*>take(&cursor, groups, 1)
         self.gathered = <unsigned char*>take(&cursor, groups, 1)
         return cursor
+
+
+cdef cnp.ndarray padded(cnp.ndarray array, Py_ssize_t length):
+    longer = np.zeros(length, array.dtype)
+    longer[:len(array)] = array
+    return longer
 
 
 cdef void* address(cnp.ndarray array, dtype) except? NULL:
@@ -248,16 +261,22 @@ cdef double refresh(Fitter f, const Task* task, bint by_gram, const wide* x) noe
 cdef Survey check(Fitter f, const Task* task, double lam, double share, bint by_gram,
                   const wide* x) noexcept nogil:
     # Mark the nonzero groups as `chosen`, and give each group that wants to join its ratio.
-    cdef Survey survey = Survey(0, 0, sqrt(max(refresh(f, task, by_gram, x), 0)), 0, 0, 0, 0)
+    if not isfinite(f.energy):
+        f.energy = refresh(f, task, by_gram, x)
+    cdef Survey survey = Survey(0, 0, sqrt(max(f.energy, 0)), 0, 0, 0, 0)
     cdef const wide* c = <const wide*>f.correlation
     cdef Py_ssize_t g, first, size
     cdef double level
+    cdef bint lone_numbers = f.signals * f.n == f.groups
     cdef Block block
     survey.floor = EPS * (task.y_norm + sqrt(real_part(dot(x, x, f.signals * f.n))))
     for g in range(f.groups):
         first, size, level = f.edges[g], f.edges[g + 1] - f.edges[g], lam * f.weights[g]
+        f.chosen[g], f.ratios[g] = False, 0
+        if lone_numbers and x[g] == 0 and abs2(c[g]) <= level * level:  # as most are
+            continue
         block = measure_block(x + first, c + first, size, f.signals, f.n, f.positive)
-        f.chosen[g], f.ratios[g] = block.radius != 0, 0
+        f.chosen[g] = block.radius != 0
         if block.radius:
             survey.atoms, survey.groups = survey.atoms + size, survey.groups + 1
             survey.size += f.weights[g] * block.radius
@@ -324,7 +343,7 @@ cdef bint gather(Fitter f, double lam, double share, double floor, bint by_gram,
         sub.edges[i], sub.level[i] = at, lam * f.weights[g]
         sub.tolerance[i] = share * sub.level[i] + floor / 2
         sub.curvatures[i] = <double*>f.curvatures.data + f.edges[g]
-        sub.axes[i] = <wide*>f.axes.data + (<Py_ssize_t*>f.axes_from.data)[g]
+        sub.axes[i] = <wide*>f.axes.data + f.axes_from[g]
         for j in range(f.edges[g], f.edges[g + 1]):
             for b in range(f.signals):
                 (<wide*>sub.x)[b * sub.n + at] = x[b * f.n + j]
@@ -344,7 +363,7 @@ cdef bint gather(Fitter f, double lam, double share, double floor, bint by_gram,
 cdef double pivoting_price(Fitter f, const Survey* survey) noexcept nogil:
     # Of the rows that the factor lacks, and of a pivot for each atom that waits.
     cdef double k = survey.atoms, factored = min(f.active.count, survey.atoms)
-    cdef double pivots = 1 + min(survey.waiting, MIN_NEWCOMERS + survey.atoms // 2)
+    cdef double pivots = 1 + min(survey.waiting, max(MIN_NEWCOMERS, survey.atoms))
     return (k ** 3 - factored ** 3) / 4 + pivots * (k + 10) * (f.n + 2 * k)
 
 
@@ -374,8 +393,9 @@ cdef void pivot(Fitter f, double lam, double share, double floor, double* x) noe
         done |= must_stop(f, pivots * each, block_descent.ANDERSON_MEMORY)
 
 
-cdef void descend(Fitter f, double patience, wide* x) noexcept nogil:
-    # Solve the subproblem into x. A real one is left once its sweeps have earned that credit.
+cdef bint descend(Fitter f, double patience, wide* x) noexcept nogil:
+    # Solve the subproblem into x, and tell whether it is settled. A real one is left once its
+    # sweeps have earned that credit.
     cdef const Subproblem* sub = &f.sub
     cdef wide* scratch = <wide*>f.scratch
     cdef double each = sub.signals * sub.n * sub.atom_price + sub.groups * UPDATE_PRICE, work
@@ -398,6 +418,7 @@ cdef void descend(Fitter f, double patience, wide* x) noexcept nogil:
     for b in range(sub.signals):
         for j in range(sub.n):
             x[b * f.n + sub.atoms[j]] = (<wide*>sub.x)[b * sub.n + j]
+    return settled
 
 
 cpdef inline double stage_factor(double weakest) noexcept nogil:
@@ -410,10 +431,11 @@ cpdef inline double rough_share(double strongest) noexcept nogil:
     return min(SHARE_OF_EXCESS * (strongest - 1), ROUGHEST)
 
 
-cdef Survey solve(Fitter f, const Task* task, double lam, double share, wide* x) noexcept nogil:
+cdef Survey solve(Fitter f, const Task* task, double lam, double share, bint needs_misfit,
+                  wide* x) noexcept nogil:
     # Passes, until no group misses its condition by that share of its level.
     cdef Py_ssize_t most, count, i
-    cdef double patience, strongest, weakest, stage
+    cdef double patience, strongest, weakest, stage, accuracy
     cdef bint by_gram
     cdef Survey survey
     while True:
@@ -421,14 +443,16 @@ cdef Survey solve(Fitter f, const Task* task, double lam, double share, wide* x)
         survey = check(f, task, lam, share, by_gram, x)
         if not survey.violators or must_stop(f, 0, block_descent.ANDERSON_MEMORY):
             return survey
-        patience = NAN
+        patience = f.energy = NAN
         if wide is double:
             if by_gram and f.signals * f.n == f.groups:
                 patience = pivoting_price(f, &survey)
                 if f.credit >= patience:
                     pivot(f, lam, share, survey.floor, x)
                     continue
-        most = min(max(MIN_NEWCOMERS, survey.groups // 2), f.groups)
+        most = min(max(MIN_NEWCOMERS, survey.groups), f.groups)
+        if task.rough or 2 * f.n <= f.m:  # so few atoms cannot fit what others should explain
+            most = f.groups
         count = largest(f.ratios, f.groups, most, 0, True, f.changed, f.keys, f.groups + 1)
         strongest, weakest = lam, f.ratios[f.changed[0]] if count else 0
         for i in range(count):
@@ -436,9 +460,10 @@ cdef Survey solve(Fitter f, const Task* task, double lam, double share, wide* x)
             strongest = max(strongest, f.ratios[f.changed[i]])
             weakest = min(weakest, f.ratios[f.changed[i]])
         stage = lam * max(stage_factor(weakest / lam), 1) if survey.waiting > count else lam
-        if gather(f, stage, max(share / 2, rough_share(strongest / stage)), survey.floor, by_gram,
-                  x):
-            descend(f, patience, x)
+        accuracy = share if task.rough else max(share / 2, rough_share(strongest / stage))
+        if gather(f, stage, accuracy, survey.floor, by_gram, x):
+            if descend(f, patience, x) and task.rough and not needs_misfit:
+                return survey
 
 
 cpdef inline double secant_step(double miss, double slope) noexcept nogil:
@@ -458,7 +483,7 @@ cdef double meet_sigma(Fitter f, const Task* task, double lam, double lowest, do
         reach += 1e4 * EPS * abs2((<const wide*>task.residual)[j])
     for _ in range(MAX_SECANTS):
         accuracy = max(share, min(SHARE_OF_MISS * fabs(miss), ROUGHEST))
-        survey = solve(f, task, lam, accuracy, x)
+        survey = solve(f, task, lam, accuracy, True, x)
         misfit = survey.misfit
         if survey.violators or misfit * misfit <= reach:
             break
@@ -498,12 +523,12 @@ cdef void predict(Fitter f, wide* x, double ratio) noexcept nogil:
 
 def fit(Fitter f, wide[:, ::1] x, const wide[:, ::1] start, const wide[:, ::1] residual,
         const wide[:, ::1] correlation, const double[:] y_norm, double[::1] lam,
-        const double[:] share, search, Py_ssize_t first, double budget):
+        const double[:] share, bint rough, search, Py_ssize_t first, double budget):
     """Fit the rows of x from `first` on, and return where it halted for having spent `budget`.
 
     `start` is a point for each row, with its true `residual` and that residual's `correlation`
     with the held atoms. If there is only one, the rows are a path, and each begins from those
-    before it. Each row is solved to its `share` of the levels.
+    before it. Each row is solved to its `share` of the levels; if `rough`, in one pass.
 
     `search` is None, or has the `sigma` and the `lowest` lam of each row, the gap's `rtol`, and the
     `eps` to which x will be rounded. Then `lam` is a guess, and is updated.
@@ -519,7 +544,8 @@ def fit(Fitter f, wide[:, ::1] x, const wide[:, ::1] start, const wide[:, ::1] r
     with nogil:
         while b < x.shape[0] and not f.halted:
             own = 0 if is_path else b
-            task = Task(&start[own, 0], &residual[own, 0], &correlation[own, 0], y_norm[b])
+            task = Task(&start[own, 0], &residual[own, 0], &correlation[own, 0], y_norm[b], rough)
+            f.energy = NAN
             if not resumed:
                 f.sweeps_left = MAX_SWEEPS
                 if b and not is_path:
@@ -529,7 +555,7 @@ def fit(Fitter f, wide[:, ::1] x, const wide[:, ::1] start, const wide[:, ::1] r
                             (lam[b] - lam[b - 1]) / (lam[b - 1] - lam[b - 2]) if b > 1 else 0)
                 f.credit, f.hard = f.credit if f.hard else 0, False
             if sigma is None:
-                solve(f, &task, lam[b], share[b], &x[b, 0])
+                solve(f, &task, lam[b], share[b], False, &x[b, 0])
             else:
                 lam[b] = meet_sigma(f, &task, lam[b], lowest[b], sigma[b], share[b], rtol, eps,
                                     &x[b, 0])

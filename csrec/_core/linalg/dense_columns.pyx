@@ -2,7 +2,11 @@
 
 import numpy as np
 
-from csrec._core.linalg.scalars cimport conj, dot, filled, loops, scalar, scaled
+from csrec._core.linalg.scalars cimport conj, dot, filled, loops, real, scalar, scaled
+
+ctypedef fused other_real:
+    float
+    double
 
 # This many rows of a C-order A are read together, so that the doubles written to each column fill a
 # cache line.
@@ -76,12 +80,12 @@ def columns(const scalar[:, :] atoms, const Py_ssize_t[:, ::1] index, const doub
                         out[b, j, i] = scaled(atoms[index[b, j], i], scale[b, j])
 
 
-def narrowed(const double[:, ::1] atoms, const Py_ssize_t[:, ::1] index, const double[:, ::1] scale,
-             float[:, :, ::1] out):
-    """`columns` from double precision to single, on real views."""
+def converted(const real[:, ::1] atoms, const Py_ssize_t[:, ::1] index, const double[:, ::1] scale,
+              other_real[:, :, ::1] out):
+    """`columns` into another precision, on real views."""
     cdef Py_ssize_t b, i, j, m = atoms.shape[1]
-    cdef const double* source
-    cdef float* target
+    cdef const real* source
+    cdef other_real* target
     cdef double factor
     with nogil:
         for b in range(index.shape[0]):
@@ -89,4 +93,4 @@ def narrowed(const double[:, ::1] atoms, const Py_ssize_t[:, ::1] index, const d
                 source, target = &atoms[max(index[b, j], 0), 0], &out[b, j, 0]
                 factor = scale[b, j] if index[b, j] >= 0 else 0
                 for i in range(m):
-                    target[i] = <float>(source[i] * factor)
+                    target[i] = <other_real>(source[i] * factor)

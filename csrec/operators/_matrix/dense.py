@@ -9,7 +9,7 @@ from csrec._core.linalg import blas, dense_columns
 from csrec._runtime import checks, costs, memory
 from csrec._runtime.memory import Workspace
 from csrec._runtime.sparse import Sparse
-from csrec._runtime.types import Array, DType, as_real, as_single, real_view, with_precision
+from csrec._runtime.types import Array, DType, as_real, real_view, with_precision
 from csrec.operators._base import scaling
 from csrec.operators._base.engine import Engine, Gram, Screen, T
 from csrec.operators._matrix import panels
@@ -193,8 +193,8 @@ class MatrixEngine(Engine):
 def _copy_columns(atoms: Array, index: Array, scale: Array, out: Array, work: Workspace) -> None:
     if atoms.dtype == out.dtype:
         dense_columns.columns(atoms, index, scale, out)
-    elif as_single(atoms.dtype) == out.dtype and atoms.flags.c_contiguous:
-        dense_columns.narrowed(real_view(atoms), index, scale, real_view(out))
+    elif atoms.dtype.kind == out.dtype.kind and atoms.flags.c_contiguous:
+        dense_columns.converted(real_view(atoms), index, scale, real_view(out))
     else:
         panels.columns(atoms, index, scale, out, work)
 

@@ -10,11 +10,11 @@ from csrec._runtime.types import Matrix
 from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
-from csrec.solvers._convex.solve import recipe_for, solve
+from csrec.solvers._convex.solve import recipe_if_tiny, solve
 
 
 def _recipe(shape: tuple[int, int], sigma: float = 0.0, **options: Any) -> Any:
-    return recipe_for("ball", shape, sigma, None, **options)
+    return recipe_if_tiny("ball", shape, sigma, **options)
 
 
 @docstrings.convex_solver

@@ -41,6 +41,7 @@ class Traits(NamedTuple):
     real: bool = True
     # The most atoms in a group, or None if there are no groups and no joint signals.
     group_size: int | None = None
+    batch: bool = False
     max_iter: int | None = None
     has_callback: bool = False
 
@@ -49,9 +50,9 @@ def choose(traits: Traits) -> str:
     if traits.kind == "box":
         return LINEAR_PROGRAMS if traits.real else PRIMAL_DUAL
     m, n = traits.shape
-    tiny = (
-        traits.dense and traits.real and traits.group_size is None and m * n <= costs.TINY_ENTRIES
-    )
+    plain = traits.dense and traits.real and traits.group_size is None
+    # The signals of a batch share the set-up, so pivoting leads up to twice the size.
+    tiny = plain and m * n <= costs.TINY_ENTRIES * (2 if traits.batch else 1)
     # A solve in one kernel call can neither show its iterates nor stop early with a good one.
     hurried = traits.max_iter is not None and traits.max_iter < _STEPS_FOR_PIVOTING * min(m, n)
     if tiny and not (traits.has_callback or hurried):

@@ -1,17 +1,18 @@
 """A working set: the groups whose columns are held, in double precision, and their Gram matrix."""
 
 import copy
+import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from csrec._core.convex.working_set_fit import Fitter
-from csrec._core.linalg import blas
+from csrec._core.linalg import blas, dense_columns, select, sparse_vectors
 from csrec._runtime import costs, memory
 from csrec._runtime.sparse import Sparse
 from csrec._runtime.types import FLOAT64, Array, with_precision
-from csrec.operators._matrix.dense import GRAM_BYTES
+from csrec.operators._matrix.dense import GRAM_BYTES, MatrixEngine
 from csrec.operators._matrix.panels import spans
 from csrec.operators._matrix.sparse import SparseEngine
 from csrec.operators._matrix.survey import is_tall
@@ -22,8 +23,26 @@ from csrec.solvers._convex.penalty import Penalty
 # Up to this many atoms that cost nothing, such as an intercept, are projected out by QR, which does
 # not mind if they are nearly equal. Each adds an entry to every column, so more are fitted instead.
 _MAX_PROJECTED = 64
+# A round adds as many groups as are nonzero, and at least this many atoms. Fitting so few costs
+# less than one more round.
+_MIN_NEWCOMERS = 96
+# It also adds at least this share of all the atoms, which costs less than a product with A.
+_MIN_NEWCOMER_SHARE = 0.02
+# A round of a path checks many lams, and so is dearer to repeat. It adds this many times as many.
+_PATH_FACTOR = 2
+# Every atom of a tall matrix joins once this share of them wants to. The whole Gram matrix then
+# costs less than copies of their columns and sweeps over those.
+_WHOLE_SHARE = 0.6
 # The Gram matrix grows by this many rows at a time, so that little of its upper half is computed.
 _GRAM_ROWS = 64
+# A whole Gram matrix is summed from pieces of A with about this many entries, so that Ctrl-C is
+# prompt and a conversion to double precision stays small.
+_PIECE_ENTRIES = 1 << 19
+# The room for copies of columns is this many times what is needed, so that it seldom moves. Pages
+# that stay untouched cost nothing.
+_GROWTH = 3
+# SciPy's products of sparse matrices take about this long to set up, as a price.
+_SPARSE_GRAM_OVERHEAD = 20 * costs.GREEDY_STEP
 
 
 class Columns(NamedTuple):
@@ -46,6 +65,7 @@ class WorkingSet:
         (m, _), engine = self.system.shape, self.system.engine
         self.dtype = with_precision(problem.dtype, FLOAT64)
         self._sparse = engine if isinstance(engine, SparseEngine) else None
+        self._is_tall = self._sparse is None and is_tall(engine.shape)
         self.column_price = engine.cost / problem.n * (4 if self.dtype.kind == "c" else 1)
         # Marks the groups that may still join.
         self.outside = np.ones(len(penalty.weights), bool)
@@ -59,13 +79,19 @@ class WorkingSet:
         # Whether products with an 8-bit copy of A can stand for exact ones outside the set. A tall
         # matrix needs too few products to repay that copy.
         plain = problem.grouping is None and (self.projected or not penalty.free.size)
-        self.may_screen = bool(plain and not is_tall(engine.shape) and self.system.screen(1))
+        self.may_screen = bool(plain and not self._is_tall and self.system.screen(1))
+        # A tall matrix, once all of it is held without a copy.
+        self.tall: Array | None = None
+        # Whether its Gram matrix was summed in single precision, in half the time. Each round
+        # starts from the true correlations, so that only slows the convergence.
+        self.has_rough_gram = False
         self._clear()
 
     def _clear(self) -> None:
         self.groups, self.atoms = np.empty((2, 0), np.intp)
         self.edges = np.zeros(1, np.intp)
-        self._table = np.empty((0, self.system.shape[0]), self.dtype)
+        # Copies of dense columns, one a row, which are the first rows of the room for them.
+        self._room = self._table = np.empty((0, self.system.shape[0]), self.dtype)
         self._overlaps = np.empty((0, len(self._basis)), self.dtype)
         self.gram: Array | None = None
         self._fitter: Fitter | None = None
@@ -77,31 +103,71 @@ class WorkingSet:
         return twin
 
     def add(self, groups: Array) -> None:
-        grouping, old = self.problem.grouping, len(self.atoms)
-        new = groups if grouping is None else grouping.members(groups)
-        sizes = np.ones_like(groups) if grouping is None else grouping.sizes[groups]
-        self.groups = np.concatenate([self.groups, groups])
-        self.atoms = np.concatenate([self.atoms, new])
-        self.edges = np.concatenate([self.edges, old + sizes.cumsum()])
-        self.outside[groups] = False
-        system, overlaps = self.system, np.empty((len(new), len(self._basis)), self.dtype)
+        old, system = len(self.atoms), self.system
+        new, size = self._list(groups), len(self.atoms)
         if self._sparse is None:
-            shape = len(self.atoms), system.shape[0]
-            memory.require(shape[0] * shape[1] * self.dtype.itemsize, f"{shape[0]:,} columns of A")
-            # In place, which seldom copies. The fitter is told before it reads the table again.
-            self._table.resize(shape, refcheck=False)
-            added = self._table[old:]
-            system.engine.columns_once(new[None], system.scale[new][None], added[None], system.work)
-            blas.matmul(added, self._basis, overlaps, "C")
-        elif overlaps.size:
-            index = np.tile(new, (len(self._basis), 1))
-            products = self._sparse.stored_restrict(self._basis, index)
-            overlaps[...] = products.conj().T * system.scale[new, None]
-        self._overlaps = np.concatenate([self._overlaps, overlaps])
+            if size > len(self._room):
+                shape = min(_GROWTH * size, self.problem.n), system.shape[0]
+                memory.require(math.prod(shape) * self.dtype.itemsize, f"{size:,} columns of A")
+                self._room = np.empty(shape, self.dtype)
+                self._room[:old] = self._table
+            self._table, scale = self._room[:size], system.scale[new][None]
+            system.engine.columns_once(new[None], scale, self._room[None, old:size], system.work)
+        self._add_overlaps(old)
         if self.gram is not None and self.gram_price() < np.inf:
             self._extend_gram(old)
+        elif self._is_tall and self.gram_price() < np.inf:  # whose columns cost far more to sweep
+            self.form_gram()
         else:
             self.gram = None
+
+    def _list(self, groups: Array) -> Array:
+        """Returns their atoms."""
+        grouping = self.problem.grouping
+        new = groups if grouping is None else grouping.members(groups)
+        sizes = np.ones_like(groups) if grouping is None else grouping.sizes[groups]
+        self.edges = np.concatenate([self.edges, len(self.atoms) + sizes.cumsum()])
+        self.groups = np.concatenate([self.groups, groups])
+        self.atoms = np.concatenate([self.atoms, new])
+        self.outside[groups] = False
+        return new
+
+    def _add_overlaps(self, old: int) -> None:
+        if not len(self._basis):
+            return
+        if self._sparse is None:
+            products = self.correlations(self._basis, old)
+        else:
+            new = self.atoms[None, old:].repeat(len(self._basis), axis=0)
+            products = self._sparse.stored_restrict(self._basis, new) * self.system.scale[new]
+        self._overlaps = np.ascontiguousarray(np.vstack([self._overlaps[:old], products.conj().T]))
+
+    def add_all(self, rough: bool = False) -> None:
+        """With their Gram matrix. That of a tall matrix is summed from A, and replaces the copy."""
+        engine, self.gram = self.system.engine, None
+        if isinstance(engine, MatrixEngine) and self._is_tall:
+            self._list(np.flatnonzero(self.outside))
+            self._room = self._table = self._room[:0].copy()
+            self._add_overlaps(0)
+            self.tall, self.has_rough_gram = engine.matrix, rough
+        else:
+            self.add(np.flatnonzero(self.outside))
+        if self.gram is None:
+            self.form_gram()
+
+    def most_newcomers(self, values: Array, for_path: bool) -> int:
+        """How many groups a round may add, given the present values."""
+        (m, n), terms, used = self.system.shape, len(self.outside), values.any(axis=0)
+        fewest = max(_MIN_NEWCOMERS, _MIN_NEWCOMER_SHARE * n)
+        fewest = (_PATH_FACTOR * fewest if for_path else min(fewest, m / 2)) * terms / n
+        edges = self.edges[self.edges < len(used)]
+        nonzero = np.logical_or.reduceat(used, edges).sum() if used.size else 0
+        return min(max(int(fewest), int(nonzero) * (_PATH_FACTOR if for_path else 1), 4), terms)
+
+    def is_better_whole(self, waiting: int) -> bool:
+        """Whether every atom should join at once, if so many groups exceed their levels."""
+        most = len(self.groups) + waiting > _WHOLE_SHARE * len(self.outside)
+        return most and self._is_tall and self.gram_price(self.problem.n) < np.inf
 
     def keep_only(self, values: Array) -> Array:
         """Start afresh from the groups in which these values are not all zero. Returns theirs."""
@@ -114,7 +180,7 @@ class WorkingSet:
         self.outside[groups] = True
         self._clear()
         self.add(groups[used])
-        if had_gram:
+        if had_gram and self.gram is None:
             self.form_gram()
         return np.ascontiguousarray(values[:, kept])
 
@@ -126,17 +192,36 @@ class WorkingSet:
         too_wide = atoms is None and self.problem.group_size > 1 and size > 2 * self.system.shape[0]
         if too_wide or nbytes > GRAM_BYTES or not memory.can_spare(2 * nbytes):
             return np.inf
-        product = costs.LEVEL3 * self.column_price
-        if self._sparse is not None:  # only entries in one row meet
-            product = self.column_price**2 / self.system.shape[0]
-        return size * size * (product / 2 + costs.GRAM_GATHER)
+        if self._sparse is None:
+            return size * size * (costs.LEVEL3 * self.column_price / 2 + costs.GRAM_GATHER)
+        product = self.column_price**2 / self.system.shape[0]  # only entries in one row meet
+        return size * size * (product + costs.GRAM_GATHER) + _SPARSE_GRAM_OVERHEAD
 
     def form_gram(self) -> None:
-        self.gram = np.empty((0, 0), self.dtype)
-        self._extend_gram(0)
+        """Row j is A^H a_j."""
+        self._fitter = None if self.gram is not None else self._fitter
+        if self.tall is None:
+            self.gram = np.empty((0, 0), self.dtype)
+            self._extend_gram(0)
+            return
+        (m, n), precision = (
+            self.tall.shape,
+            self.system.low_dtype if self.has_rough_gram else FLOAT64,
+        )
+        gram = np.zeros((n, n), with_precision(self.tall.dtype, FLOAT64))
+        for rows in spans(m, max(_PIECE_ENTRIES // n, n // 4)):
+            self.system.work.checkpoint()
+            piece = self.tall[rows].astype(with_precision(gram.dtype, precision), copy=False)
+            gram += piece.T @ piece.conj()
+        # Above its rounding errors, the matrix only overstates the curvature, which is safe.
+        gram.flat[:: n + 1] *= 1 + self.has_rough_gram * n**0.5 * np.finfo(precision).eps
+        scale = self.system.scale[self.atoms].astype(self.dtype)
+        self.gram = gram.take(self.atoms, 0).take(self.atoms, 1) * np.outer(scale, scale)
+        if len(self._basis):
+            self.gram -= self._overlaps @ self._overlaps.conj().T
 
     def _extend_gram(self, old: int) -> None:
-        """Row j is A^H a_j. There is room to grow, so that few extensions copy it."""
+        """There is room to grow, so that few extensions copy it."""
         size, gram = len(self.atoms), self.gram
         assert gram is not None
         if size > len(gram):
@@ -177,21 +262,28 @@ class WorkingSet:
         self._fitter.hold(self.edges, weights, columns, self.gram, self.column_price)
         return self._fitter
 
-    def sparse(self, values: Array) -> Sparse:
-        return Sparse(self.atoms[None].repeat(len(values), axis=0), values)
+    def encode(self, values: Array) -> tuple[Sparse, Array]:
+        """Rows of values as a sparse x, and A @ x."""
+        (count, size), system = values.shape, self.system
+        places = select.top_k(values, size)
+        places = np.ascontiguousarray(places[:, : sparse_vectors.counts(places)[1]])
+        x = Sparse(np.append(self.atoms, -1)[places], sparse_vectors.gather(values, places))
+        out = np.empty((count, system.shape[0]), self.dtype)
+        if self._sparse is not None or min(count, costs.FEW_SIGNALS) * x.width <= size:
+            if not len(self._table):
+                return x, system.encode(x)
+            dense_columns.encode(self._table, places, x.value, out)
+        elif self.tall is None:
+            blas.matmul(values, self._table, out)
+        else:
+            system.forward(x.to_dense(np.empty((count, self.problem.n), self.dtype)), out)
+        return x, out
 
-    def apply(self, values: Array) -> Array:
-        """A @ x, for rows of values."""
-        if self._sparse is not None:
-            return self.system.encode(self.sparse(values))
-        out = np.empty((len(values), self.system.shape[0]), self.dtype)
-        blas.matmul(values, self._table, out)
-        return out
-
-    def correlations(self, residuals: Array) -> Array:
-        """With the held atoms."""
-        out = np.empty((len(residuals), len(self.atoms)), self.dtype)
-        if self._sparse is not None:
-            return self.system.restrict(residuals, self.sparse(out).index)
-        blas.matmul(residuals, self._table, out, "C")
+    def correlations(self, residuals: Array, first: int = 0) -> Array:
+        """With the held atoms from that place on, in double precision."""
+        atoms = self.atoms[first:]
+        if not len(self._table):
+            return self.system.restrict(residuals, atoms[None].repeat(len(residuals), axis=0))
+        out = np.empty((len(residuals), len(atoms)), self.dtype)
+        blas.matmul(residuals, self._table[first:], out, "C")
         return out

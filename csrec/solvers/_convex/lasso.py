@@ -10,11 +10,11 @@ from csrec._runtime.types import Matrix
 from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem
-from csrec.solvers._convex.solve import recipe_for, solve
+from csrec.solvers._convex.solve import recipe_if_tiny, solve
 
 
 def _recipe(shape: tuple[int, int], lam: float, **options: Any) -> Any:
-    return recipe_for("lasso", shape, lam, None, **options)
+    return recipe_if_tiny("lasso", shape, lam, **options)
 
 
 @docstrings.convex_solver

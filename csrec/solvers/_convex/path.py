@@ -22,7 +22,7 @@ from csrec.solvers._convex.choice import PIVOTING, WORKING_SETS, choose
 from csrec.solvers._convex.held import WorkingSet
 from csrec.solvers._convex.penalty import Penalty, norm_units, penalty_for
 from csrec.solvers._convex.solve import recipe_of, solve, traits_of, without_idle_groups
-from csrec.solvers._convex.working_sets import WorkingSets, whole_set
+from csrec.solvers._convex.working_sets import Point, WorkingSets, whole_set
 
 # The default number of lams, as in glmnet and scikit-learn.
 _DEFAULT_COUNT = 100
@@ -32,11 +32,11 @@ _DEFAULT_LAST_SHARE = 0.01
 _FIRST_LAM_MARGIN = 32
 # The lams down to this share of the first of them share a working set, and the products that check
 # it. Over a wider range, too many atoms would join that the screen did not foresee.
-_STRETCH_SHARE = 0.5
+_STRETCH_SHARE = 0.3
 # The residuals and correlations of such a stretch have at most this many entries.
 _MAX_STRETCH_ENTRIES = 1 << 21
 # A path takes about this many rounds, unless every atom is held from the start.
-_USUAL_ROUNDS = 10
+_USUAL_ROUNDS = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,20 +105,29 @@ def _default_lams(problem: Problem, options: Options, penalty: Penalty) -> Array
     return np.asarray((first or 1) * np.geomspace(1, _DEFAULT_LAST_SHARE, _DEFAULT_COUNT))
 
 
+def _first_left_out(held: WorkingSet, point: Point) -> float:
+    """The lam at which a group might be needed that the next round has no room for."""
+    ratios = held.penalty.term_sizes(point.correlation)[0] * held.penalty.inverse * held.outside
+    place = len(ratios) - held.most_newcomers(point.values, for_path=True)
+    return float(np.partition(ratios, place)[place])
+
+
 def _by_working_sets(
     problem: Problem, options: Options, penalty: Penalty, lams: Array
 ) -> Iterator[Recovery]:
     """A stretch of positive lams at a time, as the rows of one block."""
-    held = whole_set(problem, penalty, _USUAL_ROUNDS)
-    share, held = 0 if held else _STRETCH_SHARE, held or WorkingSet(problem, penalty)
+    held = whole_set(problem, penalty, _USUAL_ROUNDS) or WorkingSet(problem, penalty)
     one, most = problem.load(slice(0, 1)), max(_MAX_STRETCH_ENTRIES // (problem.m + problem.n), 1)
-    point = None
+    levels, point = norm_units(problem.system).level(lams, one.exponent), None
     while len(lams):
-        count = min(int(np.count_nonzero(lams >= share * lams[0])), most)
+        count, left = 1, levels[-len(lams) :]
+        if point is not None:
+            lowest = min(_STRETCH_SHARE * left[0], _first_left_out(held, point))
+            count = min(int(np.count_nonzero(left >= lowest)), most)
         rows = Signals(*(each.repeat(count, axis=0) for each in (one.y, one.exponent, one.norm)))
         with np.errstate(all="ignore"):
             goal = Goal("lasso", lams[:count], penalty)
-            block = WorkingSets(problem, options, goal, rows, held, point, is_path=True)
+            block = WorkingSets(problem, options, goal, rows, held, point)
         finished = Run(block, lambda done: done).complete()
         yield in_order([export(done, done.answer()) for done in finished], True)
         # The working set may have changed since the other lams left it.
@@ -131,7 +140,7 @@ def _answers(
     """A few at a time."""
     traits, before = traits_of(problem, options, "lasso", 1.0), None
     if choose(traits) == PIVOTING:
-        recipe = recipe_of(problem, options, "lasso", 1.0, weights, np.ascontiguousarray(lams))
+        recipe = recipe_of(traits, 1.0, options, weights, problem.nonneg, lams.copy())
         if at_once := whole.along_path(problem, recipe, len(lams)):
             yield at_once
             return

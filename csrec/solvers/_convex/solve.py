@@ -1,6 +1,7 @@
 """From a caller's lasso or basis pursuit to the algorithm that `choose` names."""
 
 import functools
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,6 @@ from csrec._core.whole.whole_solve import Recipe
 from csrec._results.recovery import Recovery
 from csrec._runtime import checks
 from csrec._runtime.threads import limit_blas
-from csrec._runtime.types import Array
 from csrec.operators._matrix.sparse import SparseEngine
 from csrec.solvers._base import whole
 from csrec.solvers._base.block import Block
@@ -31,44 +31,40 @@ _MAX_PIVOTS_PER_ATOM = 20
 _NEGLIGIBLE_SIGMA = 0.03
 
 
-def recipe_for(
+def recipe_of(
+    traits: Traits, level: float, options: Options, weights: Any, nonneg: bool, path: Any = None
+) -> Recipe:
+    """The settings for pivoting. It may spend half of `max_iter`, and leaves the rest."""
+    most = min(traits.shape)
+    return Recipe(
+        "lasso" if traits.kind == "lasso" else "basis_pursuit",
+        most,
+        min(_MAX_PIVOTS_PER_ATOM * most, options.max_iter_or(sys.maxsize) // 2),
+        options.rtols_or(GAP_RTOL),
+        FIT_RTOL,
+        level=level,
+        path=path,
+        positive=nonneg,
+        weights=None if weights is None else checked_weights(weights, traits.shape[1]),
+    )
+
+
+def recipe_if_tiny(
     kind: Kind,
     shape: tuple[int, int],
     level: float,
-    path: Array | None,
-    /,
     *,
     weights: ArrayLike | None = None,
     rtol: float | None = None,
     max_iter: int | None = None,
     nonneg: bool = False,
 ) -> Recipe | None:
-    """The settings for pivoting, or None if a real matrix of that shape gets another method."""
-    options, most = Options(rtol, max_iter=max_iter), min(shape)
-    if choose(Traits(kind, shape, max_iter=max_iter)) != PIVOTING:
-        return None
-    return Recipe(
-        "lasso" if kind == "lasso" else "basis_pursuit",
-        most,
-        min(_MAX_PIVOTS_PER_ATOM * most, options.max_iter_or(1 << 40) // 2),
-        options.rtols_or(GAP_RTOL),
-        FIT_RTOL,
-        level=checks.number("lam or sigma", level),
-        path=path,
-        positive=checks.flag("nonneg", nonneg),
-        weights=None if weights is None else checked_weights(weights, shape[1]),
+    """For a real matrix, from arguments that are not checked yet."""
+    options, traits = Options(rtol, max_iter=max_iter), Traits(kind, shape, max_iter=max_iter)
+    level, nonneg = checks.number("level", level), checks.flag("nonneg", nonneg)
+    return (
+        recipe_of(traits, level, options, weights, nonneg) if choose(traits) == PIVOTING else None
     )
-
-
-def recipe_of(
-    problem: Problem, options: Options, kind: Kind, level: float, weights: Any, path: Any = None
-) -> Recipe:
-    given: dict[str, Any] = {"rtol": options.rtol, "max_iter": options.max_iter}
-    recipe = recipe_for(
-        kind, problem.engine.shape, level, path, weights=weights, nonneg=problem.nonneg, **given
-    )
-    assert recipe is not None
-    return recipe
 
 
 def traits_of(problem: Problem, options: Options, kind: Kind, level: float) -> Traits:
@@ -85,6 +81,7 @@ def traits_of(problem: Problem, options: Options, kind: Kind, level: float) -> T
         dense=whole.is_plain_matrix(problem),
         real=problem.dtype.kind == "f",
         group_size=None if problem.grouping is None else problem.group_size,
+        batch=problem.count > 1,
         max_iter=options.max_iter,
         has_callback=options.callback is not None,
     )
@@ -114,7 +111,7 @@ def solve(problem: Problem, options: Options, kind: Kind, level: float, weights:
 
     if choose(traits) != PIVOTING:
         return by_steps(problem, options)
-    recipe = recipe_of(problem, options, kind, level, weights)
+    recipe = recipe_of(traits, level, options, weights, problem.nonneg)
     settled = whole.settle(problem, options, recipe)
     return completed(problem, options, settled.parts, by_steps, settled.spent)
 

@@ -29,7 +29,7 @@ _AIM = 0.9
 # A gap within this many units of rounding is as small as any method could make it.
 _GAP_AT_ROUNDING = 300
 # Python's share of one step, as a price.
-STEP_OVERHEAD = 2 * costs.GREEDY_STEP
+_STEP_OVERHEAD = 2 * costs.GREEDY_STEP
 
 
 class ConvexState(Certifier):
@@ -98,7 +98,7 @@ class ConvexState(Certifier):
 
     def step(self) -> None:
         self.advance()
-        self.spent += self.step_price() + STEP_OVERHEAD / len(self)
+        self.spent += self.step_price() + _STEP_OVERHEAD / len(self)
         due = self.code == STATIONARY
         if self.spent >= self._budget:
             due |= self.code == RUNNING

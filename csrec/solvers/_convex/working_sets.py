@@ -13,6 +13,7 @@ import numpy as np
 from csrec._core.convex import working_set_fit
 from csrec._core.linalg import row_norms, select, sparse_vectors
 from csrec._results.recovery import OPTIMAL
+from csrec._runtime import costs
 from csrec._runtime.sparse import Sparse
 from csrec._runtime.types import Array
 from csrec.solvers._base.block import Audit
@@ -25,14 +26,10 @@ from csrec.solvers._convex.certificate import TINY, Direction, Gap, Goal
 from csrec.solvers._convex.choice import WORKING_SETS
 from csrec.solvers._convex.held import WorkingSet
 from csrec.solvers._convex.penalty import Penalty
-from csrec.solvers._convex.state import STALL_GAIN, STEP_OVERHEAD, ConvexState
+from csrec.solvers._convex.state import STALL_GAIN, ConvexState
 
 # A group joins from this share of its level, since it would often be needed next.
 _NEARLY_VIOLATED = 0.8
-# A round adds as many groups as are nonzero, and at least this many atoms, or this share of all
-# the atoms. Fitting so few costs less than one more product with A.
-_MIN_NEWCOMERS = 64
-_MIN_NEWCOMER_SHARE = 0.02
 # A working set starts afresh from its support once it is this many times what a round may add.
 _MAX_BLOAT = 6
 # The relative gap is at most twice the share of their levels by which groups miss their conditions,
@@ -40,6 +37,8 @@ _MAX_BLOAT = 6
 _SHARE_OF_RTOL = 0.25
 # A signal with a working set of its own takes about this many rounds.
 USUAL_ROUNDS = 4
+# Python's share of such a round, as a price.
+_ROUND_OVERHEAD = 6 * costs.GREEDY_STEP
 # Where rounds are taken only for the caller to see, round i solves to this share to the power i.
 _WATCHED_SHARE = 0.03
 # Each round is a nearly exact solve, so this many without progress mean that rounding has won.
@@ -69,10 +68,9 @@ class _SigmaSearch(NamedTuple):
 def whole_set(problem: Problem, penalty: Penalty, rounds_saved: float) -> WorkingSet | None:
     """Every atom and the Gram matrix, if that costs less than so many rounds would."""
     held = WorkingSet(problem, penalty)
-    if held.gram_price(problem.n) > rounds_saved * (STEP_OVERHEAD + problem.system.engine.cost):
+    if held.gram_price(problem.n) > rounds_saved * (_ROUND_OVERHEAD + problem.system.engine.cost):
         return None
-    held.add(np.flatnonzero(held.outside))
-    held.form_gram()
+    held.add_all()
     return held
 
 
@@ -94,18 +92,17 @@ class WorkingSets(ConvexState):
         signals: Signals,
         held: WorkingSet,
         before: Point | None = None,
-        is_path: bool = False,
     ) -> None:
-        """If the rows are lams of a path, `before` is the answer at a larger lam, or None."""
+        """If the rows are lams of a path, `before` is the answer at a larger lam."""
         nothing = Sparse.zeros(len(signals.y), problem.dtype)
         super().__init__(problem, options, goal, signals, WORKING_SETS, nothing)
         unknown = np.full(len(self), np.inf)
         self.gap_stalls = Stalls(unknown, STALL_GAIN, cumulative=True)
         self.objective_stalls = Stalls(unknown, 10 * self.eps, cumulative=True)
         self.held, self.lam, self._work, self._support = held, self.level.clip(TINY**0.5), 0.0, -1
-        if is_path:
-            zero = np.zeros((1, len(held.atoms)), held.dtype)
-            self.point = before or self._point_of(zero, self._completed(zero, False)[1])
+        self._is_path = before is not None
+        if before is not None:
+            self.point = before
             return
         self._check(self._first_values(signals.start), joined=True)
         if self.kind == "ball":  # a start tells lam, and at zero it is the largest useful one
@@ -135,19 +132,20 @@ class WorkingSets(ConvexState):
             ratio = self.level / np.maximum(self.pooled(self.proof[:, 0]), TINY)
             lam = np.maximum(lam * np.minimum(ratio, 1), self._least_lam)
         ratios = self._screen(lam)
-        # While groups have to wait, the fit stops at a larger lam. One that adds nothing to the
-        # support shows that those are not needed.
         lowest, share = np.zeros(len(self)), _SHARE_OF_RTOL * self.rtol * 0.1**self._stalled
-        if ratios.size and (self.joint or len(self) == 1):
-            support, before = int(np.count_nonzero(self.point.values)), self._support
-            if len(ratios) == self._most_newcomers and support > before:
+        crowded = len(ratios) == self._most_newcomers and (self.joint or len(self) == 1)
+        if rough := crowded and ratios.max() > 1:
+            # While groups have to wait, the fit stops at a larger lam, unless the last such stage
+            # added nothing to the support.
+            support = int(np.count_nonzero(self.point.values))
+            if support > self._support:
                 lowest = lam * working_set_fit.stage_factor(ratios.min())
             lam, self._support = np.maximum(lam, lowest), support
             share = np.maximum(share, working_set_fit.rough_share(ratios.max()))
         elif self._shows_steps:
             share = np.maximum(share, _WATCHED_SHARE ** self.n_iter.astype(float))
         search = _SigmaSearch(self.level, np.maximum(lowest, self._least_lam), self.rtol, self.eps)
-        values = self._fit(lam := lam.copy(), share, search if self.kind == "ball" else None)
+        values = self._fit(lam := lam.copy(), share, rough, search if self.kind == "ball" else None)
         self.lam = lam if self.kind == "ball" else self.lam
         self._check(values, joined=bool((ratios > 1).any()))
 
@@ -161,13 +159,12 @@ class WorkingSets(ConvexState):
     def _screen(self, lam: Array) -> Array:
         """Let the groups join that are nearest to their levels. Returns those ratios."""
         held, point, penalty = self.held, self.point, self.penalty
+        self._most_newcomers = held.most_newcomers(point.values, self._is_path)
+        if held.has_rough_gram and self.n_iter[0] > USUAL_ROUNDS:
+            held.has_rough_gram = False
+            held.form_gram()
         if not held.outside.any():
             return np.empty(0)
-        terms, used = len(held.outside), point.values.any(axis=0)
-        fewest = max(_MIN_NEWCOMERS, _MIN_NEWCOMER_SHARE * self.problem.n)
-        fewest = min(fewest, self.y.shape[1] / 2) * terms / self.problem.n
-        nonzero = np.logical_or.reduceat(used, held.edges[:-1]).sum() if used.size else 0
-        self._most_newcomers = min(max(int(fewest), int(nonzero), 4), terms)
         if len(held.groups) > _MAX_BLOAT * self._most_newcomers:
             point.values = held.keep_only(point.values)
         sizes = penalty.term_sizes(point.correlation)
@@ -176,25 +173,31 @@ class WorkingSets(ConvexState):
             pull = sizes.max(axis=0)
             ratios = np.where((penalty.inverse == 0) & (pull > 0), 1 + pull / pull.max(), ratios)
         ratios *= held.outside
+        if held.is_better_whole(int(np.count_nonzero(ratios > 1))):
+            held.add_all(rough=not self._is_path)
+            return np.empty(0)
         groups = select.top_k(ratios[None], self._most_newcomers, np.array([_NEARLY_VIOLATED]))[0]
         if (groups := groups[groups >= 0]).size:
             held.add(groups)
         return np.asarray(ratios[groups])
 
-    def _fit(self, lam: Array, share: Array, search: _SigmaSearch | None) -> Array:
+    def _fit(self, lam: Array, share: Array, rough: bool, search: _SigmaSearch | None) -> Array:
         """The Gram matrix is formed once sweeps over the columns have cost as much as it will."""
-        held, point, done = self.held, self.point, 0
+        # Along a path each row goes on from the one before, so only the first needs a start.
+        held, point, done = self.held, self.point[np.arange(1)] if self._is_path else self.point, 0
         start = np.zeros((len(point.values), len(held.atoms)), held.dtype)
         start[:, : point.values.shape[1]] = point.values
         values = start.repeat(len(self) // len(start), axis=0)
-        correlation = np.ascontiguousarray(point.correlation[:, held.atoms])
+        correlation, old = point.correlation.take(held.atoms, axis=1), point.values.shape[1]
         if self._is_rough:
-            correlation = held.correlations(point.theta)
+            correlation[:, old:] = held.correlations(point.theta, old)
         known = start, point.theta, correlation, self.y_norm
         while done < len(self) and values.size:
             fitter = held.fitter(len(self) if self.joint else 1)
             budget, before = held.gram_price() if held.gram is None else np.inf, fitter.work
-            done = working_set_fit.fit(fitter, values, *known, lam, share, search, done, budget)
+            done = working_set_fit.fit(
+                fitter, values, *known, lam, share, rough, search, done, budget
+            )
             self._work = (fitter.work - before) / len(self)
             if done < len(self):
                 held.form_gram()
@@ -205,11 +208,28 @@ class WorkingSets(ConvexState):
         """Whether correlations with atoms outside the working set may be only approximate."""
         return self.held.dtype != self.y.dtype or self.held.may_screen
 
-    def _correlate(self, theta: Array) -> Array:
+    def _by_gram(self, values: Array) -> Array | None:
+        """The correlations along a path on a tall matrix, from those at its start. None if the
+        rounding of the Gram matrix could show in the gap."""
+        held, start = self.held, self.point
+        rounding = 100 * np.finfo(float).eps * np.abs(values).sum(axis=1).max()
+        tolerance = self.rtol * self.lam.min() * self.penalty.weights[held.groups].min()
+        if held.gram is None or self._is_rough or not rounding < tolerance:
+            return None
+        moved, correlation = values.copy(), start.correlation[:1].repeat(len(values), axis=0)
+        moved[:, : start.values.shape[1]] -= start.values[0]
+        correlation[:, held.atoms] -= moved @ held.gram
+        return correlation
+
+    def _correlate(self, values: Array, theta: Array) -> Array:
         """A product in A's own precision is close enough for atoms that are not in use."""
+        tall_path = self._is_path and self.held.tall is not None
+        if (found := self._by_gram(values) if tall_path else None) is not None:
+            return found
         if not self._is_rough:
             return self.adjoint(theta)
-        known, penalty, found = self.held.sparse(self.held.correlations(theta)), self.penalty, None
+        index, penalty = self.held.atoms[None].repeat(len(theta), axis=0), self.penalty
+        known = Sparse(index, self.held.correlations(theta))
         narrow, exact = self.dense(theta), self.dense(known.value)
         if self.held.may_screen:
             gain = penalty.inverse
@@ -224,26 +244,24 @@ class WorkingSets(ConvexState):
         """x with the projected atoms fitted to what the others leave, and its residual."""
         held, free = self.held, self.held.projected
         values = self.dense(values).astype(held.dtype) if rounded else values
-        x, residual = held.sparse(values), self.y[: len(values)] - held.apply(values)
+        x, residual = held.encode(values)
+        np.subtract(self.y, residual, out=residual)
         if free is not None:
             fit = residual @ free.Q.conj() @ free.inverse.T
             fit = self.dense(fit).astype(held.dtype) if rounded else fit
-            index = np.hstack([x.index, free.atoms[None].repeat(len(fit), axis=0)])
-            x, residual = Sparse(index, np.hstack([values, fit])), residual - fit @ free.columns.T
+            index = np.hstack([free.atoms[None].repeat(len(fit), axis=0), x.index])
+            x, residual = Sparse(index, np.hstack([fit, x.value])), residual - fit @ free.columns.T
         return x, residual
-
-    def _point_of(self, values: Array, residual: Array) -> Point:
-        if (free := self.held.projected) is not None:  # what rounding left along those atoms
-            residual = residual - residual @ free.Q.conj() @ free.Q.T
-        return Point(values, residual, self._correlate(residual))
 
     def _check(self, values: Array, joined: bool) -> None:
         """Judge the values as they will be returned, by the residual that they have unrounded."""
         held, penalty = self.held, self.penalty
         x, theta = self._completed(values, False)
         x, residual = (x, theta) if held.dtype == self.y.dtype else self._completed(values, True)
-        self.point, norm = self._point_of(values, theta), row_norms.norms(residual)
-        theta, correlation = self.point.theta, self.point.correlation
+        if held.projected is not None:  # what rounding left along those atoms
+            theta = theta - theta @ held.projected.Q.conj() @ held.projected.Q.T
+        correlation, norm = self._correlate(values, theta), row_norms.norms(residual)
+        self.point = Point(values, theta, correlation)
         direction = Direction(theta, correlation, penalty.dual_norm(correlation))
         if penalty.free.size and held.projected is None:
             # Making θ orthogonal to the free atoms solves for them all, so it waits for the rest.
@@ -271,7 +289,7 @@ class WorkingSets(ConvexState):
 
     def iterate(self) -> Sparse:
         x: Sparse = self.best.x
-        return x.where(x.value != 0).trimmed()
+        return x
 
     def audit(self, x: Sparse | Array) -> Audit:
         """The last round's proof stands if it was of this x, by the caller's own matrix."""
