@@ -35,14 +35,13 @@ cdef Py_ssize_t advance(const RealLasso* lasso, ActiveSet* active, Py_ssize_t co
         if (lasso.positive or lasso.level[atoms[i]] > 0) and d[i] * active.sign[i] < 0:
             if fabs(x[atoms[i]]) < longest * fabs(d[i]):
                 longest, blocker = fabs(x[atoms[i]] / d[i]), i
-    if longest < INFINITY:
-        for i in range(count):
-            x[atoms[i]] += longest * d[i]
-            if i == blocker or (lasso.positive and x[atoms[i]] < 0):
-                x[atoms[i]] = 0
-            d[i] *= -longest
-        loops(d).combine(lasso.gradient, lasso.gradient, lasso.G, lasso.stride, atoms, d, count,
-                         lasso.n)
+    for i in range(count):
+        x[atoms[i]] += longest * d[i]
+        if i == blocker or (lasso.positive and x[atoms[i]] < 0):
+            x[atoms[i]] = 0
+        d[i] *= -longest
+    loops(d).combine(lasso.gradient, lasso.gradient, lasso.G, lasso.stride, atoms, d, count,
+                     lasso.n)
     return blocker
 
 
@@ -81,7 +80,7 @@ cdef Py_ssize_t enter(const RealLasso* lasso, ActiveSet* active, Py_ssize_t j) n
     # instead, and return the place of the atom that this brings to zero.
     cdef Py_ssize_t count = active.count, i, blocker
     cdef double* d = active.direction
-    cdef double slope = 0
+    cdef double slope = 0, curvature = 0, rounding = 0
     active.atoms[count] = j
     active.sign[count] = copysign(1, lasso.x[j] if lasso.x[j] != 0 else lasso.gradient[j])
     for i in range(count + 1):
@@ -93,9 +92,13 @@ cdef Py_ssize_t enter(const RealLasso* lasso, ActiveSet* active, Py_ssize_t j) n
     d[count] = -1
     for i in range(count + 1):
         slope += d[i] * slope_of(lasso, active, i)
+        curvature -= d[i] * lasso.G[j * lasso.stride + active.atoms[i]]
+        rounding += d[i] * d[i] * lasso.G[active.atoms[i] * (lasso.stride + 1)]
     for i in range(count + 1 if slope < 0 else 0):
         d[i] = -d[i]
-    blocker = advance(lasso, active, count + 1, INFINITY)
+    # The curvature is no more than its rounding error, so a step that allows for that is downhill.
+    curvature = max(curvature, 0) + 2.0 ** -50 * rounding
+    blocker = advance(lasso, active, count + 1, fabs(slope) / curvature if curvature else 0)
     if blocker < 0 or (blocker == count and d[count] == 0):
         active.bars[j] = INFINITY
     return blocker if blocker < count else -1

@@ -60,7 +60,7 @@ cdef struct Newton:
     # For each signal: the directions u, and z.
     void* u
     void* z
-    # Scratch: a vector for each group, one of each length, and a step of the subproblem.
+    # Scratch: a vector for each group, one of each length, and two steps of the subproblem.
     void* whitened
     void* spare
     void* spare_rows
@@ -84,7 +84,7 @@ cdef size_t lay_out(Newton* w, const Subproblem* sub, Py_ssize_t size,
     w.u, w.z = take(&cursor, sub.signals * w.n, size), take(&cursor, sub.signals * w.n, size)
     w.whitened, w.spare = take(&cursor, groups * w.order, size), take(&cursor, w.n, size)
     w.spare_rows = take(&cursor, w.order + w.n, size)
-    w.step = take(&cursor, sub.signals * sub.n, size)
+    w.step = take(&cursor, 2 * sub.signals * sub.n, size)
     return active_set.lay_out(&w.active, groups + 1, groups, cursor)
 
 
@@ -258,6 +258,8 @@ cdef bint step(const Subproblem* sub, Buffer* buffer, wide* image) noexcept nogi
     cdef wide* z = <wide*>w.z
     cdef wide* spare = <wide*>w.spare
     cdef wide* change = <wide*>w.step
+    cdef wide* snapped = change + sub.signals * sub.n
+    cdef bint leaves = False
     # Joint signals share one factor, unless each holds its own values at zero.
     cdef bint shared = not sub.positive or sub.signals == 1
     linearise(&w, sub, x)
@@ -269,7 +271,7 @@ cdef bint step(const Subproblem* sub, Buffer* buffer, wide* image) noexcept nogi
         add_signal(&w, u + b * n, z + b * n)
     if not choose_radii(&w):
         return False
-    memset(change, 0, sub.signals * sub.n * sizeof(wide))
+    memset(change, 0, 2 * sub.signals * sub.n * sizeof(wide))
     for b in range(sub.signals):
         if not shared:
             factorise(&w, sub, u + b * n)
@@ -280,7 +282,13 @@ cdef bint step(const Subproblem* sub, Buffer* buffer, wide* image) noexcept nogi
         for g in range(w.groups):
             for j in range(w.edges[g], w.edges[g + 1]):
                 at = b * sub.n + w.places[j]
-                change[at] = scaled(z[b * n + j] + spare[j], w.h[g]) if w.new_radii[g] else -x[at]
+                change[at] = scaled(z[b * n + j] + spare[j], w.h[g])
+                snapped[at] = change[at] if w.new_radii[g] else -x[at]
+                leaves |= w.new_radii[g] == 0
+    # A group whose radius reaches zero has also turned a little. Dropping that rest is best,
+    # unless lam is so small that the fit cannot spare it.
+    if leaves and take_if_lower(sub, snapped, image):
+        return True
     for _ in range(MAX_BACKTRACKS):
         if take_if_lower(sub, change, image):
             return True

@@ -10,7 +10,7 @@ twice the time of the better choice, and nothing has to be known about its coher
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.mem cimport PyMem_RawFree
-from libc.math cimport NAN, exp, fabs, isfinite, log, sqrt
+from libc.math cimport INFINITY, NAN, exp, fabs, isfinite, log, sqrt
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcmp, memcpy
 
@@ -31,17 +31,21 @@ cdef Py_ssize_t MIN_NEWCOMERS = 12
 # While more groups want to join than may, a fit takes lam no lower than this share of the least
 # ratio of correlation to weight among those that do. It then need not fit what the others explain.
 cdef double STAGE = 0.7
+# If the atoms could fit y exactly, a fit also takes lam no lower than this share of the largest such
+# ratio. From further off, sweeps would fit y with all of them, and take very long to thin that out.
+cdef double MAX_FALL = 0.1
 # A fit is likely to be undone by later newcomers, so its tolerance is this share of how far the
 # present ones exceed their levels.
 cdef double SHARE_OF_EXCESS = 0.03
-# In the search for sigma, the tolerance is this share of log(sigma / residual).
-cdef double SHARE_OF_MISS = 0.1
+# In the search for sigma, the tolerance is this share of the last relative change of lam.
+cdef double SHARE_OF_STEP = 0.1
 # Neither makes the tolerance more than this share of a level.
 cdef double ROUGHEST = 0.05
 # The search for sigma multiplies or divides lam by at most this factor in one step.
 cdef double MAX_STRIDE = 10
-# It takes the slope of log(residual) against log(lam) to be at least this. It is at most one.
-cdef double MIN_SLOPE = 0.01
+# It trusts a secant to change the slope of log(residual) against log(lam) by at most this factor.
+# That slope is at most one, and is tiny where sigma is near the least-squares residual.
+cdef double MAX_SLOPE_CHANGE = 10
 cdef int MAX_SECANTS = 40
 # One call ends a signal's fit after this many sweeps, so that the caller's rounds bound the work.
 # A pass, a step of Newton's method and a run of pivots each count as a cycle of sweeps.
@@ -69,6 +73,8 @@ cdef struct Survey:
     Py_ssize_t atoms, groups
     # The norm of the residual, and the penalty's norm of x.
     double misfit, size
+    # The largest ratio of correlation to weight, among the groups that are outside their tolerance.
+    double peak
     # The violation that rounding alone can cause.
     double floor
     # How many groups are outside their tolerance, and how many of those are zero.
@@ -263,13 +269,13 @@ cdef Survey check(Fitter f, const Task* task, double lam, double share, bint by_
     # Mark the nonzero groups as `chosen`, and give each group that wants to join its ratio.
     if not isfinite(f.energy):
         f.energy = refresh(f, task, by_gram, x)
-    cdef Survey survey = Survey(0, 0, sqrt(max(f.energy, 0)), 0, 0, 0, 0)
+    cdef Survey survey = Survey(0, 0, sqrt(max(f.energy, 0)), 0, 0, 0, 0, 0)
     cdef const wide* c = <const wide*>f.correlation
     cdef Py_ssize_t g, first, size
     cdef double level
     cdef bint lone_numbers = f.signals * f.n == f.groups
     cdef Block block
-    survey.floor = EPS * (task.y_norm + sqrt(real_part(dot(x, x, f.signals * f.n))))
+    survey.floor = 2 * EPS * (task.y_norm + sqrt(real_part(dot(x, x, f.signals * f.n))))
     for g in range(f.groups):
         first, size, level = f.edges[g], f.edges[g + 1] - f.edges[g], lam * f.weights[g]
         f.chosen[g], f.ratios[g] = False, 0
@@ -282,6 +288,7 @@ cdef Survey check(Fitter f, const Task* task, double lam, double share, bint by_
             survey.size += f.weights[g] * block.radius
         if violation(block, level) > share * level + survey.floor:
             survey.violators += 1
+            survey.peak = max(survey.peak, block.strength / f.weights[g] if level else 0)
             if not block.radius:  # one that costs nothing ranks just above lam
                 f.ratios[g] = block.strength / f.weights[g] if level else lam * (1 + block.strength)
                 survey.waiting += 1
@@ -436,7 +443,7 @@ cdef Survey solve(Fitter f, const Task* task, double lam, double share, bint nee
     # Passes, until no group misses its condition by that share of its level.
     cdef Py_ssize_t most, count, i
     cdef double patience, strongest, weakest, stage, accuracy
-    cdef bint by_gram
+    cdef bint by_gram, can_overfit = 2 * f.n > f.m
     cdef Survey survey
     while True:
         by_gram = prefers_gram(f, x)
@@ -450,55 +457,55 @@ cdef Survey solve(Fitter f, const Task* task, double lam, double share, bint nee
                 if f.credit >= patience:
                     pivot(f, lam, share, survey.floor, x)
                     continue
-        most = min(max(MIN_NEWCOMERS, survey.groups), f.groups)
-        if task.rough or 2 * f.n <= f.m:  # so few atoms cannot fit what others should explain
-            most = f.groups
+        most = f.groups
+        if can_overfit and not task.rough:
+            most = min(max(MIN_NEWCOMERS, survey.groups), most)
         count = largest(f.ratios, f.groups, most, 0, True, f.changed, f.keys, f.groups + 1)
-        strongest, weakest = lam, f.ratios[f.changed[0]] if count else 0
+        stage = max(lam, MAX_FALL * survey.peak * can_overfit)
+        strongest, weakest = survey.peak if stage > lam else lam, INFINITY
         for i in range(count):
             f.chosen[f.changed[i]] = True
             strongest = max(strongest, f.ratios[f.changed[i]])
             weakest = min(weakest, f.ratios[f.changed[i]])
-        stage = lam * max(stage_factor(weakest / lam), 1) if survey.waiting > count else lam
+        if survey.waiting > count:
+            stage = max(stage, lam * stage_factor(weakest / lam))
         accuracy = share if task.rough else max(share / 2, rough_share(strongest / stage))
         if gather(f, stage, accuracy, survey.floor, by_gram, x):
-            if descend(f, patience, x) and task.rough and not needs_misfit:
+            if descend(f, patience, x) and task.rough and stage == lam and not needs_misfit:
                 return survey
 
 
 cpdef inline double secant_step(double miss, double slope) noexcept nogil:
     """The factor on lam that changes log(residual) by `miss`, at that slope against log(lam)."""
-    slope = min(max(slope, MIN_SLOPE), 1) if isfinite(slope) else 1
     return exp(min(max(miss / slope, -log(MAX_STRIDE)), log(MAX_STRIDE)))
 
 
 cdef double meet_sigma(Fitter f, const Task* task, double lam, double lowest, double sigma,
                        double share, double rtol, double eps, wide* x) noexcept nogil:
     # Secants on a log-log scale. Returns the lam of x, which is at least `lowest`.
-    cdef double last_lam = NAN, last_misfit = NAN, slope = 1, miss = 1, accuracy, misfit, margin
-    cdef double moved, reach = 0
+    cdef double last_misfit = NAN, slope = 1, step = 1, reach = 0, accuracy, misfit, margin, miss
     cdef Py_ssize_t j
     cdef Survey survey
     for j in range(f.signals * f.m):  # below this, the energy relative to the start has no digits
         reach += 1e4 * EPS * abs2((<const wide*>task.residual)[j])
     for _ in range(MAX_SECANTS):
-        accuracy = max(share, min(SHARE_OF_MISS * fabs(miss), ROUGHEST))
+        accuracy = max(share, min(SHARE_OF_STEP * fabs(step), ROUGHEST))
         survey = solve(f, task, lam, accuracy, True, x)
         misfit = survey.misfit
         if survey.violators or misfit * misfit <= reach:
             break
         # Aim inside the constraint, by what rounding x needs and a quarter of the gap can pay for.
-        margin = max(rtol / 4 * survey.size * lam / sigma, 4 * eps / EPS * survey.floor)
+        margin = max(rtol / 4 * survey.size * lam / sigma, 2 * eps / EPS * survey.floor)
         margin = min(margin / sigma, ROUGHEST)
         miss = log(sigma * (1 - margin) / misfit)
-        if accuracy <= share and fabs(miss) < max(margin / 2, share if share > rtol else 0):
-            break
         if (miss < 0 and lam <= lowest) or (miss > 0 and survey.size == 0):
             break
-        moved = log(lam / last_lam)
-        if fabs(moved) > 5 * accuracy:
-            slope = log(misfit / last_misfit) / moved
-        last_lam, last_misfit = lam, misfit
+        if isfinite(last_misfit) and step:
+            slope = min(max(log(misfit / last_misfit) / step, slope / MAX_SLOPE_CHANGE),
+                        slope * MAX_SLOPE_CHANGE, 1)
+        step, last_misfit = log(max(secant_step(miss, slope), lowest / lam)), misfit
+        if accuracy <= share and (fabs(miss) < margin / 2 or rtol < share > fabs(step)):
+            break
         lam = max(lam * secant_step(miss, slope), lowest)
     return lam
 
@@ -559,6 +566,8 @@ def fit(Fitter f, wide[:, ::1] x, const wide[:, ::1] start, const wide[:, ::1] r
             else:
                 lam[b] = meet_sigma(f, &task, lam[b], lowest[b], sigma[b], share[b], rtol, eps,
                                     &x[b, 0])
+                for own in range(b + 1, b + f.signals):
+                    lam[own] = lam[b]
             b, resumed = b + (0 if f.halted else f.signals), False
     if f.error is not None:
         error, f.error = f.error, None

@@ -39,7 +39,10 @@ _MAX_STALLED_REVIEWS = 40
 _MAX_STALLED_REVIEWS_IF_STILL = 2
 # Single precision hands over at this relative gap, or when it stops making progress.
 _HANDOVER_GAP = 1e-3
-# The search for sigma ends after this many changes of lam without progress, each of which came
+# The search for sigma takes the slope of log(residual) against log(lam) to be at least this, since
+# its points are far from exact.
+_MIN_SLOPE = 0.01
+# That search ends after this many changes of lam without progress, each of which came
 # when the lasso had stalled.
 _MAX_STALLED_UPDATES = 6
 # Any other change counts as this share of one, since rounding can move lam to and fro for ever.
@@ -193,6 +196,7 @@ class Fista(DenseState):
         wasted = np.maximum(idle, _UNSTALLED_UPDATE * settled)
         self.stalled_updates = np.where(self.stalls.count == 0, 0, self.stalled_updates + wasted)
         due, slope = settled | idle, np.log(misfit / self.last_misfit) / np.log(lam / self.last_lam)
+        slope = np.clip(np.nan_to_num(slope, nan=1), _MIN_SLOPE, 1)
         self.lam = np.where(due, lam * list(map(secant_step, miss, slope)), lam)
         self.last_lam = np.where(due, lam, self.last_lam)
         self.last_misfit = np.where(due, misfit, self.last_misfit)

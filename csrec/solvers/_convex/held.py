@@ -1,4 +1,8 @@
-"""A working set: the groups whose columns are held, in double precision, and their Gram matrix."""
+"""A working set: the groups whose columns are held, in double precision, and their Gram matrix.
+
+There are three ways to hold columns. Those of a dense matrix are copied, those of a sparse one are
+read where they are, and all of a tall dense matrix is held by its Gram matrix alone.
+"""
 
 import copy
 import math
@@ -20,23 +24,14 @@ from csrec.solvers._base.problem import Problem
 from csrec.solvers._base.subset import Subset
 from csrec.solvers._convex.penalty import Penalty
 
-# Up to this many atoms that cost nothing, such as an intercept, are projected out by QR, which does
-# not mind if they are nearly equal. Each adds an entry to every column, so more are fitted instead.
-_MAX_PROJECTED = 64
-# A round adds as many groups as are nonzero, and at least this many atoms. Fitting so few costs
-# less than one more round.
-_MIN_NEWCOMERS = 96
-# It also adds at least this share of all the atoms, which costs less than a product with A.
-_MIN_NEWCOMER_SHARE = 0.02
-# A round of a path checks many lams, and so is dearer to repeat. It adds this many times as many.
-_PATH_FACTOR = 2
-# Every atom of a tall matrix joins once this share of them wants to. The whole Gram matrix then
-# costs less than copies of their columns and sweeps over those.
-_WHOLE_SHARE = 0.6
-# The Gram matrix grows by this many rows at a time, so that little of its upper half is computed.
+# Atoms that cost nothing, such as an intercept, are projected out by QR, which does not mind if
+# they are nearly equal. If that takes more multiply-adds than this, they are fitted like any other.
+_MAX_PROJECTION_WORK = 1e8
+# The Gram matrix of dense columns grows by this many rows at a time, so that little of its upper
+# half is computed.
 _GRAM_ROWS = 64
-# A whole Gram matrix is summed from pieces of A with about this many entries, so that Ctrl-C is
-# prompt and a conversion to double precision stays small.
+# That of a tall matrix is summed from pieces of about this many entries, so that Ctrl-C is prompt
+# and a conversion to another precision stays in cache.
 _PIECE_ENTRIES = 1 << 19
 # The room for copies of columns is this many times what is needed, so that it seldom moves. Pages
 # that stay untouched cost nothing.
@@ -58,41 +53,41 @@ class Columns(NamedTuple):
 
 
 class WorkingSet:
-    """It only grows. Values for it have a column for each of its `atoms`."""
+    """Values for it have a column for each of its `atoms`, of which new ones come last."""
 
     def __init__(self, problem: Problem, penalty: Penalty) -> None:
         self.problem, self.system, self.penalty = problem, problem.system, penalty
-        (m, _), engine = self.system.shape, self.system.engine
+        (m, n), engine, free = self.system.shape, self.system.engine, len(penalty.free)
         self.dtype = with_precision(problem.dtype, FLOAT64)
-        self._sparse = engine if isinstance(engine, SparseEngine) else None
-        self._is_tall = self._sparse is None and is_tall(engine.shape)
-        self.column_price = engine.cost / problem.n * (4 if self.dtype.kind == "c" else 1)
+        self._column_price = min(engine.cost / n, m) * (4 if self.dtype.kind == "c" else 1)
+        # A sparse matrix with many entries is faster to work on as dense columns.
+        self._sparse = engine if isinstance(engine, SparseEngine) and engine.cost < m * n else None
+        self.is_tall = self._sparse is None and is_tall(engine.shape)
         # Marks the groups that may still join.
         self.outside = np.ones(len(penalty.weights), bool)
+        # The atoms that are projected out, and orthonormal rows that span them.
         self.projected: Subset | None = None
         self._basis = np.empty((0, m), self.dtype)
-        if 0 < len(penalty.free) <= _MAX_PROJECTED and not penalty.positive:
+        if 0 < m * free * min(m, free) <= _MAX_PROJECTION_WORK and not penalty.positive:
             self.projected = Subset.of(self.system, penalty.free, np.empty((0, m), problem.dtype))
             self._basis, self.outside = self.projected.Q.T.copy(), penalty.inverse > 0
         if self._sparse is not None and self._sparse.removed is not None:
             self._basis = np.vstack([self._basis, self._sparse.removed])
-        # Whether products with an 8-bit copy of A can stand for exact ones outside the set. A tall
-        # matrix needs too few products to repay that copy.
-        plain = problem.grouping is None and (self.projected or not penalty.free.size)
-        self.may_screen = bool(plain and not self._is_tall and self.system.screen(1))
-        # A tall matrix, once all of it is held without a copy.
-        self.tall: Array | None = None
-        # Whether its Gram matrix was summed in single precision, in half the time. Each round
-        # starts from the true correlations, so that only slows the convergence.
+        # A tall matrix, once it is held by its Gram matrix alone.
+        self.whole_matrix: Array | None = None
+        # Whether that was summed in single precision, in half the time. Each round starts from the
+        # true correlations, so this only slows the convergence.
         self.has_rough_gram = False
         self._clear()
 
     def _clear(self) -> None:
         self.groups, self.atoms = np.empty((2, 0), np.intp)
         self.edges = np.zeros(1, np.intp)
-        # Copies of dense columns, one a row, which are the first rows of the room for them.
-        self._room = self._table = np.empty((0, self.system.shape[0]), self.dtype)
+        # The copies, one a row and less their parts along the basis, and the room that they are in.
+        self._table = self._room = np.empty((0, self.system.shape[0]), self.dtype)
+        # Each atom's coordinates along the basis.
         self._overlaps = np.empty((0, len(self._basis)), self.dtype)
+        # Row j is A^H a_j, for the projected columns. It may have room to grow.
         self.gram: Array | None = None
         self._fitter: Fitter | None = None
 
@@ -102,27 +97,8 @@ class WorkingSet:
         twin._fitter = None
         return twin
 
-    def add(self, groups: Array) -> None:
-        old, system = len(self.atoms), self.system
-        new, size = self._list(groups), len(self.atoms)
-        if self._sparse is None:
-            if size > len(self._room):
-                shape = min(_GROWTH * size, self.problem.n), system.shape[0]
-                memory.require(math.prod(shape) * self.dtype.itemsize, f"{size:,} columns of A")
-                self._room = np.empty(shape, self.dtype)
-                self._room[:old] = self._table
-            self._table, scale = self._room[:size], system.scale[new][None]
-            system.engine.columns_once(new[None], scale, self._room[None, old:size], system.work)
-        self._add_overlaps(old)
-        if self.gram is not None and self.gram_price() < np.inf:
-            self._extend_gram(old)
-        elif self._is_tall and self.gram_price() < np.inf:  # whose columns cost far more to sweep
-            self.form_gram()
-        else:
-            self.gram = None
-
     def _list(self, groups: Array) -> Array:
-        """Returns their atoms."""
+        """Enter these groups in the lists, and return their atoms."""
         grouping = self.problem.grouping
         new = groups if grouping is None else grouping.members(groups)
         sizes = np.ones_like(groups) if grouping is None else grouping.sizes[groups]
@@ -132,115 +108,109 @@ class WorkingSet:
         self.outside[groups] = False
         return new
 
-    def _add_overlaps(self, old: int) -> None:
-        if not len(self._basis):
-            return
+    def add(self, groups: Array) -> None:
+        old, system, basis = len(self.atoms), self.system, self._basis
+        new, size = self._list(groups), len(self.atoms)
         if self._sparse is None:
-            products = self.correlations(self._basis, old)
+            if size > len(self._room):
+                shape = min(_GROWTH * size, self.problem.n), system.shape[0]
+                memory.require(math.prod(shape) * self.dtype.itemsize, f"{size:,} columns of A")
+                self._room = np.empty(shape, self.dtype)
+                self._room[:old] = self._table
+            self._table, added = self._room[:size], self._room[old:size]
+            system.engine.columns_once(new[None], system.scale[new][None], added[None], system.work)
+        if len(basis):
+            if self._sparse is None:
+                added -= (overlaps := added @ basis.conj().T) @ basis
+            else:
+                products = self._sparse.stored_restrict(basis, np.tile(new, (len(basis), 1)))
+                overlaps = products.conj().T * system.scale[new, None]
+            self._overlaps = np.ascontiguousarray(np.vstack([self._overlaps, overlaps]))
+        # The columns of a tall matrix cost far more to sweep than their Gram matrix does.
+        if (self.gram is not None or self.is_tall) and self.gram_price() < np.inf:
+            self._extend_gram(0 if self.gram is None else old)
         else:
-            new = self.atoms[None, old:].repeat(len(self._basis), axis=0)
-            products = self._sparse.stored_restrict(self._basis, new) * self.system.scale[new]
-        self._overlaps = np.ascontiguousarray(np.vstack([self._overlaps[:old], products.conj().T]))
+            self.gram = None
 
     def add_all(self, rough: bool = False) -> None:
-        """With their Gram matrix. That of a tall matrix is summed from A, and replaces the copy."""
+        """With their Gram matrix, which may be `rough` if it is that of a tall matrix."""
         engine, self.gram = self.system.engine, None
-        if isinstance(engine, MatrixEngine) and self._is_tall:
+        if isinstance(engine, MatrixEngine) and self.is_tall:
             self._list(np.flatnonzero(self.outside))
-            self._room = self._table = self._room[:0].copy()
-            self._add_overlaps(0)
-            self.tall, self.has_rough_gram = engine.matrix, rough
+            self._table = self._room = self._room[:0].copy()
+            self.whole_matrix, self.has_rough_gram = engine.matrix, rough
         else:
             self.add(np.flatnonzero(self.outside))
         if self.gram is None:
             self.form_gram()
 
-    def most_newcomers(self, values: Array, for_path: bool) -> int:
-        """How many groups a round may add, given the present values."""
-        (m, n), terms, used = self.system.shape, len(self.outside), values.any(axis=0)
-        fewest = max(_MIN_NEWCOMERS, _MIN_NEWCOMER_SHARE * n)
-        fewest = (_PATH_FACTOR * fewest if for_path else min(fewest, m / 2)) * terms / n
-        edges = self.edges[self.edges < len(used)]
-        nonzero = np.logical_or.reduceat(used, edges).sum() if used.size else 0
-        return min(max(int(fewest), int(nonzero) * (_PATH_FACTOR if for_path else 1), 4), terms)
-
-    def is_better_whole(self, waiting: int) -> bool:
-        """Whether every atom should join at once, if so many groups exceed their levels."""
-        most = len(self.groups) + waiting > _WHOLE_SHARE * len(self.outside)
-        return most and self._is_tall and self.gram_price(self.problem.n) < np.inf
+    def used(self, values: Array) -> Array:
+        """Marks the groups in which some of these values is not zero."""
+        nonzero = values.any(axis=0)
+        edges = self.edges[self.edges < len(nonzero)]
+        return np.logical_or.reduceat(nonzero, edges) if edges.size else nonzero
 
     def keep_only(self, values: Array) -> Array:
-        """Start afresh from the groups in which these values are not all zero. Returns theirs."""
-        used = np.logical_or.reduceat(values.any(axis=0), self.edges[:-1])
-        groups, kept, had_gram = (
-            self.groups,
-            used.repeat(np.diff(self.edges)),
-            self.gram is not None,
-        )
-        self.outside[groups] = True
+        """Start afresh from the groups that these values use. Returns the values for those."""
+        groups, used = self.groups, self.used(values)
+        kept, self.outside[groups] = used.repeat(np.diff(self.edges)), True
         self._clear()
         self.add(groups[used])
-        if had_gram and self.gram is None:
-            self.form_gram()
         return np.ascontiguousarray(values[:, kept])
 
-    def gram_price(self, atoms: int | None = None) -> float:
-        """Of the Gram matrix of so many atoms, by default the held ones. It is infinite if that is
-        too large, or if groups are likely to make its rows longer than the columns."""
-        size = len(self.atoms) if atoms is None else atoms
+    def gram_price(self, whole: bool = False) -> float:
+        """Of the Gram matrix of the held atoms, or of the `whole` of A; infinite if it is no use.
+
+        Rows far longer than the columns serve only the active-set method for real numbers.
+        """
+        m, size = self.system.shape[0], self.problem.n if whole else len(self.atoms)
         nbytes = size * size * self.dtype.itemsize
-        too_wide = atoms is None and self.problem.group_size > 1 and size > 2 * self.system.shape[0]
-        if too_wide or nbytes > GRAM_BYTES or not memory.can_spare(2 * nbytes):
+        useful = whole or size <= 2 * m or (self.problem.grouping is None and self.dtype == FLOAT64)
+        if not (useful and nbytes <= GRAM_BYTES and memory.can_spare(2 * nbytes)):
             return np.inf
         if self._sparse is None:
-            return size * size * (costs.LEVEL3 * self.column_price / 2 + costs.GRAM_GATHER)
-        product = self.column_price**2 / self.system.shape[0]  # only entries in one row meet
+            return size * size * (costs.LEVEL3 * self._column_price / 2 + costs.GRAM_GATHER)
+        product = self._column_price**2 / m  # only entries in one row meet
         return size * size * (product + costs.GRAM_GATHER) + _SPARSE_GRAM_OVERHEAD
 
     def form_gram(self) -> None:
-        """Row j is A^H a_j."""
-        self._fitter = None if self.gram is not None else self._fitter
-        if self.tall is None:
-            self.gram = np.empty((0, 0), self.dtype)
+        if (matrix := self.whole_matrix) is None:
             self._extend_gram(0)
             return
-        (m, n), precision = (
-            self.tall.shape,
-            self.system.low_dtype if self.has_rough_gram else FLOAT64,
-        )
-        gram = np.zeros((n, n), with_precision(self.tall.dtype, FLOAT64))
+        (m, n), basis = matrix.shape, self._basis
+        precision = self.system.low_dtype if self.has_rough_gram else FLOAT64
+        gram = np.zeros((n, n), self.dtype)
+        overlaps = self.system.engine.times_on_the_left(basis.conj(), self.system.work)
         for rows in spans(m, max(_PIECE_ENTRIES // n, n // 4)):
             self.system.work.checkpoint()
-            piece = self.tall[rows].astype(with_precision(gram.dtype, precision), copy=False)
+            piece = matrix[rows] - basis[:, rows].T @ overlaps if len(basis) else matrix[rows]
+            piece = piece.astype(with_precision(piece.dtype, precision), copy=False)
             gram += piece.T @ piece.conj()
-        # Above its rounding errors, the matrix only overstates the curvature, which is safe.
-        gram.flat[:: n + 1] *= 1 + self.has_rough_gram * n**0.5 * np.finfo(precision).eps
+        # Raised above its rounding errors, it only overstates the curvature, which is safe.
+        gram.flat[:: n + 1] *= 1 + self.has_rough_gram * n**0.5 * float(np.finfo(precision).eps)
         scale = self.system.scale[self.atoms].astype(self.dtype)
         self.gram = gram.take(self.atoms, 0).take(self.atoms, 1) * np.outer(scale, scale)
-        if len(self._basis):
-            self.gram -= self._overlaps @ self._overlaps.conj().T
+        self._fitter = None  # whose factors are those of another matrix
 
     def _extend_gram(self, old: int) -> None:
-        """There is room to grow, so that few extensions copy it."""
         size, gram = len(self.atoms), self.gram
-        assert gram is not None
-        if size > len(gram):
+        if gram is None or size > len(gram):
             self.gram = np.empty((min(size + old // 2, self.problem.n),) * 2, self.dtype)
-            self.gram[:old, :old], gram = gram[:old, :old], self.gram
+            self.gram[:old, :old] = 0 if gram is None else gram[:old, :old]
+            gram = self.gram
         if self._sparse is not None:
             scale = scipy.sparse.diags_array(self.system.scale[self.atoms])
             columns = self._sparse.matrix[:, self.atoms].astype(self.dtype) @ scale
-            conjugates = columns.conj().tocsr()
-        for rows in spans(size - old, _GRAM_ROWS * (1 if self._sparse is None else 16)):
+            block = (columns[:, old:].T @ columns.conj()).toarray()
+            if len(self._basis):
+                block -= self._overlaps[old:] @ self._overlaps.conj().T
+            gram[:size, old:size], gram[old:size, :size] = block.conj().T, block
+            return
+        for rows in spans(size - old, _GRAM_ROWS):
             self.system.work.checkpoint()
             first, last = old + rows.start, old + rows.stop
-            if self._sparse is None:
-                block = np.empty((last - first, last), self.dtype)
-                blas.matmul(self._table[first:last], self._table[:last], block, "C")
-            else:
-                block = (columns[:, first:last].T @ conjugates).toarray()[:, :last]
-            if len(self._basis):
-                block -= self._overlaps[first:last] @ self._overlaps[:last].conj().T
+            block = np.empty((last - first, last), self.dtype)
+            blas.matmul(self._table[first:last], self._table[:last], block, "C")
             gram[:last, first:last], gram[first:last, :last] = block.conj().T, block
 
     def fitter(self, signals: int) -> Fitter:
@@ -251,15 +221,15 @@ class WorkingSet:
                 m, signals, self.penalty.positive, self.dtype, lambda: system.work.checkpoint()
             )
         if self._sparse is None:
-            data, rows, scale = self._table, None, np.ones(size)
-            first, last = np.arange(size) * m, np.arange(1, size + 1) * m
+            first, none = np.arange(size) * m, self._basis[:0]
+            columns = Columns(self._table, None, first, first + m, np.ones(size), none, none)
         else:
             starts, rows, data = self._sparse.columns_in(self.dtype)
             first, last = (starts[self.atoms + end].astype(np.intp) for end in (0, 1))
             scale = system.scale[self.atoms]
-        columns = Columns(data, rows, first, last, scale, self._basis, self._overlaps)
-        weights = self.penalty.weights[self.groups]
-        self._fitter.hold(self.edges, weights, columns, self.gram, self.column_price)
+            columns = Columns(data, rows, first, last, scale, self._basis, self._overlaps)
+        weights, price = self.penalty.weights[self.groups], self._column_price + len(columns.basis)
+        self._fitter.hold(self.edges, weights, columns, self.gram, price)
         return self._fitter
 
     def encode(self, values: Array) -> tuple[Sparse, Array]:
@@ -269,18 +239,19 @@ class WorkingSet:
         places = np.ascontiguousarray(places[:, : sparse_vectors.counts(places)[1]])
         x = Sparse(np.append(self.atoms, -1)[places], sparse_vectors.gather(values, places))
         out = np.empty((count, system.shape[0]), self.dtype)
-        if self._sparse is not None or min(count, costs.FEW_SIGNALS) * x.width <= size:
-            if not len(self._table):
-                return x, system.encode(x)
-            dense_columns.encode(self._table, places, x.value, out)
-        elif self.tall is None:
+        by_gemm = min(count, costs.FEW_SIGNALS) * x.width > size
+        if by_gemm and self.whole_matrix is not None:
+            return x, system.forward(x.to_dense(np.empty((count, self.problem.n), self.dtype)), out)
+        if not len(self._table):
+            return x, system.encode(x)
+        if by_gemm:
             blas.matmul(values, self._table, out)
         else:
-            system.forward(x.to_dense(np.empty((count, self.problem.n), self.dtype)), out)
-        return x, out
+            dense_columns.encode(self._table, places, x.value, out)
+        return x, out + values @ self._overlaps @ self._basis if len(self._basis) else out
 
     def correlations(self, residuals: Array, first: int = 0) -> Array:
-        """With the held atoms from that place on, in double precision."""
+        """With the held atoms from that place on, of residuals orthogonal to the basis."""
         atoms = self.atoms[first:]
         if not len(self._table):
             return self.system.restrict(residuals, atoms[None].repeat(len(residuals), axis=0))

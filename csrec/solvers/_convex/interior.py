@@ -111,7 +111,13 @@ class Factorised:
         outside = target - U @ coordinates
         closest = None
         if kind == "ball":
-            level = _room_in_ball(level, float(np.linalg.norm(outside)), Y, self.eps, rtol)
+            unreachable = float(np.linalg.norm(outside))
+            too_far = unreachable > max(level, rtol * float(np.linalg.norm(Y)))
+            level = _room_in_ball(level, unreachable, Y, self.eps, rtol)
+            if too_far and len(s) == len(self.paid) and not self.positive:  # one x comes closest
+                z = self.Vh.conj().T @ (coordinates / s[:, None])
+                yield Candidate(self._completed(z, Y), np.zeros_like(y), True)
+                return
             closest = self._closest_positive(target - outside) if self.positive else None
             if closest is not None and closest.misfit > max(
                 level, 100 * self.eps * np.linalg.norm(Y)

@@ -22,7 +22,7 @@ from csrec.solvers._convex.choice import PIVOTING, WORKING_SETS, choose
 from csrec.solvers._convex.held import WorkingSet
 from csrec.solvers._convex.penalty import Penalty, norm_units, penalty_for
 from csrec.solvers._convex.solve import recipe_of, solve, traits_of, without_idle_groups
-from csrec.solvers._convex.working_sets import Point, WorkingSets, whole_set
+from csrec.solvers._convex.working_sets import Point, WorkingSets, most_newcomers, whole_set
 
 # The default number of lams, as in glmnet and scikit-learn.
 _DEFAULT_COUNT = 100
@@ -108,7 +108,7 @@ def _default_lams(problem: Problem, options: Options, penalty: Penalty) -> Array
 def _first_left_out(held: WorkingSet, point: Point) -> float:
     """The lam at which a group might be needed that the next round has no room for."""
     ratios = held.penalty.term_sizes(point.correlation)[0] * held.penalty.inverse * held.outside
-    place = len(ratios) - held.most_newcomers(point.values, for_path=True)
+    place = len(ratios) - most_newcomers(held, point.values, for_path=True)
     return float(np.partition(ratios, place)[place])
 
 

@@ -28,6 +28,8 @@ STALL_GAIN = 0.01
 _AIM = 0.9
 # A gap within this many units of rounding is as small as any method could make it.
 _GAP_AT_ROUNDING = 300
+# The interior-point method seldom proves a smaller gap than this.
+_LEAST_INTERIOR_GAP = 1e-10
 # Python's share of one step, as a price.
 _STEP_OVERHEAD = 2 * costs.GREEDY_STEP
 
@@ -118,7 +120,7 @@ class ConvexState(Certifier):
         """Solve one signal, or all joint ones, by the interior-point method."""
         part = self[rows]
         known = float(part._measured(part.best.x, part.dual).gap[0])
-        if known <= _GAP_AT_ROUNDING * self.eps:
+        if known <= max(_GAP_AT_ROUNDING * self.eps, _LEAST_INTERIOR_GAP):
             return
         factorised = self.system.shared(
             ("interior", self.penalty.weights.tobytes()),

@@ -30,11 +30,23 @@ from csrec.solvers._convex.state import STALL_GAIN, ConvexState
 
 # A group joins from this share of its level, since it would often be needed next.
 _NEARLY_VIOLATED = 0.8
+# A round adds as many groups as are nonzero, and at least this many atoms. Fitting so few costs
+# less than one more round.
+_MIN_NEWCOMERS = 96
+# It also adds at least this share of all the atoms, which costs less than a product with A.
+_MIN_NEWCOMER_SHARE = 0.02
+# A round of a path checks many lams, and so is dearer to repeat. It adds this many times as many.
+_PATH_FACTOR = 2
+# Every atom of a tall matrix joins once this share of them wants to. The whole Gram matrix then
+# costs less than copies of their columns.
+_WHOLE_SHARE = 0.6
 # A working set starts afresh from its support once it is this many times what a round may add.
 _MAX_BLOAT = 6
 # The relative gap is at most twice the share of their levels by which groups miss their conditions,
 # and meeting sigma adds up to 3/8 of rtol. So the fit is to this share of rtol.
 _SHARE_OF_RTOL = 0.25
+# No fit can be closer than this share of a level.
+_LEAST_SHARE = 100 * float(np.finfo(float).eps)
 # A signal with a working set of its own takes about this many rounds.
 USUAL_ROUNDS = 4
 # Python's share of such a round, as a price.
@@ -68,10 +80,26 @@ class _SigmaSearch(NamedTuple):
 def whole_set(problem: Problem, penalty: Penalty, rounds_saved: float) -> WorkingSet | None:
     """Every atom and the Gram matrix, if that costs less than so many rounds would."""
     held = WorkingSet(problem, penalty)
-    if held.gram_price(problem.n) > rounds_saved * (_ROUND_OVERHEAD + problem.system.engine.cost):
+    if held.gram_price(whole=True) > rounds_saved * (_ROUND_OVERHEAD + problem.system.engine.cost):
         return None
     held.add_all()
     return held
+
+
+def most_newcomers(held: WorkingSet, values: Array, for_path: bool) -> int:
+    """How many groups a round may add, given the present values."""
+    (m, n), terms = held.system.shape, len(held.outside)
+    fewest = max(_MIN_NEWCOMERS, _MIN_NEWCOMER_SHARE * n)
+    fewest = (fewest if for_path else min(fewest, m / 2)) * terms / n
+    most = max(int(fewest), int(held.used(values).sum()), 4)
+    return min(most * (_PATH_FACTOR if for_path else 1), terms)
+
+
+class _Screened(NamedTuple):
+    """The largest ratio of correlation to level among the groups that joined, and the rest."""
+
+    joined: float
+    left_out: float
 
 
 class WorkingSets(ConvexState):
@@ -100,7 +128,14 @@ class WorkingSets(ConvexState):
         self.gap_stalls = Stalls(unknown, STALL_GAIN, cumulative=True)
         self.objective_stalls = Stalls(unknown, 10 * self.eps, cumulative=True)
         self.held, self.lam, self._work, self._support = held, self.level.clip(TINY**0.5), 0.0, -1
-        self._is_path = before is not None
+        self._is_path, self._held_back = (
+            before is not None,
+            goal.kind == "ball" and signals.start is None,
+        )
+        # Whether products with an 8-bit copy of A can stand for exact ones outside the set. A tall
+        # matrix needs too few products to repay that copy.
+        plain = problem.grouping is None and (held.projected or not self.penalty.free.size)
+        self._may_screen = bool(plain and not held.is_tall and self.system.screen(1))
         if before is not None:
             self.point = before
             return
@@ -131,23 +166,25 @@ class WorkingSets(ConvexState):
         if self.kind == "ball":  # the residual falls at most in proportion to lam
             ratio = self.level / np.maximum(self.pooled(self.proof[:, 0]), TINY)
             lam = np.maximum(lam * np.minimum(ratio, 1), self._least_lam)
-        ratios = self._screen(lam)
-        lowest, share = np.zeros(len(self)), _SHARE_OF_RTOL * self.rtol * 0.1**self._stalled
-        crowded = len(ratios) == self._most_newcomers and (self.joint or len(self) == 1)
-        if rough := crowded and ratios.max() > 1:
-            # While groups have to wait, the fit stops at a larger lam, unless the last such stage
-            # added nothing to the support.
-            support = int(np.count_nonzero(self.point.values))
-            if support > self._support:
-                lowest = lam * working_set_fit.stage_factor(ratios.min())
-            lam, self._support = np.maximum(lam, lowest), support
-            share = np.maximum(share, working_set_fit.rough_share(ratios.max()))
+        screened, lowest = self._screen(lam), self._least_lam
+        share = np.maximum(_SHARE_OF_RTOL * self.rtol * 0.1**self._stalled, _LEAST_SHARE)
+        rough = screened.left_out > 1 and not self._is_path
+        if rough:
+            share = np.maximum(share, working_set_fit.rough_share(screened.joined))
         elif self._shows_steps:
             share = np.maximum(share, _WATCHED_SHARE ** self.n_iter.astype(float))
-        search = _SigmaSearch(self.level, np.maximum(lowest, self._least_lam), self.rtol, self.eps)
-        values = self._fit(lam := lam.copy(), share, rough, search if self.kind == "ball" else None)
-        self.lam = lam if self.kind == "ball" else self.lam
-        self._check(values, joined=bool((ratios > 1).any()))
+        # The fit stops at the lam below which it would miss the groups that were left out. But if
+        # the last round added nothing to the support, those may never be needed.
+        support = int(self.held.used(self.point.values).sum())
+        if not self._is_path and (support != self._support or self.kind == "ball"):
+            lowest = np.maximum(lowest, lam * working_set_fit.stage_factor(screened.left_out))
+        search = _SigmaSearch(self.level, lowest, self.rtol, self.eps)
+        lam = np.maximum(lam, lowest)
+        values = self._fit(lam, share, rough, search if self.kind == "ball" else None)
+        if self.kind == "ball":
+            self.lam, self._held_back = lam, bool(lam[0] <= lowest[0])
+        self._support = support
+        self._check(values, joined=screened.joined > 1 or (self._held_back and screened.joined > 0))
 
     @property
     def _shows_steps(self) -> bool:
@@ -156,16 +193,16 @@ class WorkingSets(ConvexState):
         watched = self.options.callback is not None or self.max_iter < USUAL_ROUNDS
         return watched and len(self) > 1 and not (self.joint or self.held.outside.any())
 
-    def _screen(self, lam: Array) -> Array:
-        """Let the groups join that are nearest to their levels. Returns those ratios."""
+    def _screen(self, lam: Array) -> _Screened:
+        """Let the groups join that are nearest to their levels."""
         held, point, penalty = self.held, self.point, self.penalty
-        self._most_newcomers = held.most_newcomers(point.values, self._is_path)
         if held.has_rough_gram and self.n_iter[0] > USUAL_ROUNDS:
             held.has_rough_gram = False
             held.form_gram()
         if not held.outside.any():
-            return np.empty(0)
-        if len(held.groups) > _MAX_BLOAT * self._most_newcomers:
+            return _Screened(0, 0)
+        most = most_newcomers(held, point.values, self._is_path)
+        if len(held.groups) > _MAX_BLOAT * most:
             point.values = held.keep_only(point.values)
         sizes = penalty.term_sizes(point.correlation)
         ratios = (sizes / lam[-len(sizes) :, None]).max(axis=0) * penalty.inverse
@@ -173,13 +210,16 @@ class WorkingSets(ConvexState):
             pull = sizes.max(axis=0)
             ratios = np.where((penalty.inverse == 0) & (pull > 0), 1 + pull / pull.max(), ratios)
         ratios *= held.outside
-        if held.is_better_whole(int(np.count_nonzero(ratios > 1))):
+        wanted = len(held.groups) + np.count_nonzero(ratios > 1)
+        if held.is_tall and wanted > _WHOLE_SHARE * len(ratios) and held.gram_price(True) < np.inf:
             held.add_all(rough=not self._is_path)
-            return np.empty(0)
-        groups = select.top_k(ratios[None], self._most_newcomers, np.array([_NEARLY_VIOLATED]))[0]
+            return _Screened(float(ratios.max()), 0)
+        # If the search for sigma was held back, lam has further to fall than anything shows.
+        bar = 0.0 if self._held_back else _NEARLY_VIOLATED
+        groups = select.top_k(ratios[None], most, np.array([bar]))[0]
         if (groups := groups[groups >= 0]).size:
             held.add(groups)
-        return np.asarray(ratios[groups])
+        return _Screened(float(ratios[groups].max(initial=0)), float((ratios * held.outside).max()))
 
     def _fit(self, lam: Array, share: Array, rough: bool, search: _SigmaSearch | None) -> Array:
         """The Gram matrix is formed once sweeps over the columns have cost as much as it will."""
@@ -206,7 +246,7 @@ class WorkingSets(ConvexState):
     @property
     def _is_rough(self) -> bool:
         """Whether correlations with atoms outside the working set may be only approximate."""
-        return self.held.dtype != self.y.dtype or self.held.may_screen
+        return self.held.dtype != self.y.dtype or self._may_screen
 
     def _by_gram(self, values: Array) -> Array | None:
         """The correlations along a path on a tall matrix, from those at its start. None if the
@@ -223,7 +263,7 @@ class WorkingSets(ConvexState):
 
     def _correlate(self, values: Array, theta: Array) -> Array:
         """A product in A's own precision is close enough for atoms that are not in use."""
-        tall_path = self._is_path and self.held.tall is not None
+        tall_path = self._is_path and self.held.whole_matrix is not None
         if (found := self._by_gram(values) if tall_path else None) is not None:
             return found
         if not self._is_rough:
@@ -231,7 +271,7 @@ class WorkingSets(ConvexState):
         index, penalty = self.held.atoms[None].repeat(len(theta), axis=0), self.penalty
         known = Sparse(index, self.held.correlations(theta))
         narrow, exact = self.dense(theta), self.dense(known.value)
-        if self.held.may_screen:
+        if self._may_screen:
             gain = penalty.inverse
             found = self.screening.proxy(narrow, 1, known.index, penalty.positive, gain, exact)
         found = (self.adjoint(narrow) if found is None else found).astype(theta.dtype, copy=False)
@@ -285,7 +325,8 @@ class WorkingSets(ConvexState):
         return np.minimum(self.gap_stalls.count, self.objective_stalls.count)
 
     def step_price(self) -> float:
-        return self.system.engine.cost + self._work
+        """It counts for little, since the interior-point method is seldom the faster one here."""
+        return (self.system.engine.cost + self._work) / 10
 
     def iterate(self) -> Sparse:
         x: Sparse = self.best.x
