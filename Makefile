@@ -6,7 +6,7 @@ OBJECTS := build/objects
 export PATH := $(BIN):$(PACKING):$(PATH)
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
-.PHONY: test quick ready lint demo docs bench wheel check-wheel check-installs check-lowest check-arm sanitize clean
+.PHONY: test quick gallery ready lint demo docs bench wheel check-wheel check-installs check-lowest check-arm sanitize clean
 
 # The wheel is checked while the linters are installed and run.
 test:
@@ -15,6 +15,10 @@ test:
 
 quick: ready
 	$(BIN)/pytest -q -n 2
+
+# `make test` runs a seeded share of these.
+gallery: .venv/has-test
+	$(BIN)/pytest -q -n 2 --whole-gallery tests/solvers/test_gallery.py
 
 # One after the other, since both install into .venv.
 ready: lint
@@ -32,7 +36,7 @@ demo: .venv/has-demo
 docs: .venv/has-docs
 	$(BIN)/sphinx-build -q -W --keep-going -d build/doctrees docs build/site
 
-bench: .venv/has-bench
+bench: .venv/has-bench build/adelie/ready
 	$(BIN)/python bench/run.py $(if $(DATA),--data $(DATA)) $(ONLY)
 
 # An sdist, a wheel built from it, and that wheel repaired for manylinux.
@@ -69,6 +73,13 @@ $(PACKING)/auditwheel:
 	$(PYTHON) -m venv build/packing
 	$(PACKING)/pip install -q "pip>=25.1"
 	$(PACKING)/pip install -q --group wheel
+
+# A peer that needs NumPy 1.
+build/adelie/ready:
+	$(PYTHON) -m venv build/adelie
+	build/adelie/bin/pip install -q "pip>=25.1"
+	build/adelie/bin/pip install -q --group adelie
+	touch $@
 
 # An editable install, which rebuilds changed kernels on import.
 .venv/has-csrec: pyproject.toml

@@ -5,12 +5,14 @@ import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import celer
 import harness as h
 import instruments
 import matplotlib.pyplot as plt
 import numpy as np
+import optimality
 import pylops
 import pywt
 import skglm
@@ -20,6 +22,7 @@ from harness import Array, Row
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import csrec
+from csrec.solvers._convex import interior
 
 logging.getLogger("spgl1").setLevel(logging.ERROR)
 
@@ -117,6 +120,24 @@ def _dantzig() -> Row:
     return h.versus("`dantzig`, 128×512, k = 12", ours, "HiGHS, through SciPy", theirs)
 
 
+def _last_resort(name: str) -> Row:
+    """The interior-point method alone, on overlapping pulses. Clarabel is spared CVXPY's time."""
+    rng, grid = np.random.default_rng(0), np.linspace(0, 1, 200)[:, None]
+    A = np.exp(-0.5 * ((grid - np.linspace(0, 1, 600)) / 0.01) ** 2)
+    y = h.measured(A, 10, rng)
+    level = 1e-3 * np.abs(A.T @ y).max() if name == "lasso" else 0.1 * np.linalg.norm(y)
+    with mock.patch.object(interior, "price", return_value=0):
+        solver = getattr(csrec, name)
+        ((ours, result),) = h.race(lambda: solver(A, y, level, callback=id, workers=1), seconds=1)
+    assert (result.status, result.algorithm) == ("optimal", "interior point")
+    problems = [optimality.stated(name, A, y, level) for _ in range(3)]
+    for problem in problems:
+        problem.solve("CLARABEL", max_threads=1, tol_gap_rel=1e-6)
+    assert abs(problems[0].value / result.objective - 1) < 1e-5
+    theirs = min(problem.solver_stats.solve_time for problem in problems)
+    return h.versus(f"`{name}` by the interior-point method, 200×600", ours, "Clarabel", theirs)
+
+
 def _imaging() -> Row:
     (_, y, _, image), mask, lam = instruments.camera(), instruments.camera_mask(), 0.002
 
@@ -159,6 +180,7 @@ def synthetic() -> Iterator[Row]:
     yield from map(_lasso, "CF")
     yield from _basis_pursuits()
     yield _dantzig()
+    yield from map(_last_resort, ("lasso", "basis_pursuit"))
     yield _imaging()
     for shape, dtype in (
         ((2**18,), float),

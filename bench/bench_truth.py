@@ -58,8 +58,14 @@ def synthetic() -> Iterator[Row]:
         )
     faults = [fault for each in checked for fault in each.faults]
     print(*faults, sep="\n")
+    unchecked = sum(truth.UNCHECKED in fault for fault in faults)
+    untrue = len(faults) - unchecked
     detail = f"{len(truth.SOLVERS)} solvers on {len(checked):,} problems"
-    yield Row("Untrue statuses or residuals", detail, len(faults), "", 0, lower_is_better=True)
+    yield Row("Untrue statuses or residuals", detail, untrue, "", 0, lower_is_better=True)
+    detail = f"of {len(truth.CONVEX) * len(checked):,} convex solves"
+    yield Row(
+        'Claims of "optimal" that neither CVXPY nor duality could check', detail, unchecked, ""
+    )
 
     outcomes = [each.outcome for each in checked]
     name = "`recover` is over 50% wrong, with no warning and an estimate under 0.25"

@@ -17,13 +17,10 @@ def objective(name: str, A: Array, Y: Array, X: Array, level: float, joint: bool
     return float(np.linalg.norm(Y - A @ X) ** 2 / 2 + level * penalty(X, joint))
 
 
-def solve(
+def stated(
     name: str, A: Array, Y: Array, level: float, nonneg: bool = False, joint: bool = False
-) -> Array | None:
-    """CVXPY's x for the problem of that name at a lam or sigma, or None if it finds none.
-
-    Y is one signal, or several that are solved jointly.
-    """
+) -> cp.Problem:
+    """The problem of that name at a lam or sigma. Y is one signal, or several joint ones."""
     is_complex = not nonneg and (np.iscomplexobj(A) or np.iscomplexobj(Y))
     X = cp.Variable((A.shape[1], *Y.shape[1:]), complex=is_complex, nonneg=nonneg)
     size = cp.sum(cp.norm(X, 2, axis=1) if joint else cp.abs(X))
@@ -33,11 +30,17 @@ def solve(
     else:
         parts = cp.vec(R, "C")
     if name == "lasso":
-        problem = cp.Problem(cp.Minimize(cp.sum_squares(parts) / 2 + level * size))
-    elif name == "dantzig":
-        problem = cp.Problem(cp.Minimize(size), [cp.abs(A.conj().T @ R) <= level])
-    else:
-        problem = cp.Problem(cp.Minimize(size), [cp.norm(parts) <= level if level else parts == 0])
+        return cp.Problem(cp.Minimize(cp.sum_squares(parts) / 2 + level * size))
+    if name == "dantzig":
+        return cp.Problem(cp.Minimize(size), [cp.abs(A.conj().T @ R) <= level])
+    return cp.Problem(cp.Minimize(size), [cp.norm(parts) <= level if level else parts == 0])
+
+
+def solve(
+    name: str, A: Array, Y: Array, level: float, nonneg: bool = False, joint: bool = False
+) -> Array | None:
+    """CVXPY's x, or None if it finds none."""
+    problem = stated(name, A, Y, level, nonneg, joint)
     try:
         with warnings.catch_warnings(action="ignore"):
             problem.solve(cp.CLARABEL)
@@ -45,7 +48,28 @@ def solve(
         return None
     if problem.status != "optimal":
         return None
-    return np.maximum(X.value, 0) if nonneg else X.value
+    X = problem.variables()[0].value
+    return np.maximum(X, 0) if nonneg else X
+
+
+def _lower_bound(
+    name: str, A: Array, Y: Array, X: Array, level: float, nonneg: bool, joint: bool
+) -> float:
+    """On the least objective, by weak duality. The dual directions come from X alone: its residual,
+    and the shortest vector whose correlations are the signs of X."""
+    used = np.linalg.norm(X.reshape(len(X), -1), axis=1) > 0
+    sizes = np.linalg.norm(X[used], axis=1, keepdims=True) if joint else np.abs(X[used])
+    signs, bounds = X[used] / np.where(sizes > 0, sizes, 1), [0.0]
+    for theta in Y - A @ X, np.linalg.lstsq(A[:, used].conj().T, signs)[0]:
+        pull = np.maximum((A.conj().T @ theta).real, 0) if nonneg else A.conj().T @ theta
+        peak = (np.linalg.norm(pull, axis=1) if joint else np.abs(pull)).max()
+        along, length = np.vdot(theta, Y).real, np.linalg.norm(theta)
+        if name == "basis_pursuit" and peak:
+            bounds.append((along - level * length) / peak)
+        elif name == "lasso" and length:
+            scale = np.clip(along / length**2, 0, level / peak if peak else np.inf)
+            bounds.append(scale * along - (scale * length) ** 2 / 2)
+    return float(max(bounds))
 
 
 def _is_feasible(name: str, A: Array, Y: Array, X: Array, level: float, rtol: float) -> bool:
@@ -66,21 +90,25 @@ def is_optimal(
     rtol: float,
     nonneg: bool = False,
     joint: bool = False,
-) -> bool:
-    """Whether X meets its constraint, and CVXPY finds nothing better, both to within `rtol`."""
+) -> bool | None:
+    """Whether X meets its constraint and has the least objective, both to within `rtol`.
+
+    Weak duality decides that where it can, and otherwise CVXPY. None means that neither could.
+    """
     if not _is_feasible(name, A, Y, X, level, rtol):
         return False
-    if (theirs := solve(name, A, Y, level, nonneg, joint)) is None:
+    rounding = (name == "lasso") * (rtol * float(np.linalg.norm(Y))) ** 2 / 100
+    needed = (objective(name, A, Y, X, level, joint) - rounding) / (1 + rtol)
+    if _lower_bound(name, A, Y, X, level, nonneg, joint) >= needed:
         return True
-    # CVXPY's answer counts only if it meets the constraint as well as X does.
+    if (theirs := solve(name, A, Y, level, nonneg, joint)) is None:
+        return None
+    if objective(name, A, Y, theirs, level, joint) >= needed:
+        return True
+    # A lower objective counts against X only if it meets the constraint as well as X does.
     if name == "basis_pursuit":
         ours_missed, they_missed = (np.linalg.norm(Y - A @ Z) for Z in (X, theirs))
-        if they_missed > max(level * (1 + 1e-7), 10 * ours_missed * (level == 0)):
-            return True
-    elif not _is_feasible(name, A, Y, theirs, level, 1e-7):
-        return True
-    ours, least = (objective(name, A, Y, Z, level, joint) for Z in (X, theirs))
-    return (
-        ours
-        <= least * (1 + rtol) + (name == "lasso") * (rtol * float(np.linalg.norm(Y))) ** 2 / 100
-    )
+        comparable = they_missed <= max(level * (1 + 1e-7), 10 * ours_missed * (level == 0))
+    else:
+        comparable = _is_feasible(name, A, Y, theirs, level, 1e-7)
+    return False if comparable else None

@@ -17,6 +17,7 @@ AREAS = {
     "spectra": ["spectra"],
     "coding": ["coding"],
     "regression": ["regression"],
+    "tables": ["tables"],
     "greedy": ["cosamp", "greedy"],
     "convex": ["convex"],
     "recover": ["recover"],

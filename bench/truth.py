@@ -18,9 +18,14 @@ GREEDY = (
 )
 CONVEX = ("lasso", "basis_pursuit", "dantzig")
 SOLVERS = (*GREEDY, *CONVEX, "vamp", "recover")
-# The documented tolerances in double precision: of a fit, and of a convex solver's gap. CVXPY's
-# answers are good to the third.
-_FIT, _GAP, _PEER = 1e-10, 1e-6, 1e-4
+# The documented tolerance of a fit in double precision.
+_FIT = 1e-10
+# That of a convex solver's gap.
+_GAP = 1e-6
+# CVXPY's answers are good to this.
+_PEER = 1e-4
+# What `untruths` gives for a claim that is neither borne out nor refuted.
+UNCHECKED = "'optimal' where no independent check succeeds"
 
 
 class Outcome(NamedTuple):
@@ -105,7 +110,7 @@ def _convex_untruths(
     if (result.status == "optimal") != (result.gap <= _GAP):
         yield f"{result.status!r} at a gap of {result.gap:.3g}"
     nonneg = arguments.get("nonneg", False)
-    if result.status == "optimal" and not optimality.is_optimal(
-        name, A, y, result.x, level, _PEER, nonneg
-    ):
-        yield "'optimal' where CVXPY does better"
+    if result.status == "optimal":
+        verdict = optimality.is_optimal(name, A, y, result.x, level, _PEER, nonneg)
+        if not verdict:
+            yield UNCHECKED if verdict is None else "'optimal' where CVXPY does better"

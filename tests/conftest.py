@@ -10,6 +10,8 @@ from csrec._core.loops import simd
 
 pytest.register_assert_rewrite("optimality", "solver_list")
 os.environ["MPLBACKEND"] = "agg"
+# Parallel test processes inherit this. Idle BLAS threads then sleep, and leave the cores to them.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 # A shell starts a background job deaf to Ctrl-C, and the solves that tests interrupt are endless.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 # Shrinking a failure can take minutes of solves, and the examples are small already.
@@ -22,6 +24,10 @@ settings.register_profile(
     phases=[Phase.generate],
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--whole-gallery", action="store_true", help="every family in every form")
 
 
 @pytest.fixture

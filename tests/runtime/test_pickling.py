@@ -92,8 +92,8 @@ def test_later_changes_to_an_argument_do_not_reach_the_pickle():
 
 @pytest.mark.parametrize("name", ["dct", "recovery", "sketch, hhs", "index", "regressor"])
 def test_a_newer_version_is_refused(name, monkeypatch):
-    monkeypatch.setattr(pickling, "VERSION", 2)
+    monkeypatch.setattr(pickling, "VERSION", 3)
     saved = pickle.dumps(THINGS[name])
     monkeypatch.undo()
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade csrec"):
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade csrec"):
         pickle.loads(saved)

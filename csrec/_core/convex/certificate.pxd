@@ -39,8 +39,8 @@ cdef inline Certificate of_lasso(Terms terms, double lam, const scalar* residual
         apart = 0
         for i in range(m):
             apart += abs2(residual[i] - scaled(theta[i], scale))
-    return Certificate(objective,
-                       fabs(apart / 2 + lam * terms.size - scale * terms.pairing) / objective)
+    cdef double gap = fabs(apart / 2 + lam * terms.size - scale * terms.pairing) / objective
+    return Certificate(objective, 1 if gap > 1 else gap)  # no objective is below zero
 
 
 cdef inline double constrained_gap(double size, double value, double peak) noexcept nogil:

@@ -169,7 +169,7 @@ def _in_lockstep(
         advance(done - before if problem.batch else 1)
 
 
-def _cut(problem: Problem, state: int, alone: bool) -> list[slice]:
+def _cut(problem: Problem, state: int, alone: bool = False) -> list[slice]:
     """Blocks whose sizes depend on the problem alone, and not on the number of workers."""
     m, n = problem.system.shape
     nbytes = (n + 2 * m + state) * problem.dtype.itemsize

@@ -100,7 +100,11 @@ class Certifier(Block):
             pull = image[:, free].real if penalty.positive else np.abs(image[:, free])
             if not (late := ~tied & (pull > slack[:, None])).any():
                 break
-            tied |= late | (x[:, free] != 0) | (not penalty.positive)
+            # The atoms in use come first, since most others are late only for their sake.
+            used = ~tied & ((x[:, free] != 0) | (not penalty.positive))
+            tied |= np.where(used.any(axis=1, keepdims=True), used, late)
+            if penalty.positive and tied.sum(axis=1).min() >= r.shape[1]:  # nothing would be left
+                return Direction(0 * r, 0 * correlation, np.zeros(len(r)))
             index = Sparse(np.tile(free, (len(r), 1)), np.zeros(tied.shape)).where(tied).trimmed()
             rhs = sparse_vectors.gather(correlation, index.index)
             fit = self.solve_on(index.index, rhs, row_norms.inner(r, r))

@@ -35,7 +35,7 @@ _GRAM_ROWS = 64
 _PIECE_ENTRIES = 1 << 19
 # The room for copies of columns is this many times what is needed, so that it seldom moves. Pages
 # that stay untouched cost nothing.
-_GROWTH = 3
+_GROWTH = 2
 # SciPy's products of sparse matrices take about this long to set up, as a price.
 _SPARSE_GRAM_OVERHEAD = 20 * costs.GREEDY_STEP
 

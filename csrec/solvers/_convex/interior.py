@@ -103,6 +103,12 @@ class Factorised:
         """Answers for the rows of y as one problem, from the sparsest to the most faithful."""
         Y = y.T.astype(self.A.dtype)
         target = self._beyond_free(Y)
+        if kind == "lasso" and self.positive and not self.weights.any():
+            # Nonnegative least squares, for which SciPy has a method that keeps all the digits.
+            values = nonnegative_fit(self._paid_columns(), target[:, 0])
+            if values is not None:
+                residual = target[:, 0] - self._paid_columns() @ values
+                yield Candidate(self._completed(values[:, None], Y), residual[None], True)
         coordinates = self.U.conj().T @ target
         # Along the faintest directions y is only rounding error, which x must not be made to fit.
         tail = np.sqrt(np.cumsum(np.linalg.norm(coordinates, axis=1)[::-1] ** 2))[::-1]

@@ -11,6 +11,7 @@ from csrec._core.whole.whole_solve import Recipe
 from csrec._results.recovery import Recovery
 from csrec._runtime import checks
 from csrec._runtime.threads import limit_blas
+from csrec.operators._matrix.dense import MatrixEngine
 from csrec.operators._matrix.sparse import SparseEngine
 from csrec.solvers._base import whole
 from csrec.solvers._base.block import Block
@@ -27,6 +28,9 @@ from csrec.solvers._convex.working_sets import USUAL_ROUNDS, WorkingSets, whole_
 
 # Pivoting gives up after this many steps for each atom that a support can have.
 _MAX_PIVOTS_PER_ATOM = 20
+# A view of some rows of a matrix exists to save memory. Beyond this many entries it is treated as
+# an operator, since a working set and its Gram matrix can take as much as A does.
+_MAX_VIEW_ENTRIES = 1 << 21
 # A sigma under this share of rtol * ‖y‖ is met best by fitting y exactly.
 _NEGLIGIBLE_SIGMA = 0.03
 
@@ -73,11 +77,12 @@ def traits_of(problem: Problem, options: Options, kind: Kind, level: float) -> T
         norms = problem.norms()
         negligible = _NEGLIGIBLE_SIGMA * options.rtol_or(default_gap(problem))
         noiseless = bool(norms.any() and level <= negligible * norms[norms > 0].min())
+    small_view = engine.explicit and problem.m * problem.n <= _MAX_VIEW_ENTRIES
     return Traits(
         kind,
         problem.engine.shape,
         noiseless,
-        stored=engine.explicit or isinstance(engine, SparseEngine),
+        stored=isinstance(engine, MatrixEngine | SparseEngine) or small_view,
         dense=whole.is_plain_matrix(problem),
         real=problem.dtype.kind == "f",
         group_size=None if problem.grouping is None else problem.group_size,
