@@ -1,6 +1,7 @@
 """Paths on real tables, and the lasso's options against their peers and against the plain call."""
 
 import contextlib
+import functools
 import os
 import subprocess
 import tempfile
@@ -140,7 +141,8 @@ def _nnls(count: int) -> Row:
 
 
 def _channels(n: int) -> Row:
-    """64 pilots of 256 carriers see 12 paths. The peer is FISTA on the whole batch at once."""
+    """64 pilots of 256 carriers see 12 paths. The peer is FISTA on the whole batch at once, with
+    gradient restarts if those are faster. Both sides stop as early as the accuracy allows."""
     rng, lam, count = np.random.default_rng(0), 0.2, 1000
     pilots = np.sort(rng.choice(256, 64, replace=False))[:, None]
     A = np.exp(-2j * np.pi * pilots * np.arange(n) * (59 / n) / 256) / 8
@@ -151,28 +153,36 @@ def _channels(n: int) -> Row:
     def objectives(X: Array) -> Array:
         return np.asarray(np.linalg.norm(Y - A @ X, axis=0) ** 2 / 2 + lam * np.abs(X).sum(axis=0))
 
-    def fista(steps: int, bounds: Array | None = None) -> int:
+    def fista(restarts: bool, steps: int, bounds: Array | None = None) -> int:
         """With `bounds`, it returns the steps that reach them."""
         pace = np.linalg.norm(A, 2) ** -2
-        start, t = pace * A.conj().T @ Y, 1.0
+        back, t = pace * A.conj().T, np.ones(count)
+        start, gram = back @ Y, back @ A
         X = ahead = np.zeros_like(start)
-        gram = pace * A.conj().T @ A
         for step in range(1, steps + 1):
-            pull = gram @ ahead if n < 2 * len(A) else (pace * A.conj().T) @ (A @ ahead)
-            new = ahead + start - pull
+            new = ahead + start - (gram @ ahead if n < 2 * len(A) else back @ (A @ ahead))
             new *= np.maximum(1 - pace * lam / np.maximum(np.abs(new), 1e-300), 0)
-            before, t = t, (1 + (1 + 4 * t * t) ** 0.5) / 2
-            X, ahead = new, new + (before - 1) / t * (new - X)
+            move = new - X
+            if restarts:
+                t[np.einsum("ij,ij->j", (ahead - new).conj(), move).real > 0] = 1
+            before, t = t, (1 + np.sqrt(1 + 4 * t * t)) / 2
+            X, ahead = new, new + (before - 1) / t * move
             if bounds is not None and (objectives(X) <= bounds).all():
                 return step
         return steps
 
     bounds = (1 + _ACCURACY) * csrec.lasso(A, Y, lam, rtol=1e-10).objective
-    steps = fista(5000, bounds)
-    (ours, X), (theirs, _) = h.race(
-        lambda: csrec.lasso(A, Y, lam, workers=1).x, lambda: fista(steps)
+    ours_at = h.loosest(
+        lambda rtol: csrec.lasso(A, Y, lam, rtol=rtol, workers=1).x,
+        lambda X: bool((objectives(X) <= bounds).all()),
+        2,
     )
-    assert (objectives(X) <= bounds).all()
+    steps = fista(True, 5000, bounds)
+    peers = [functools.partial(fista, True, steps)]
+    if (plain := fista(False, 3 * steps // 2, bounds)) < 3 * steps // 2:
+        peers.append(functools.partial(fista, False, plain))
+    (ours, _), *others = h.race(ours_at, *peers, seconds=1)
+    theirs, steps = min(others)
     name = f"`lasso`, {count:,} complex channels, 64×{n}"
     return h.versus(name, ours, f"FISTA in NumPy, {steps} steps", theirs, floor=4, aim=10)
 
@@ -187,13 +197,17 @@ def _neighbours() -> Iterator[Row]:
     rng = np.random.default_rng(0)
     A, free = rng.standard_normal((200, 75)), np.arange(75) < 15
     A[:, free] = A[:, :1] + 1e-4 * A[:, free]
-    y, Q = h.measured(A, 20, rng), np.linalg.qr(A[:, free])[0]
-    rest, left = A[:, ~free] - Q @ (Q.T @ A[:, ~free]), y - Q @ (Q.T @ y)
+    y = h.measured(A, 20, rng)
+
+    def projected_out() -> csrec.LassoPath:
+        Q = np.linalg.qr(A[:, free])[0]
+        return csrec.lasso_path(A[:, ~free] - Q @ (Q.T @ A[:, ~free]), y - Q @ (Q.T @ y), workers=1)
+
     yield _beside(
         "`lasso_path`, 200×75, 15 nearly equal free columns",
         lambda: csrec.lasso_path(A, y, weights=~free, workers=1),
-        "with those projected out",
-        lambda: csrec.lasso_path(rest, left, workers=1),
+        "projected out by hand",
+        projected_out,
     )
     A, y, zeros = rng.standard_normal((100, 20)), rng.standard_normal(100), np.zeros(20)
     h.exact(csrec.lasso(A, y, 1, weights=zeros).x, np.linalg.lstsq(A, y)[0], 1e-6)

@@ -15,7 +15,7 @@ from csrec._core.convex.subproblem cimport (
 from csrec._core.linalg cimport blas
 from csrec._core.linalg.cholesky cimport backward, finish_row, forward
 from csrec._core.linalg.scalars cimport (
-    abs2, axpy, clipped, conj, dot, real_part, scaled, shrunk, wide,
+    abs2, axpy, clipped, conj, dot, loops, real_part, scaled, shrunk, wide,
 )
 
 # Eigenvalues are raised to this share of the largest, or of a unit column's. Below it they are
@@ -166,7 +166,11 @@ cdef bint sweep(const Subproblem* sub, wide* scratch) noexcept nogil:
         for j in range(sub.groups):
             settled &= update_group(sub, j, scratch)
         return settled
-    for j in range(sub.n):  # the same, where each group is one number
+    # The same, where each group is one number.
+    if sub.gram != NULL:
+        return loops(x).sweep(sub.gram, x, state, sub.n, sub.curvatures, sub.level, sub.tolerance,
+                              sub.positive)
+    for j in range(sub.n):
         pace = 1 / sub.curvatures[j][0]
         new = clipped(x[j] + scaled(correlation(sub, j, state), pace), sub.positive)
         new = shrunk(new, pace * sub.level[j])
@@ -208,13 +212,14 @@ cdef bint take_if_lower(const Subproblem* sub, wide* step, wide* image) noexcept
     memset(image, 0, sub.signals * length * sizeof(wide))
     for b in range(sub.signals):
         moved = image + b * length
-        for j in range(n):
-            if step[b * n + j] != 0:
-                move(sub, j, step[b * n + j], moved)
         if sub.gram != NULL:
+            loops(x).combine(moved, NULL, sub.gram, n, NULL, step + b * n, n, n)
             change -= real_part(dot(step + b * n, state + b * n, n))
-            change -= real_part(dot(step + b * n, moved, n)) / 2
+            change += real_part(dot(step + b * n, moved, n)) / 2
         else:
+            for j in range(n):
+                if step[b * n + j] != 0:
+                    move(sub, j, step[b * n + j], moved)
             m = sub.columns.m
             change += real_part(dot(moved, state + b * length, m))
             change += real_part(dot(moved, moved, m)) / 2
@@ -223,7 +228,7 @@ cdef bint take_if_lower(const Subproblem* sub, wide* step, wide* image) noexcept
     if not change < 0:
         return False
     axpy(one, step, x, sub.signals * n)
-    axpy(one, image, state, sub.signals * length)
+    axpy(one if sub.gram == NULL else -one, image, state, sub.signals * length)
     return True
 
 

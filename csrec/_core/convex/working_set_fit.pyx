@@ -50,6 +50,8 @@ cdef int MAX_SECANTS = 40
 # One call ends a signal's fit after this many sweeps, so that the caller's rounds bound the work.
 # A pass, a step of Newton's method and a run of pivots each count as a cycle of sweeps.
 cdef int MAX_SWEEPS = 2000
+# Newton's method takes about this many steps, so sweeps go on until they have cost as much.
+cdef double USUAL_NEWTON_STEPS = 3
 # The price of updating one group, beyond that of its products.
 cdef double UPDATE_PRICE = 150
 # Ctrl-C is looked for after this much work, which is a few hundredths of a second.
@@ -408,16 +410,18 @@ cdef bint descend(Fitter f, double patience, wide* x) noexcept nogil:
     cdef double each = sub.signals * sub.n * sub.atom_price + sub.groups * UPDATE_PRICE, work
     cdef bint settled = False, is_real = sub.signals * f.n == f.groups and wide is double
     cdef Py_ssize_t b, j
+    cdef double newton = 0
     cdef int count
     while not settled:
-        work = 0 if is_real else group_newton.price(sub, x)
-        if is_real or f.credit < work:
+        if f.credit >= USUAL_NEWTON_STEPS * newton and not is_real:  # the support may have grown
+            newton = group_newton.price(sub, x)
+        if is_real or f.credit < USUAL_NEWTON_STEPS * newton:
             settled = block_descent.accelerated_sweeps(sub, scratch, &count)
             work = (count + (not settled)) * each
             f.credit += work
         else:
             count, settled = block_descent.ANDERSON_MEMORY, block_descent.sweep(sub, scratch)
-            f.hard, work = True, each + (0 if settled else work)
+            f.hard, work = True, each + (0 if settled else newton)
             if not (settled or group_newton.step(sub, &f.for_newton, scratch)):
                 f.credit = 0
         if must_stop(f, work, count) or (is_real and f.credit >= patience):
@@ -443,7 +447,7 @@ cdef Survey solve(Fitter f, const Task* task, double lam, double share, bint nee
     # Passes, until no group misses its condition by that share of its level.
     cdef Py_ssize_t most, count, i
     cdef double patience, strongest, weakest, stage, accuracy
-    cdef bint by_gram, can_overfit = 2 * f.n > f.m
+    cdef bint by_gram, can_overfit = f.n >= f.m
     cdef Survey survey
     while True:
         by_gram = prefers_gram(f, x)

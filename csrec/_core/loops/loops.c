@@ -102,6 +102,6 @@ static void bit_tests(double *bucket, ptrdiff_t bits, const uint64_t *keys, cons
     {dot_##t, combine_##t, hermitian_##t, modulate_##t, filter_pair_##t, scan_##t, omp_step_##t, \
      hadamard_##t, measure_##t, quantise_##t, coarse_along, coarse_across, shallow, agreement, \
      circle, bit_tests, patches, diffuse, invert_##t, dots_##t, outer_##t, worst_##t, \
-     omp_rank_##t, vary, weigh}
+     omp_rank_##t, vary, weigh, sweep_##t}
 
 const csrec_loops TABLE[4] = {ENTRY(s), ENTRY(d), ENTRY(c), ENTRY(z)};

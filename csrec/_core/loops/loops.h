@@ -128,6 +128,10 @@ typedef struct {
                  float theta);
     /* Adds the share of those entries to the four sums of Variation.weigh. */
     void (*weigh)(const csrec_variation *job, ptrdiff_t first, ptrdiff_t n, double *sums);
+    /* One sweep of coordinate descent on the lasso, where row j of G is A^H a_j and g = A^H r.
+       Returns whether each change of x, times its *curvatures[j], was within its tolerance. */
+    int (*sweep)(const void *G, void *x, void *g, ptrdiff_t n, double *const *curvatures,
+                 const double *level, const double *tolerance, int positive);
 } csrec_loops;
 
 /* Indexed by float32, float64, complex64, complex128. */

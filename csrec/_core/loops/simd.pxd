@@ -79,5 +79,7 @@ cdef extern from "loops.h" nogil:
         void (*vary)(const csrec_variation*, Py_ssize_t, Py_ssize_t, float, float,
                      float) noexcept nogil
         void (*weigh)(const csrec_variation*, Py_ssize_t, Py_ssize_t, double*) noexcept nogil
+        int (*sweep)(const void*, void*, void*, Py_ssize_t, double**, const double*,
+                     const double*, int) noexcept nogil
 
 cdef const csrec_loops* tables

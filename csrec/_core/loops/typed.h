@@ -4,6 +4,7 @@
 #include "linear.h"
 #include "search.h"
 #include "omp.h"
+#include "descent.h"
 #include "hadamard.h"
 #include "survey.h"
 #include "covariance.h"

@@ -253,7 +253,7 @@ cdef void run(Call* call, UnitAtoms matrix, const char* y, Py_ssize_t across, Py
     cdef Py_ssize_t m = atoms.m, n = atoms.n, first = 0, count, b, place
     cdef Py_ssize_t steering_size = sizeof(scalar) // (2 if atoms.rough else 1)
     cdef scalar* own = <scalar*>call.y
-    cdef bint solved = False
+    cdef bint solved = False, lost = False
     call.starts[0] = 0
     while first < total:
         count = min(total - first, ABREAST)
@@ -273,7 +273,8 @@ cdef void run(Call* call, UnitAtoms matrix, const char* y, Py_ssize_t across, Py
             call.signals[b].correlation = <char*>call.products + b * n * steering_size
             call.signals[b].resumes = solved and call.path != NULL
             call.signals[b].level *= 1 if call.path == NULL else call.path[first + b]
-            solved = search(call, call.signals + b, <scalar*>call.scratch)
+            solved = not lost and search(call, call.signals + b, <scalar*>call.scratch)
+            lost = call.path != NULL and not solved  # the rest of a path would fail too
             call.code[first + b], solved = solved, solved and call.signals[b].count > 0
         if call.convex:
             correlate(atoms, rows, <scalar*>call.duals, count, call.products)

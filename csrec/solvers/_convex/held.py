@@ -146,7 +146,7 @@ class WorkingSet:
 
     def used(self, values: Array) -> Array:
         """Marks the groups in which some of these values is not zero."""
-        nonzero = values.any(axis=0)
+        nonzero = np.asarray(values.any(axis=0))
         edges = self.edges[self.edges < len(nonzero)]
         return np.logical_or.reduceat(nonzero, edges) if edges.size else nonzero
 

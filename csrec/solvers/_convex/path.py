@@ -8,19 +8,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csrec._results.recovery import Recovery
+from csrec._results.storage import Full
 from csrec._runtime import checks
 from csrec._runtime.pickling import Record
 from csrec._runtime.progress import bar, trying
 from csrec._runtime.threads import limit_blas
-from csrec._runtime.types import Array, Matrix
+from csrec._runtime.types import FLOAT64, Array, Matrix
+from csrec.operators._matrix.dense import MatrixEngine
 from csrec.solvers._base import docstrings, whole
 from csrec.solvers._base.driver import Run, concatenate, export, in_order, warn_if_late
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
-from csrec.solvers._convex.certificate import Goal
+from csrec.solvers._base.subset import Subset
+from csrec.solvers._convex.certificate import TINY, Goal, default_gap
 from csrec.solvers._convex.choice import PIVOTING, WORKING_SETS, choose
 from csrec.solvers._convex.held import WorkingSet
-from csrec.solvers._convex.penalty import Penalty, norm_units, penalty_for
+from csrec.solvers._convex.penalty import Penalty, checked_weights, norm_units, penalty_for
 from csrec.solvers._convex.solve import recipe_of, solve, traits_of, without_idle_groups
 from csrec.solvers._convex.working_sets import Point, WorkingSets, most_newcomers, whole_set
 
@@ -124,7 +127,8 @@ def _by_working_sets(
         if point is not None:
             lowest = min(_STRETCH_SHARE * left[0], _first_left_out(held, point))
             count = min(int(np.count_nonzero(left >= lowest)), most)
-        rows = Signals(*(each.repeat(count, axis=0) for each in (one.y, one.exponent, one.norm)))
+        first = np.zeros(count, np.intp)
+        rows = Signals(one.y[first], one.exponent[first], one.norm[first])
         with np.errstate(all="ignore"):
             goal = Goal("lasso", lams[:count], penalty)
             block = WorkingSets(problem, options, goal, rows, held, point)
@@ -151,6 +155,30 @@ def _answers(
     for lam in lams.tolist():
         warm = problem if before is None else replace(problem, x0=before._entries.dense()[-1:])
         yield (before := solve(warm, options, "lasso", lam, weights))
+
+
+def _with_free_atoms_projected(
+    problem: Problem, options: Options, lams: Any, weights: Any
+) -> LassoPath | None:
+    """A path by pivoting, which cannot itself cope with free atoms that are nearly equal. None if
+    their values cancel so much that rounding spoils the answers."""
+    assert isinstance(problem.engine, MatrixEngine)
+    A, y, weights = problem.engine.matrix, problem.y[0], checked_weights(weights, problem.n)
+    free, eps = np.flatnonzero(weights == 0), float(np.finfo(float).eps)
+    fit = Subset(free, A[:, free], y[:, None], eps)
+    rest = A - fit.Q @ (overlaps := fit.Q.T @ A)
+    rest[:, free] = 0
+    limits: dict[str, Any] = {"rtol": options.rtol, "max_iter": options.max_iter, "workers": 1}
+    path = lasso_path(rest, fit.residual[:, 0], lams, weights=weights + (weights == 0), **limits)
+    X, summary = path._results._entries.dense(), path._results._summary
+    X[:, fit.atoms] = fit.values.T - X @ (fit.inverse @ overlaps).T
+    norm = np.linalg.norm(y - X @ A.T, axis=1)
+    assert summary.objective is not None
+    objective = summary.objective + (norm**2 - summary.norm**2) / 2
+    gap = summary.gap + np.abs(objective - summary.objective) / np.maximum(objective, TINY)
+    summary = summary._replace(norm=norm, objective=objective, gap=gap)
+    proved = (gap <= options.rtol_or(default_gap(problem))).all()
+    return LassoPath(path.lams, Recovery(Full(X), summary, True)) if proved else None
 
 
 @docstrings.returning("LassoPath\n    The answer at each lam.")
@@ -195,6 +223,11 @@ def lasso_path(
     problem, weights = without_idle_groups(problem, None, weights)
     options, penalty = Options(rtol, max_iter=max_iter), penalty_for(problem, weights)
     with limit_blas(problem.system.threads), trying():
+        tiny = choose(traits_of(problem, options, "lasso", 1.0)) == PIVOTING
+        signed = tiny and not problem.nonneg and problem.engine.precision == FLOAT64
+        several_free = signed and np.count_nonzero(penalty.weights == 0) > 1
+        if several_free and (path := _with_free_atoms_projected(problem, options, lams, weights)):
+            return path
         lams = _default_lams(problem, options, penalty) if lams is None else _checked_lams(lams)
         parts = []
         with bar(progress, len(lams), "lam") as advance:

@@ -136,4 +136,4 @@ def iterate(problem: Problem, options: Options, goal: Goal, algorithm: str) -> R
         held = shared.for_one_worker() if shared else WorkingSet(problem, goal.penalty)
         return WorkingSets(problem, options, goal, signals, held)
 
-    return run(begin, passes=0, state=6 * problem.n, alone=shared is None)
+    return run(begin, passes=0, alone=shared is None)

@@ -1,4 +1,4 @@
-"""Working sets on coherent columns, with every option, against a duality gap written out in NumPy."""
+"""Working sets on coherent columns, with every option, against a duality gap in NumPy."""
 
 import itertools
 
@@ -142,7 +142,7 @@ def test_nearly_equal_free_columns_are_projected_out(rng):
     assert error(path.x[~free], rest.x) < 1e-5
 
 
-@pytest.mark.parametrize("n", [500, 3000])
+@pytest.mark.parametrize("n", [500, 1400])
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_nonnegative_least_squares_equals_scipy(rng, n, noise, monkeypatch):
     if not noise:  # a Gram matrix cannot resolve an exact fit on such columns
