@@ -18,8 +18,10 @@ METHODS = ("auto", "cg", "richardson", "direct")
 # How products with A_S^H A_S are taken: on its entries, on the columns A_S, or through A.
 Form: TypeAlias = Literal["gram", "columns", "operator"]
 
-# "auto" gives a Gram submatrix or a set of columns the larger of these: bytes, and signal lengths.
-_MOST_BYTES, _MOST_SIGNALS = 1 << 27, 6
+# "auto" lets a Gram submatrix or a set of columns take this many bytes, which any machine can spare.
+_MAX_BYTES = 1 << 27
+# A long signal's solve already holds several vectors of length n, so it may take as many again.
+_MAX_SIGNAL_LENGTHS = 6
 # Signals are solved a few at a time, so that their matrices stay in cache from step to step.
 CACHED_BYTES = 1 << 22
 # Columns are gathered in single precision for a solve that stops at this relative gradient.
@@ -75,7 +77,7 @@ class LeastSquares:
     def _plan(self, K: int, equations: Equations) -> _Plan:
         """The cheapest way to solve on K atoms."""
         engine, (m, n), itemsize = self.system.engine, self.system.shape, equations.rhs.itemsize
-        room = max(_MOST_BYTES, _MOST_SIGNALS * n * self.system.dtype.itemsize)
+        room = max(_MAX_BYTES, _MAX_SIGNAL_LENGTHS * n * self.system.dtype.itemsize)
         gather = 2 * K * m + (0 if engine.has_columns else K * engine.cost)
         gram_fits, columns_fit = K * K * itemsize <= room, K * m * itemsize <= room
         has_gram = gram_fits and self.system.gram(equations.rhs.dtype) is not None

@@ -8,7 +8,7 @@ from csrec.operators._base.engine import Screen
 from csrec.solvers._base.system import System
 
 # A screen is given up once it has let too many atoms through this many times more often than not.
-_PATIENCE = 3
+_MAX_NET_MISSES = 3
 
 
 class Screening:
@@ -19,7 +19,7 @@ class Screening:
 
     @property
     def given_up(self) -> bool:
-        return self._misses >= _PATIENCE
+        return self._misses >= _MAX_NET_MISSES
 
     def _screen(self, r: Array) -> Screen | None:
         return None if self.given_up else self._system.screen(len(r))

@@ -9,14 +9,16 @@ import scipy.linalg
 from csrec._runtime.types import Array
 from csrec.solvers._base.system import System
 
-# A factorisation may take this many multiply-adds, about a second's worth, and this many entries.
-_MOST_WORK, _MOST_ENTRIES = 4e9, 1 << 24
+# A factorisation may take this many multiply-adds, which is about a second's worth.
+_MAX_WORK = 4e9
+# Its columns may have this many entries, which is 128 MiB of real numbers.
+_MAX_ENTRIES = 1 << 24
 # A unit column within this many units of rounding of the span of the others depends on them.
-_DEPENDENT = 30
+_DEPENDENT_WITHIN = 30
 
 
 def affordable(m: int, width: int) -> bool:
-    return m * width * min(m, width) <= _MOST_WORK and m * width <= _MOST_ENTRIES
+    return m * width * min(m, width) <= _MAX_WORK and m * width <= _MAX_ENTRIES
 
 
 def nonnegative_fit(columns: Array, y: Array) -> Array | None:
@@ -48,7 +50,7 @@ class Subset:
         Q, R, order = scipy.linalg.qr(
             columns / lengths, mode="economic", pivoting=True, check_finite=False
         )
-        rank = int(np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT * eps))
+        rank = int(np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT_WITHIN * eps))
         kept, self.Q = order[:rank], Q[:, :rank]
         self.atoms, self.columns = atoms[kept], columns[:, kept]
         # The pseudo-inverse of the columns is inverse @ Q^H.

@@ -19,12 +19,14 @@ from csrec.operators._base import krylov, scaling
 from csrec.operators._base.engine import Engine, Gram, Screen, T
 from csrec.operators._base.row_spectrum import RowSpectrum
 
-# Rows of A are formed about this many entries at a time.
-_CHUNK = 1 << 21
-# Multiply-adds that take about a second.
-_AFFORDABLE = 4e9
-# After this many steps Lanczos is within the margin of the largest singular value.
-_LANCZOS_STEPS, _LANCZOS_MARGIN = 20, 1.02
+# Rows of A are formed about this many entries at a time, which bounds their memory.
+_CHUNK_ENTRIES = 1 << 21
+# The most multiply-adds that are spent on a factorisation of all of A: about a second's worth.
+_MAX_WORK = 4e9
+# The largest singular value is estimated by this many steps of Lanczos' method.
+_LANCZOS_STEPS = 20
+# That estimate is from below, and by then within this factor, so it is raised by as much.
+_LANCZOS_MARGIN = 1.02
 
 
 class Residual(NamedTuple):
@@ -105,8 +107,8 @@ class System:
 
     def column_energy(self) -> Array:
         """Squared column norms. Unknown ones are worked out if that is cheap, or taken as one."""
-        (m, n), step = self.shape, max(1, _CHUNK // max(self.shape))
-        if self.unit_columns or m * self.engine.cost > _AFFORDABLE:
+        (m, n), step = self.shape, max(1, _CHUNK_ENTRIES // max(self.shape))
+        if self.unit_columns or m * self.engine.cost > _MAX_WORK:
             return np.ones(n)
         energy = np.zeros(n)
         for first in range(0, m, step):
