@@ -31,8 +31,8 @@ cdef Py_ssize_t MIN_NEWCOMERS = 12
 # While more groups want to join than may, a fit takes lam no lower than this share of the least
 # ratio of correlation to weight among those that do. It then need not fit what the others explain.
 cdef double STAGE = 0.7
-# If the atoms could fit y exactly, a fit also takes lam no lower than this share of the largest such
-# ratio. From further off, sweeps would fit y with all of them, and take very long to thin that out.
+# If the atoms could fit y exactly, a fit also takes lam no lower than this share of the largest
+# such ratio. From further off, sweeps would fit y with all of them, and be slow to thin that out.
 cdef double MAX_FALL = 0.1
 # A fit is likely to be undone by later newcomers, so its tolerance is this share of how far the
 # present ones exceed their levels.
@@ -433,7 +433,7 @@ cdef bint descend(Fitter f, double patience, wide* x) noexcept nogil:
 
 
 cpdef inline double stage_factor(double weakest) noexcept nogil:
-    """The least factor on lam to fit at, if a group must wait although it has `weakest` times its level."""
+    """The least factor on lam to fit at, if a group with `weakest` times its level must wait."""
     return STAGE * weakest
 
 

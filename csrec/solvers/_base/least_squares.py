@@ -18,7 +18,7 @@ METHODS = ("auto", "cg", "richardson", "direct")
 # How products with A_S^H A_S are taken: on its entries, on the columns A_S, or through A.
 Form: TypeAlias = Literal["gram", "columns", "operator"]
 
-# "auto" lets a Gram submatrix or a set of columns take this many bytes, which any machine can spare.
+# "auto" lets a Gram submatrix or a set of columns take this many bytes, which is little to spare.
 _MAX_BYTES = 1 << 27
 # A long signal's solve already holds several vectors of length n, so it may take as many again.
 _MAX_SIGNAL_LENGTHS = 6

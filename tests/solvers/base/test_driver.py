@@ -150,12 +150,7 @@ def no_collections():
     gc.enable()
 
 
-@pytest.mark.usefixtures("no_collections")
-@pytest.mark.parametrize("workers", [1, 2])
-@pytest.mark.parametrize("name", ENDLESS)
-def test_ctrl_c_returns_within_a_second_and_leaves_everything_usable(rng, name, workers):
-    A = csrec.PartialFourier(2**16, rng.choice(2**16, 1000, replace=False))
-    endless = np.broadcast_to(normal(rng, (1000, 1)), (1000, 20_000))
+def interrupt(call, workers):
     before, running, pressed = blas_threads(), threading.active_count(), []
 
     def press():
@@ -165,12 +160,28 @@ def test_ctrl_c_returns_within_a_second_and_leaves_everything_usable(rng, name, 
     timer = threading.Timer(0.5, press)
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        ENDLESS[name](A, endless, workers=workers)
+        call()
     # Processor time, which is what the wait would be if the machine had nothing else to do.
     assert time.process_time() - pressed[0] < workers
     timer.join()
     assert (blas_threads(), threading.active_count()) == (before, running)
+
+
+@pytest.mark.usefixtures("no_collections")
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("name", ENDLESS)
+def test_ctrl_c_returns_within_a_second_and_leaves_everything_usable(rng, name, workers):
+    A = csrec.PartialFourier(2**16, rng.choice(2**16, 1000, replace=False))
+    endless = np.broadcast_to(normal(rng, (1000, 1)), (1000, 20_000))
+    interrupt(lambda: ENDLESS[name](A, endless, workers=workers), workers)
     assert csrec.cosamp(A, A @ spikes(rng, 2**16, 5), 5).status == "fit"
+
+
+@pytest.mark.usefixtures("no_collections")
+@pytest.mark.parametrize("groups", [None, 5])
+def test_ctrl_c_stops_the_fit_of_a_working_set(rng, groups):
+    A, y = gaussian(rng, 2000, 4000), normal(rng, 2000)
+    interrupt(lambda: csrec.lasso(A, y, 1e-6, groups=groups, workers=1), 1)
 
 
 def test_a_million_tiny_problems_run_in_blocks(rng):
