@@ -6,6 +6,9 @@ import cvxpy as cp
 import numpy as np
 from harness import Array
 
+# Clarabel calls an answer inaccurate if it is good only to this.
+_REDUCED_ACCURACY = 1e-4
+
 
 def penalty(X: Array, joint: bool = False) -> float:
     return float(np.linalg.norm(X, axis=1).sum() if joint else np.abs(X).sum())
@@ -37,16 +40,23 @@ def stated(
 
 
 def solve(
-    name: str, A: Array, Y: Array, level: float, nonneg: bool = False, joint: bool = False
+    name: str,
+    A: Array,
+    Y: Array,
+    level: float,
+    nonneg: bool = False,
+    joint: bool = False,
+    rtol: float = 0,
 ) -> Array | None:
-    """CVXPY's x, or None if it finds none."""
+    """CVXPY's x, or None if it finds none. A rough one will do if `rtol` allows it."""
     problem = stated(name, A, Y, level, nonneg, joint)
     try:
         with warnings.catch_warnings(action="ignore"):
             problem.solve(cp.CLARABEL)
     except cp.SolverError:
         return None
-    if problem.status != "optimal":
+    roughly = problem.status == "optimal_inaccurate" and rtol >= _REDUCED_ACCURACY
+    if not (problem.status == "optimal" or roughly):
         return None
     X = problem.variables()[0].value
     return np.maximum(X, 0) if nonneg else X
@@ -101,7 +111,7 @@ def is_optimal(
     needed = (objective(name, A, Y, X, level, joint) - rounding) / (1 + rtol)
     if _lower_bound(name, A, Y, X, level, nonneg, joint) >= needed:
         return True
-    if (theirs := solve(name, A, Y, level, nonneg, joint)) is None:
+    if (theirs := solve(name, A, Y, level, nonneg, joint, rtol)) is None:
         return None
     if objective(name, A, Y, theirs, level, joint) >= needed:
         return True
