@@ -215,3 +215,15 @@ def test_a_learned_dictionary_gives_the_samples_back(rng, penalty):
     model = DictionaryLearning(20, random_state=0, **penalty).fit(X)
     assert model.components_.shape == (20, 30)
     assert np.linalg.norm(model.inverse_transform(model.transform(X)) - X) < 0.1 * np.linalg.norm(X)
+
+
+@pytest.mark.parametrize("stored", [np.asarray, scipy.sparse.csr_array])
+def test_a_large_offset_in_single_precision_only_moves_the_intercept(rng, stored):
+    X = (rng.random((200, 30)) < 0.3).astype("f")
+    X[:, 0] = rng.integers(-8, 8, 200)
+    y = (X[:, :3] @ [2, 3, -4] + 0.1 * rng.standard_normal(200)).astype("f")
+    expected = SparseRegressor("lasso", lam=1).fit(X, y).coef_
+    X[:, 0] += 1e7
+    found = SparseRegressor("lasso", lam=1).fit(stored(X), y)
+    np.testing.assert_allclose(found.coef_, expected, atol=1e-3)
+    assert found.intercept_.dtype == np.float32

@@ -97,7 +97,7 @@ class SparseRegressor(RegressorMixin, Solving):  # type: ignore[misc]
         system = samples.least_squares(checks.flag("fit_intercept", self.fit_intercept))
         self.result_ = self._solve(system.A, system.y)
         self.coef_ = self.result_.x.T
-        self.intercept_ = system.y_mean - self.coef_ @ system.x_mean
+        self.intercept_ = (system.y_mean - self.coef_ @ system.x_mean).astype(self.coef_.dtype)
         return self
 
     def predict(self, X: Matrix) -> Array:

@@ -71,19 +71,20 @@ class Samples:
 
     def least_squares(self, intercept: bool) -> LeastSquaresSystem:
         X, targets = self.X, self.targets
-        x_mean, y_mean = np.zeros(X.shape[1], X.dtype), 0 * targets[0]
         if not intercept:
-            A = self._weighted(X)
-        else:
-            x_mean, y_mean = self._mean(X), self._mean(targets)
-            A = self._centred_sparse() if scipy.sparse.issparse(X) else self._centred(x_mean)
-        return LeastSquaresSystem(A, self._weighted(targets - y_mean), x_mean, y_mean)
+            nothing = np.zeros(X.shape[1], X.dtype), 0 * targets[0]
+            return LeastSquaresSystem(self._weighted(X), self._weighted(targets), *nothing)
+        x_mean, y_mean = self._mean(X), self._mean(targets)
+        A = self._centred_sparse(x_mean) if scipy.sparse.issparse(X) else self._centred(x_mean)
+        return LeastSquaresSystem(A, self._weighted(_less(targets, y_mean)), x_mean, y_mean)
 
     def _mean(self, rows: Matrix) -> Any:
+        """In double precision, since an offset may be far larger than the spread about it."""
+        wide = np.promote_types(rows.dtype, float)
         if self.weights is None and not scipy.sparse.issparse(rows):
-            return rows.mean(axis=0)
+            return rows.mean(axis=0, dtype=wide)
         weights = np.ones(rows.shape[0]) if self.weights is None else self.weights
-        return (rows.T @ (weights / weights.sum())).astype(rows.dtype)
+        return rows.T @ (weights / weights.sum())
 
     def _weighted(self, rows: Matrix) -> Matrix:
         """Each row times the square root of its weight."""
@@ -95,13 +96,29 @@ class Samples:
         return (rows.T * roots).T
 
     def _centred(self, mean: Array) -> Matrix:
-        centred = self.X - mean
+        centred = _less(self.X, mean)
         centred[:, np.ptp(self.X, axis=0) == 0] = 0  # or their rounding would count as a feature
         return self._weighted(centred)
 
-    def _centred_sparse(self) -> Matrix:
-        weights = np.ones(self.X.shape[0]) if self.weights is None else self.weights
-        return CentredSparseEngine(self._weighted(self.X), np.sqrt(weights / weights.sum()))
+    def _centred_sparse(self, mean: Array) -> Matrix:
+        """The engine removes the means on the fly. That would cancel only in a column with no zero,
+        which can lose its mean here and be no less sparse."""
+        X = scipy.sparse.csc_array(self.X)
+        if not X.has_canonical_format:
+            (X := X.copy()).sum_duplicates()
+        count, lengths = X.shape[0], np.diff(X.indptr)
+        if (is_full := lengths == count).any():
+            places, data = is_full.repeat(lengths), X.data.copy()
+            full = data[places].reshape(-1, count).T
+            data[places] = (_less(full, mean[is_full]) * (np.ptp(full, axis=0) > 0)).T.ravel()
+            X = scipy.sparse.csc_array((data, X.indices, X.indptr), X.shape)
+        weights = np.ones(count) if self.weights is None else self.weights
+        return CentredSparseEngine(self._weighted(X), np.sqrt(weights / weights.sum()))
+
+
+def _less(rows: Array, mean: Any) -> Array:
+    """The difference is taken in the precision of the mean, and has that of the rows."""
+    return np.subtract(rows, mean, out=np.empty_like(rows), casting="same_kind")
 
 
 def _weights(value: ArrayLike, count: int) -> Array:

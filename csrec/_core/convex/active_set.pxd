@@ -24,4 +24,5 @@ cdef struct ActiveSet:
 
 cdef size_t lay_out(ActiveSet* active, Py_ssize_t capacity, Py_ssize_t n,
                     size_t cursor) noexcept nogil
+cdef void begin(const RealLasso* lasso, ActiveSet* active) noexcept nogil
 cdef bint solve(const RealLasso* lasso, ActiveSet* active, Py_ssize_t* pivots) noexcept nogil

@@ -104,11 +104,9 @@ cdef Py_ssize_t enter(const RealLasso* lasso, ActiveSet* active, Py_ssize_t j) n
     return blocker if blocker < count else -1
 
 
-cdef bint solve(const RealLasso* lasso, ActiveSet* active, Py_ssize_t* pivots) noexcept nogil:
-    # Returns whether it is done within that many pivots, and sets them to the number that it took.
-    cdef Py_ssize_t most_pivots = pivots[0], i, j, blocker
-    cdef bint stationary = False, factored = False
-    cdef double excess
+cdef void begin(const RealLasso* lasso, ActiveSet* active) noexcept nogil:
+    # Bring the factor and the bars in line with x and the levels.
+    cdef Py_ssize_t i, j
     for j in range(lasso.n):
         active.bars[j] = lasso.level[j] + lasso.tolerance[j]
     for i in range(active.count - 1, -1, -1):
@@ -116,6 +114,14 @@ cdef bint solve(const RealLasso* lasso, ActiveSet* active, Py_ssize_t* pivots) n
         active.bars[j], active.sign[i] = INFINITY, copysign(1, lasso.x[j])
         if lasso.x[j] == 0:
             drop(lasso, active, i)
+
+
+cdef bint solve(const RealLasso* lasso, ActiveSet* active, Py_ssize_t* pivots) noexcept nogil:
+    # Go on from `begin` or from the last call. Returns whether it is done within that many pivots,
+    # and sets them to the number that it took.
+    cdef Py_ssize_t most_pivots = pivots[0], i, j, blocker
+    cdef bint stationary = False, factored = False
+    cdef double excess
     pivots[0] = 0
     while pivots[0] < most_pivots:
         j = -1 if factored else largest_outside(lasso, active)

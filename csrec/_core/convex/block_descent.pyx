@@ -10,7 +10,7 @@ from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from csrec._core.convex.subproblem cimport (
-    Block, Subproblem, along, correlation, measure_block, move, violation,
+    Block, Subproblem, along, column_energy, correlation, measure_block, move, violation,
 )
 from csrec._core.linalg cimport blas
 from csrec._core.linalg.cholesky cimport backward, finish_row, forward
@@ -49,8 +49,11 @@ cdef void decompose(const Subproblem* sub, wide* scratch) noexcept nogil:
                 memcpy(axes + j * size, <const wide*>sub.gram + (first + j) * sub.n + first,
                        size * sizeof(wide))
                 continue
+            axes[j * size + j] = scaled(one, column_energy(sub.columns, sub.atoms[first + j], one))
+            if j == 0:
+                continue
             move(sub, first + j, scaled(one, -1), scratch)
-            for i in range(j + 1):
+            for i in range(j):
                 axes[j * size + i] = correlation(sub, first + i, scratch)
             move(sub, first + j, one, scratch)
         if size == 1:

@@ -238,6 +238,7 @@ cdef bint choose_radii(Newton* w) noexcept nogil:
         groups, groups, w.T, w.new_radii, w.gradient, w.zeros, w.zeros, True
     )
     w.active.count = 0
+    active_set.begin(&program, &w.active)
     active_set.solve(&program, &w.active, &pivots)
     for g in range(groups):
         w.radial[g] = w.new_radii[g] - w.radii[g] - w.radial[g]

@@ -86,6 +86,13 @@ cdef inline wide column_correlation(const Columns* columns, Py_ssize_t j,
     return total
 
 
+cdef inline double column_energy(const Columns* columns, Py_ssize_t j, wide like) noexcept nogil:
+    cdef const wide* entries = <const wide*>columns.data + columns.first[j]
+    cdef const wide* overlaps = <const wide*>columns.overlaps + j * columns.free
+    cdef double stored = real_part(dot(entries, entries, columns.last[j] - columns.first[j]))
+    return stored * columns.scale[j] ** 2 - real_part(dot(overlaps, overlaps, columns.free))
+
+
 cdef inline void column_move(const Columns* columns, Py_ssize_t j, wide change,
                              wide* state) noexcept nogil:
     cdef const wide* data = <const wide*>columns.data

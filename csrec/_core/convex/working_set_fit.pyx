@@ -222,14 +222,11 @@ cdef bint has_room(Fitter f, Buffer* buffer, size_t size) noexcept nogil:
     return False
 
 
-cdef bint prefers_gram(Fitter f, const wide* x) noexcept nogil:
-    # A row of the support's Gram matrix stands for two passes over a column.
-    cdef Py_ssize_t j, support = 0
-    if f.gram == NULL:
-        return False
-    for j in range(f.n):
-        support += x[j] != 0
-    return support <= 2 * f.m
+cdef Py_ssize_t count_nonzero(const wide* x, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t j, count = 0
+    for j in range(n):
+        count += x[j] != 0
+    return count
 
 
 cdef double refresh(Fitter f, const Task* task, bint by_gram, const wide* x) noexcept nogil:
@@ -395,6 +392,7 @@ cdef void pivot(Fitter f, double lam, double share, double floor, double* x) noe
     )
     cdef bint done = False
     f.hard = True
+    active_set.begin(&lasso, &f.active)
     while not done:
         each = (f.active.count + 100.0) * (f.n + 2 * f.active.count)
         pivots = min(<Py_ssize_t>(POLL_EVERY / each), needed) + 10
@@ -445,18 +443,21 @@ cpdef inline double rough_share(double strongest) noexcept nogil:
 cdef Survey solve(Fitter f, const Task* task, double lam, double share, bint needs_misfit,
                   wide* x) noexcept nogil:
     # Passes, until no group misses its condition by that share of its level.
-    cdef Py_ssize_t most, count, i
+    cdef Py_ssize_t most, count, support, i
+    cdef double parts = sizeof(wide) // sizeof(double)
     cdef double patience, strongest, weakest, stage, accuracy
     cdef bint by_gram, can_overfit = f.n >= f.m
     cdef Survey survey
     while True:
-        by_gram = prefers_gram(f, x)
+        # A row of the support's Gram matrix stands for two passes over a column.
+        support = count_nonzero(x, f.n)
+        by_gram = f.gram != NULL and parts * parts * support <= 2 * f.column_price
         survey = check(f, task, lam, share, by_gram, x)
         if not survey.violators or must_stop(f, 0, block_descent.ANDERSON_MEMORY):
             return survey
         patience = f.energy = NAN
         if wide is double:
-            if by_gram and f.signals * f.n == f.groups:
+            if f.gram != NULL and support <= 2 * f.m and f.signals * f.n == f.groups:
                 patience = pivoting_price(f, &survey)
                 if f.credit >= patience:
                     pivot(f, lam, share, survey.floor, x)
@@ -490,6 +491,7 @@ cdef double meet_sigma(Fitter f, const Task* task, double lam, double lowest, do
     cdef double last_misfit = NAN, slope = 1, step = 1, reach = 0, accuracy, misfit, margin, miss
     cdef Py_ssize_t j
     cdef Survey survey
+    cdef bint near_enough
     for j in range(f.signals * f.m):  # below this, the energy relative to the start has no digits
         reach += 1e4 * EPS * abs2((<const wide*>task.residual)[j])
     for _ in range(MAX_SECANTS):
@@ -508,7 +510,9 @@ cdef double meet_sigma(Fitter f, const Task* task, double lam, double lowest, do
             slope = min(max(log(misfit / last_misfit) / step, slope / MAX_SLOPE_CHANGE),
                         slope * MAX_SLOPE_CHANGE, 1)
         step, last_misfit = log(max(secant_step(miss, slope), lowest / lam)), misfit
-        if accuracy <= share and (fabs(miss) < margin / 2 or rtol < share > fabs(step)):
+        # A rough fit leaves the last, short steps to the rounds that follow.
+        near_enough = share > rtol and SHARE_OF_STEP * fabs(step) < share
+        if accuracy <= share and (fabs(miss) < margin / 2 or near_enough):
             break
         lam = max(lam * secant_step(miss, slope), lowest)
     return lam

@@ -18,7 +18,7 @@ from csrec.solvers._auto.scrutiny import scrutinise
 from csrec.solvers._auto.stages import investigate, stagewise_call
 from csrec.solvers._auto.task import Call, Finding, Task
 from csrec.solvers._base import docstrings
-from csrec.solvers._base.driver import Part, assemble, warn_if_late
+from csrec.solvers._base.driver import Part, assemble, warn_if_unfinished
 from csrec.solvers._base.problem import Problem
 
 # A quick fit that only reaches the noise level is trusted if at least this share of A's energy lies
@@ -90,7 +90,7 @@ def recover(
         who = f"{untrusted} of {problem.count} signals" if problem.batch else "y"
         warn(f"the measurements of {who} do not determine x; do not trust it")
     else:
-        warn_if_late(result)
+        warn_if_unfinished(result)
     return result
 
 

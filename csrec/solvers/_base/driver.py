@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from csrec._results import storage
-from csrec._results.recovery import MAX_ITER, RUNNING, STOPPED, Recovery, Summary
+from csrec._results.recovery import MAX_ITER, RUNNING, STATIONARY, STOPPED, Recovery, Summary
 from csrec._runtime import costs, memory
 from csrec._runtime.progress import bar, trying, warn
 from csrec._runtime.sparse import Sparse
@@ -28,6 +28,9 @@ _MAX_BLOCK_BYTES = 1 << 27
 # A batch is cut into at least this many blocks where it can be, so that workers stay busy. The
 # number must not depend on `workers`, or the bits of the answer would.
 _MIN_BLOCKS = 16
+# A convex solver that stalls above this relative gap warns. Smaller gaps are common in single
+# precision, where the objective is much nearer to the least than can be proved.
+_WARN_FROM_GAP = 0.1
 # What a convex solver reports.
 CERTIFICATE = ("objective", "gap", "algorithm")
 
@@ -121,15 +124,29 @@ def drive(
         nothing = storage.store(Sparse.zeros(0, problem.dtype), problem.n)
         return Recovery(nothing, Summary.empty(reports), problem.batch, problem.image_shape)
     result = assemble(problem, [part for run in runs for part in run.finished])
-    warn_if_late(result)
+    warn_if_unfinished(result)
     return result
 
 
-def warn_if_late(result: Recovery) -> None:
-    if count := np.count_nonzero(late := result._summary.code == MAX_ITER):
-        who = f"{count} of {len(late)} signals" if result._batch else "the solver"
-        limit = result._summary.n_iter[late].max()
-        warn(f"{who} reached max_iter={limit} before converging; returning the best iterate")
+def warn_if_unfinished(result: Recovery) -> None:
+    summary = result._summary
+
+    def who(marked: Array) -> str:
+        count = np.count_nonzero(marked)
+        return f"{count} of {len(marked)} signals" if result._batch else "the solver"
+
+    if (late := summary.code == MAX_ITER).any():
+        limit = summary.n_iter[late].max()
+        warn(f"{who(late)} reached max_iter={limit} before converging; returning the best iterate")
+    elif summary.gap is not None:
+        # An infinite gap means that no x meets the constraint, and the closest fit is returned.
+        wide = (summary.gap > _WARN_FROM_GAP) & (summary.gap < np.inf)
+        if (stuck := wide & (summary.code == STATIONARY)).any():
+            warn(
+                f"{who(stuck)} stalled at a relative gap of {summary.gap[stuck].max():.2g}, so x "
+                "may be far from optimal: A is too ill-conditioned for this precision. Try columns "
+                "of similar size, a larger lam or sigma, zero for tiny weights, or float64"
+            )
 
 
 def export(block: Block, x: Sparse | Array) -> Part:
@@ -212,7 +229,7 @@ def completed(
         rest = general(replace(problem, y=problem.y[left], x0=x0) if parts else problem, options)
     rest._summary.n_iter[...] += spent
     result = assemble(problem, [*parts, Part(np.flatnonzero(left), rest)])
-    warn_if_late(result)
+    warn_if_unfinished(result)
     return result
 
 

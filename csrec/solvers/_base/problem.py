@@ -173,29 +173,33 @@ class Problem:
         )
 
     @property
-    def _is_grouped(self) -> bool:
-        return self.grouping is not None and self.grouping.given
+    def _given_groups(self) -> Grouping | None:
+        return self.grouping if self.grouping is not None and self.grouping.given else None
 
     @property
     def system(self) -> System:
-        return self._systems.get_or_build((self.convex, self._is_grouped), self._build_system)
+        # The groupings that csrec itself tries on one problem differ in their counts.
+        key = self.convex, self._given_groups and self._given_groups.count
+        return self._systems.get_or_build(key, self._build_system)
 
     def _build_system(self) -> System:
         engine, own, exponent = self.engine, self.own, self.exponent
         if self.dtype != self.y_dtype:
             engine, own = RealView(engine), own and RealView(own)
-        grouped = self._is_grouped
+        groups = self._given_groups
         small = engine.shape[0] <= _MAX_WRITTEN_ROWS and self.m * self.n <= SMALL_MATRIX_ENTRIES
         if self.convex and small and engine.is_matrix and not engine.explicit:
             own = engine if not np.any(exponent) else None
-            engine, shift = _as_matrix(engine, self.dtype).balanced(self.dtype, grouped)
+            engine, shift = _as_matrix(engine, self.dtype).balanced(self.dtype, bool(groups))
             exponent = exponent + shift
         # A batch is parallel over blocks only, so that its bits do not depend on `workers`.
         alone = self.batch or costs.BLAS_WAKES_FROM < engine.cost < costs.BLAS_THREADS_FROM
         # A convex penalty needs one scale in each group, and its methods gain more from
         # orthogonal rows than from unit columns.
-        alike = self.convex and (grouped or engine.row_energy() is not None)
+        alike: bool | Array = self.convex and engine.row_energy() is not None
         alike = alike or self.image_shape is not None
+        if self.convex and groups and not alike:
+            alike = groups.labels
         system = System(engine, self.dtype, exponent, 1 if alone else self.workers, alike)
         if own is not None:
             system.stands_for(own)

@@ -38,11 +38,12 @@ class System:
     """A · diag(scale) in one dtype, with a workspace for each thread that uses it.
 
     The scale gives the columns unit length. Where their norms are unknown, or they are to be
-    scaled `alike`, one scale makes their mean square one.
+    scaled `alike`, one scale makes their mean square one. If `alike` is a label for each column,
+    those with the same label share a scale.
     """
 
     def __init__(
-        self, engine: Engine, dtype: DType, exponent: Array | int, threads: int, alike: bool
+        self, engine: Engine, dtype: DType, exponent: Array | int, threads: int, alike: bool | Array
     ) -> None:
         self.engine, self.dtype, self.shape = engine, dtype, engine.shape
         self.threads, self.cancelled = threads, Flag()
@@ -57,8 +58,12 @@ class System:
         if known is None:
             with limit_blas(threads):
                 known = engine.typical_norm(dtype, self.work)
-        elif alike and isinstance(known, np.ndarray):
-            known, self.unit_columns = float(np.sqrt(np.mean(known.astype(float) ** 2))), False
+        elif alike is not False and isinstance(known, np.ndarray):
+            energy, self.unit_columns = known.astype(float) ** 2, False
+            if alike is True:
+                known = float(np.sqrt(energy.mean()))
+            else:
+                known = np.sqrt(np.bincount(alike, energy) / np.bincount(alike))[alike]
         if isinstance(known, np.ndarray):
             # Some rows of a matrix may leave a column too short for its reciprocal to exist.
             empty = known < np.finfo(dtype).tiny

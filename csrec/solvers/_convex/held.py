@@ -27,6 +27,8 @@ from csrec.solvers._convex.penalty import Penalty
 # Atoms that cost nothing, such as an intercept, are projected out by QR, which does not mind if
 # they are nearly equal. If that takes more multiply-adds than this, they are fitted like any other.
 _MAX_PROJECTION_WORK = 1e8
+# `Subset` allows 30 roundings for columns that were computed. Stored ones need this share of that.
+_STORED_ROUNDING = 0.05
 # The Gram matrix of dense columns grows by this many rows at a time, so that little of its upper
 # half is computed.
 _GRAM_ROWS = 64
@@ -38,6 +40,8 @@ _PIECE_ENTRIES = 1 << 19
 _GROWTH = 2
 # SciPy's products of sparse matrices take about this long to set up, as a price.
 _SPARSE_GRAM_OVERHEAD = 20 * costs.GREEDY_STEP
+# The active-set method factorises the Gram matrix of k atoms for about this times k³.
+_FACTOR_PRICE = 0.1
 
 
 class Columns(NamedTuple):
@@ -50,6 +54,16 @@ class Columns(NamedTuple):
     scale: Array
     basis: Array
     overlaps: Array
+
+
+def _exceeds(gram: Array, rounding: float) -> bool:
+    """Whether every eigenvalue is above that share of the diagonal, empty columns aside."""
+    diagonal = gram.diagonal().real
+    try:
+        np.linalg.cholesky(gram + np.diag(np.where(diagonal > 0, -rounding * diagonal, 1)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 class WorkingSet:
@@ -69,16 +83,25 @@ class WorkingSet:
         self.projected: Subset | None = None
         self._basis = np.empty((0, m), self.dtype)
         if 0 < m * free * min(m, free) <= _MAX_PROJECTION_WORK and not penalty.positive:
-            self.projected = Subset.of(self.system, penalty.free, np.empty((0, m), problem.dtype))
+            self.projected = self._fit_of_free_atoms()
             self._basis, self.outside = self.projected.Q.T.copy(), penalty.inverse > 0
+        self.fits_free_atoms = bool(free) and self.projected is None
         if self._sparse is not None and self._sparse.removed is not None:
             self._basis = np.vstack([self._basis, self._sparse.removed])
         # A tall matrix, once it is held by its Gram matrix alone.
         self.whole_matrix: Array | None = None
         # Whether that was summed in single precision, in half the time. Each round starts from the
-        # true correlations, so this only slows the convergence.
+        # true correlations, so this only slows the convergence, if A is conditioned well enough.
         self.has_rough_gram = False
         self._clear()
+
+    def _fit_of_free_atoms(self) -> Subset:
+        """Stored numbers are exact, so only columns that their own rounding could have made
+        independent are left out."""
+        free, eps = self.penalty.free, float(np.finfo(self.problem.dtype).eps)
+        columns = self.system.columns(free[None], self.dtype)[0].T
+        uncertainty = max(_STORED_ROUNDING * eps, float(np.finfo(float).eps))
+        return Subset(free, columns, columns[:, :0], uncertainty)
 
     def _clear(self) -> None:
         self.groups, self.atoms = np.empty((2, 0), np.intp)
@@ -89,6 +112,8 @@ class WorkingSet:
         self._overlaps = np.empty((0, len(self._basis)), self.dtype)
         # Row j is A^H a_j, for the projected columns. It may have room to grow.
         self.gram: Array | None = None
+        # The number of atoms for which it was first formed.
+        self._formed_at = 0
         self._fitter: Fitter | None = None
 
     def for_one_worker(self) -> "WorkingSet":
@@ -126,8 +151,11 @@ class WorkingSet:
                 products = self._sparse.stored_restrict(basis, np.tile(new, (len(basis), 1)))
                 overlaps = products.conj().T * system.scale[new, None]
             self._overlaps = np.ascontiguousarray(np.vstack([self._overlaps, overlaps]))
-        # The columns of a tall matrix cost far more to sweep than their Gram matrix does.
-        if (self.gram is not None or self.is_tall) and self.gram_price() < np.inf:
+        # The columns of a tall matrix cost far more to sweep than their Gram matrix does. Sparse
+        # columns cost so little that a Gram matrix must earn its place again once it has doubled.
+        outgrown = self._sparse is not None and size > _GROWTH * self._formed_at
+        keeps = self.gram is not None and not outgrown
+        if (keeps or self.is_tall) and self.gram_price() < np.inf:
             self._extend_gram(0 if self.gram is None else old)
         else:
             self.gram = None
@@ -171,10 +199,13 @@ class WorkingSet:
         if self._sparse is None:
             return size * size * (costs.LEVEL3 * self._column_price / 2 + costs.GRAM_GATHER)
         product = self._column_price**2 / m  # only entries in one row meet
-        return size * size * (product + costs.GRAM_GATHER) + _SPARSE_GRAM_OVERHEAD
+        # Rows longer than two sparse columns are of use only once they are factorised.
+        factorising = (size > 2 * self._column_price) * _FACTOR_PRICE * size
+        return size * size * (product + costs.GRAM_GATHER + factorising) + _SPARSE_GRAM_OVERHEAD
 
     def form_gram(self) -> None:
         if (matrix := self.whole_matrix) is None:
+            self._formed_at = len(self.atoms)
             self._extend_gram(0)
             return
         (m, n), basis = matrix.shape, self._basis
@@ -186,11 +217,12 @@ class WorkingSet:
             piece = matrix[rows] - basis[:, rows].T @ overlaps if len(basis) else matrix[rows]
             piece = piece.astype(with_precision(piece.dtype, precision), copy=False)
             gram += piece.T @ piece.conj()
-        # Raised above its rounding errors, it only overstates the curvature, which is safe.
-        gram.flat[:: n + 1] *= 1 + self.has_rough_gram * n**0.5 * float(np.finfo(precision).eps)
         scale = self.system.scale[self.atoms].astype(self.dtype)
         self.gram = gram.take(self.atoms, 0).take(self.atoms, 1) * np.outer(scale, scale)
         self._fitter = None  # whose factors are those of another matrix
+        if self.has_rough_gram and not _exceeds(self.gram, n * float(np.finfo(precision).eps)):
+            self.has_rough_gram = False
+            self.form_gram()
 
     def _extend_gram(self, old: int) -> None:
         size, gram = len(self.atoms), self.gram

@@ -28,6 +28,9 @@ _USUAL_STEPS = 20
 _STEP_OVERHEAD = 12 * costs.GREEDY_STEP
 # Rounding x moves it only along directions whose singular value is above this.
 _MIN_SINGULAR_VALUE = 1e-4
+# An answer that misses sigma is mixed with the closest fit in these shares, of which the least that
+# meets sigma costs the objective least.
+_SHARES_OF_CLOSEST_FIT = (1e-6, 1e-4, 1e-2, 1)
 
 
 def price(problem: Problem, kind: Kind) -> float:
@@ -159,7 +162,11 @@ class Factorised:
             closest = closest or Subset(
                 np.arange(len(self.paid)), self._paid_columns(), target, self.eps
             )
-            yield self._unproved(closest, Y)
+            # Rounding may have left z just outside, and then a little of that fit brings it in.
+            nearest = self._unproved(closest, Y).x
+            for share in _SHARES_OF_CLOSEST_FIT:
+                x = (1 - share) * self._completed(z, Y) + share * nearest
+                yield Candidate(x, dual, share == 1)
 
     def _paid_columns(self, some: Array | slice = slice(None)) -> Array:
         return self._beyond_free(self.A[:, self.paid[some]])

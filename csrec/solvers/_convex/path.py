@@ -16,7 +16,7 @@ from csrec._runtime.threads import limit_blas
 from csrec._runtime.types import FLOAT64, Array, Matrix
 from csrec.operators._matrix.dense import MatrixEngine
 from csrec.solvers._base import docstrings, whole
-from csrec.solvers._base.driver import Run, concatenate, export, in_order, warn_if_late
+from csrec.solvers._base.driver import Run, concatenate, export, in_order, warn_if_unfinished
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.subset import Subset
@@ -236,5 +236,5 @@ def lasso_path(
                 advance(len(part._summary.norm))
     problem.system.release()
     results = concatenate(parts, True)
-    warn_if_late(results)
+    warn_if_unfinished(results)
     return LassoPath(lams, results)

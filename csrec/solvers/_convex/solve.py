@@ -5,6 +5,7 @@ import sys
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from csrec._core.whole.whole_solve import Recipe
@@ -16,6 +17,7 @@ from csrec.operators._matrix.sparse import SparseEngine
 from csrec.solvers._base import whole
 from csrec.solvers._base.block import Block
 from csrec.solvers._base.driver import CERTIFICATE, completed, drive
+from csrec.solvers._base.grouping import Grouping
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import FIT_RTOL, Problem, Signals
 from csrec.solvers._convex.certificate import GAP_RTOL, Goal, default_gap
@@ -93,16 +95,21 @@ def traits_of(problem: Problem, options: Options, kind: Kind, level: float) -> T
 
 
 def without_idle_groups(problem: Problem, lam: float | None, weights: Any) -> tuple[Problem, Any]:
-    """The same problem and weights by atom, if its groups change nothing: they are single atoms of
-    one signal, or they cost nothing."""
-    grouping = problem.grouping
+    """The same problem and weights, with each group that costs nothing taken apart into its atoms,
+    which then get their own scales. If only lone atoms of one signal are left, it has no groups."""
+    grouping, n = problem.grouping, problem.n
     if grouping is None:
         return problem, weights
-    each = None if weights is None else checked_weights(weights, grouping.count)[grouping.labels]
-    costless = lam == 0 or (each is not None and not each.any())
-    if (problem.joint and problem.count != 1) or not (costless or grouping.count == problem.n):
+    given = np.ones(grouping.count) if weights is None else weights
+    each = checked_weights(given, grouping.count)[grouping.labels]
+    loose = (each == 0) | (lam == 0) | (grouping.sizes == 1)[grouping.labels]
+    if loose.all() and not (problem.joint and problem.count != 1):
+        return replace(problem, grouping=None, joint=False), None if weights is None else each
+    if not grouping.given or each.all():
         return problem, weights
-    return replace(problem, grouping=None, joint=False), each
+    labels = np.where(each == 0, grouping.count + np.arange(n), grouping.labels)
+    grouping = Grouping(labels, n, grouping.joint, grouping.positive)
+    return replace(problem, grouping=grouping), np.bincount(grouping.labels, each) / grouping.sizes
 
 
 def solve(problem: Problem, options: Options, kind: Kind, level: float, weights: Any) -> Recovery:

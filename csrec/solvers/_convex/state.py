@@ -2,7 +2,7 @@
 
 import abc
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,26 @@ _GAP_AT_ROUNDING = 300
 _LEAST_INTERIOR_GAP = 1e-10
 # Python's share of one step, as a price.
 _STEP_OVERHEAD = 2 * costs.GREEDY_STEP
+
+
+class _Standing(NamedTuple):
+    """How good an answer that is not proved optimal is. An infeasible one has an infinite gap."""
+
+    objective: float
+    gap: float
+    converged: bool
+
+    @classmethod
+    def of(cls, measured: Gap, converged: bool) -> "_Standing":
+        return cls(float(measured.objective[0]), float(np.fmin(measured.gap[0], np.inf)), converged)
+
+    def beats(self, other: "_Standing", rtol: float) -> bool:
+        """The objective decides. A wide gap may only mean that the dual direction is poor."""
+        if np.inf in (self.gap, other.gap):
+            return (self.gap, other.converged) < (other.gap, self.converged)
+        if abs(self.objective - other.objective) <= rtol * other.objective:
+            return self.gap < other.gap / 2
+        return self.objective < other.objective
 
 
 class ConvexState(Certifier):
@@ -119,29 +139,27 @@ class ConvexState(Certifier):
     def _escalate(self, rows: Array) -> None:
         """Solve one signal, or all joint ones, by the interior-point method."""
         part = self[rows]
-        known = float(part._measured(part.best.x, part.dual).gap[0])
-        if known <= max(_GAP_AT_ROUNDING * self.eps, _LEAST_INTERIOR_GAP):
+        known = _Standing.of(part._measured(part.best.x, part.dual), converged=False)
+        if known.gap <= max(_GAP_AT_ROUNDING * self.eps, _LEAST_INTERIOR_GAP):
             return
         factorised = self.system.shared(
             ("interior", self.penalty.weights.tobytes()),
             lambda: interior.Factorised(self.problem, self.penalty),
         )
-        chosen, least = None, np.inf
+        chosen = None
         for found in factorised.candidates(self.kind, float(part.level[0]), part.y, self.rtol):
             found = part.improved(found)
-            gap = float(np.fmin(part._measured(found.x, found.dual).gap[0], np.inf))
-            better = gap < least / 2 or gap <= self.aim
-            if chosen is None or better or (least == np.inf and not chosen.converged):
-                chosen, least = found, gap
-            if gap <= self.aim:
+            standing = _Standing.of(part._measured(found.x, found.dual), found.converged)
+            if standing.gap <= self.aim or standing.beats(known, self.rtol):
+                chosen, known = found, standing
+            if standing.gap <= self.aim:
                 break
-        assert chosen is not None
-        if least <= self.aim or (least <= known and (chosen.converged or least < known == np.inf)):
+        if chosen is not None:
             x = np.zeros((len(self), self.problem.n), self.y.dtype)
             dual, is_sparse = self.dual.astype(self.y.dtype), isinstance(self.best.x, Sparse)
             x[rows], dual[rows] = chosen.x, chosen.dual
             self._keep(rows, Sparse.from_dense(x) if is_sparse else x, dual, np.zeros(len(self)))
-            self.code[rows] = OPTIMAL if least <= self.aim else STATIONARY
+            self.code[rows] = OPTIMAL if known.gap <= self.aim else STATIONARY
             self.credit(rows, INTERIOR_POINT)
 
     def improved(self, found: interior.Candidate) -> interior.Candidate:

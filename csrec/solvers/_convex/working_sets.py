@@ -134,7 +134,7 @@ class WorkingSets(ConvexState):
         )
         # Whether products with an 8-bit copy of A can stand for exact ones outside the set. A tall
         # matrix needs too few products to repay that copy.
-        plain = problem.grouping is None and (held.projected or not self.penalty.free.size)
+        plain = problem.grouping is None and not held.fits_free_atoms
         self._may_screen = bool(plain and not held.is_tall and self.system.screen(1))
         if before is not None:
             self.point = before
@@ -212,7 +212,7 @@ class WorkingSets(ConvexState):
         ratios *= held.outside
         wanted = len(held.groups) + np.count_nonzero(ratios > 1)
         if held.is_tall and wanted > _WHOLE_SHARE * len(ratios) and held.gram_price(True) < np.inf:
-            held.add_all(rough=not self._is_path)
+            held.add_all(rough=not (self._is_path or held.fits_free_atoms))
             return _Screened(float(ratios.max()), 0)
         # If the search for sigma was held back, lam has further to fall than anything shows.
         bar = 0.0 if self._held_back else _NEARLY_VIOLATED
@@ -303,7 +303,7 @@ class WorkingSets(ConvexState):
         correlation, norm = self._correlate(values, theta), row_norms.norms(residual)
         self.point = Point(values, theta, correlation)
         direction = Direction(theta, correlation, penalty.dual_norm(correlation))
-        if penalty.free.size and held.projected is None:
+        if held.fits_free_atoms:
             # Making θ orthogonal to the free atoms solves for them all, so it waits for the rest.
             pull = penalty.term_sizes(correlation)[:, penalty.inverse == 0].max(axis=1)
             if (pull > self.eps**0.5 * self.y_norm).all():

@@ -10,6 +10,7 @@ from problems import error, gaussian, normal, spikes
 
 import csrec
 from csrec.solvers._convex import interior
+from csrec.solvers._convex.held import WorkingSet
 
 # Too large for a whole solve in one kernel call.
 M, N = 200, 1400
@@ -178,3 +179,73 @@ def test_any_small_problem_agrees_with_the_general_solver(shape, unit, share, st
         if general.status == "optimal":
             assert found.status == "optimal"
             assert found.objective == pytest.approx(general.objective, rel=3e-6, abs=0)
+
+
+def objective(A, y, x, lam, weights=1.0, labels=None):
+    x = x.astype(float)
+    sizes = np.abs(x) if labels is None else np.sqrt(np.bincount(labels, x**2))
+    return np.sum((y - A.astype(float) @ x) ** 2) / 2 + lam * np.sum(weights * sizes)
+
+
+def smooth_spectra(rng, m, n):
+    """Nearly equal columns, as near-infrared spectra have."""
+    grid, (centres, widths) = np.linspace(0, 1, n), rng.random((2, 25, 1))
+    bands = np.exp(-(((grid - centres) / (0.1 + 0.3 * widths)) ** 2))
+    return 3 + rng.random((m, 25)) @ bands / 10 + 1e-5 * normal(rng, (m, n))
+
+
+def test_sparse_columns_that_are_cheap_to_sweep_get_no_gram_matrix(rng, monkeypatch):
+    A = scipy.sparse.random_array((20_000, 4000), density=1e-3, rng=rng, format="csc")
+    y = normal(rng, 20_000)
+    monkeypatch.setattr(WorkingSet, "form_gram", None)
+    result = csrec.lasso(A, y, 0.05 * np.abs(A.T @ y).max())
+    assert result.status == "optimal"
+    assert len(result.support) > 3000
+
+
+def test_the_active_set_method_gets_past_many_copies_of_its_atoms(rng, monkeypatch):
+    """Words that occur in the same few documents make such copies."""
+    half = scipy.sparse.random_array((3000, 1000), density=0.01, rng=rng, format="csc")
+    A, y = scipy.sparse.hstack([half, half], format="csc"), normal(rng, 3000)
+    lam, price = 0.01 * np.abs(A.T @ y).max(), WorkingSet.gram_price
+    monkeypatch.setattr(
+        WorkingSet, "gram_price", lambda *given, **named: 0 * price(*given, **named)
+    )
+    alone = csrec.lasso(half, y, lam, rtol=1e-10)
+    result = csrec.lasso(A, y, lam, x0=np.tile(alone.x / 2, 2) * rng.uniform(0.5, 1.5, 2000))
+    assert (result.status, result.algorithm) == ("optimal", "working sets")
+    assert result.objective == pytest.approx(alone.objective, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::csrec.ConvergenceWarning")
+def test_tiny_weights_on_a_tall_and_nearly_singular_matrix(rng):
+    A, y, weights = smooth_spectra(rng, 215, 100), normal(rng, 215), np.ones(100)
+    weights[::5] = 0
+    least = csrec.lasso(A, y, 0.01, weights=weights).objective
+    result = csrec.lasso(A, y, 0.01, weights=weights + 1e-12, callback=id)
+    assert result.objective == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::csrec.ConvergenceWarning")
+def test_nearly_equal_free_columns_in_single_precision_are_all_used(rng):
+    A, y = smooth_spectra(rng, 215, 100).astype("f"), normal(rng, 215).astype("f")
+    weights = np.arange(100) >= 20
+    least = csrec.lasso(A.astype(float), y.astype(float), 1, weights=weights).objective
+    x = csrec.lasso(A, y, 1, weights=weights).x
+    assert objective(A, y, x, 1, weights) == pytest.approx(least, rel=2e-3)
+
+
+def test_groups_in_units_of_their_own_with_a_free_one(rng):
+    labels, weights = np.arange(60) // 4, np.arange(15) > 0
+    A, y = rng.random((100, 60)), rng.random(100)
+    plain = csrec.lasso(A, y, 0.3, weights=weights, groups=4, nonneg=True)
+    units = np.r_[10.0 ** np.array([-15, -5, 0, 10]), np.ones(56)]
+    result = csrec.lasso(A * units, y, 0.3, weights=weights, groups=labels, nonneg=True)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(plain.objective, rel=1e-6)
+
+
+def test_a_stall_far_from_a_proof_draws_a_warning(rng):
+    A, y = smooth_spectra(rng, 215, 100).astype("f"), normal(rng, 215).astype("f")
+    with pytest.warns(csrec.ConvergenceWarning, match="ill-conditioned"):
+        assert csrec.lasso(A, y, 1e-6).status == "stationary"
