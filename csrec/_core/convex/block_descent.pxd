@@ -10,6 +10,6 @@ cdef enum:
 
 cdef Py_ssize_t scratch_entries(const Subproblem* sub) noexcept nogil
 cdef void decompose(const Subproblem* sub, wide* scratch) noexcept nogil
-cdef bint sweep(const Subproblem* sub, wide* scratch) noexcept nogil
+cdef bint sweep(const Subproblem* sub, wide* scratch, bint whole) noexcept nogil
 cdef bint take_if_lower(const Subproblem* sub, wide* step, wide* image) noexcept nogil
 cdef bint accelerated_sweeps(const Subproblem* sub, wide* scratch, int* count) noexcept nogil

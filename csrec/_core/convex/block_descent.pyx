@@ -25,6 +25,9 @@ cdef double LEAST_CURVATURE = 1e-13
 # the error is then at rounding.
 cdef double RADIUS_RTOL = 1e-8
 cdef int MAX_RADIUS_STEPS = 50
+# Between two extrapolations this many sweeps visit the zeros. Most of those then stay zero, and the
+# check that follows a fit finds the others.
+cdef int WHOLE_SWEEPS = 2
 
 
 cdef Py_ssize_t scratch_entries(const Subproblem* sub) noexcept nogil:
@@ -157,8 +160,9 @@ cdef bint update_group(const Subproblem* sub, Py_ssize_t g, wide* scratch) noexc
     return violation(block, sub.level[g]) <= sub.tolerance[g]
 
 
-cdef bint sweep(const Subproblem* sub, wide* scratch) noexcept nogil:
-    # Update each group in turn. Returns whether each was within its tolerance.
+cdef bint sweep(const Subproblem* sub, wide* scratch, bint whole) noexcept nogil:
+    # Update each group in turn. Returns whether each was within its tolerance. Unless the sweep is
+    # `whole`, it may pass over a zero whose correlation would cost a product with its column.
     cdef wide* x = <wide*>sub.x
     cdef wide* state = <wide*>sub.state
     cdef bint settled = True
@@ -174,6 +178,8 @@ cdef bint sweep(const Subproblem* sub, wide* scratch) noexcept nogil:
         return loops(x).sweep(sub.gram, x, state, sub.n, sub.curvatures, sub.level, sub.tolerance,
                               sub.positive)
     for j in range(sub.n):
+        if not whole and x[j] == 0:
+            continue
         pace = 1 / sub.curvatures[j][0]
         new = clipped(x[j] + scaled(correlation(sub, j, state), pace), sub.positive)
         new = shrunk(new, pace * sub.level[j])
@@ -275,7 +281,7 @@ cdef bint accelerated_sweeps(const Subproblem* sub, wide* scratch, int* count) n
     memcpy(scratch, sub.x, n * sizeof(wide))
     for done in range(1, ANDERSON_MEMORY + 1):
         count[0] = done
-        if sweep(sub, step):
+        if sweep(sub, step, done <= WHOLE_SWEEPS):
             return True
         memcpy(scratch + done * n, sub.x, n * sizeof(wide))
     if extrapolate(scratch, n, step):

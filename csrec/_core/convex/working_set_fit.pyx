@@ -418,7 +418,8 @@ cdef bint descend(Fitter f, double patience, wide* x) noexcept nogil:
             work = (count + (not settled)) * each
             f.credit += work
         else:
-            count, settled = block_descent.ANDERSON_MEMORY, block_descent.sweep(sub, scratch)
+            count = block_descent.ANDERSON_MEMORY
+            settled = block_descent.sweep(sub, scratch, True)
             f.hard, work = True, each + (0 if settled else newton)
             if not (settled or group_newton.step(sub, &f.for_newton, scratch)):
                 f.credit = 0

@@ -38,6 +38,8 @@ _PIECE_ENTRIES = 1 << 19
 # The room for copies of columns is this many times what is needed, so that it seldom moves. Pages
 # that stay untouched cost nothing.
 _GROWTH = 2
+# It has at least this many entries, since each move of a small room would touch fresh pages.
+_LEAST_ROOM_ENTRIES = 1 << 20
 # SciPy's products of sparse matrices take about this long to set up, as a price.
 _SPARSE_GRAM_OVERHEAD = 20 * costs.GREEDY_STEP
 # The active-set method factorises the Gram matrix of k atoms for about this times k³.
@@ -138,7 +140,8 @@ class WorkingSet:
         new, size = self._list(groups), len(self.atoms)
         if self._sparse is None:
             if size > len(self._room):
-                shape = min(_GROWTH * size, self.problem.n), system.shape[0]
+                rows = max(_GROWTH * size, _LEAST_ROOM_ENTRIES // system.shape[0])
+                shape = min(rows, self.problem.n), system.shape[0]
                 memory.require(math.prod(shape) * self.dtype.itemsize, f"{size:,} columns of A")
                 self._room = np.empty(shape, self.dtype)
                 self._room[:old] = self._table
