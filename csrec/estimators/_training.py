@@ -103,15 +103,13 @@ class Samples:
     def _centred_sparse(self, mean: Array) -> Matrix:
         """The engine removes the means on the fly. That would cancel only in a column with no zero,
         which can lose its mean here and be no less sparse."""
-        X = scipy.sparse.csc_array(self.X)
-        if not X.has_canonical_format:
+        X, count = self.X.tocsc(), self.X.shape[0]
+        if np.diff(X.indptr).max() >= count:
             (X := X.copy()).sum_duplicates()
-        count, lengths = X.shape[0], np.diff(X.indptr)
-        if (is_full := lengths == count).any():
-            places, data = is_full.repeat(lengths), X.data.copy()
-            full = data[places].reshape(-1, count).T
-            data[places] = (_less(full, mean[is_full]) * (np.ptp(full, axis=0) > 0)).T.ravel()
-            X = scipy.sparse.csc_array((data, X.indices, X.indptr), X.shape)
+            is_full = np.diff(X.indptr) == count
+            places = is_full.repeat(np.diff(X.indptr))
+            full = X.data[places].reshape(-1, count).T
+            X.data[places] = (_less(full, mean[is_full]) * (np.ptp(full, axis=0) > 0)).T.ravel()
         weights = np.ones(count) if self.weights is None else self.weights
         return CentredSparseEngine(self._weighted(X), np.sqrt(weights / weights.sum()))
 
