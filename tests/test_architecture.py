@@ -19,6 +19,7 @@ LAYERS = [
         f"solvers._{name}"
         for name in (
             "base",
+            "evidence",
             "greedy",
             "convex",
             "vamp",

@@ -72,11 +72,14 @@ class Summary(NamedTuple):
     gap: Array | None = None
     settings: Array | None = None
     algorithm: Array | None = None
+    # A mask for each signal, in the shape of its measurements.
+    outliers: Array | None = None
 
     @classmethod
     def empty(cls, reports: Sequence[str]) -> "Summary":
         """For no signals, with those of the optional fields."""
-        extras = {name: np.empty(0, object if name == "algorithm" else float) for name in reports}
+        kinds = {"algorithm": object, "outliers": bool}
+        extras = {name: np.empty(0, kinds.get(name, float)) for name in reports}
         return cls(np.empty(0), np.empty(0, np.intp), np.empty(0, np.int8), **extras)
 
     @classmethod
@@ -126,6 +129,9 @@ class Recovery(Rebuilt):
         From `recover`: ``getattr(csrec, method)(A, y, **settings)`` gives the same answer.
     error_estimate : float or None
         From `recover` and `recover_image`: an estimate of the relative error in x.
+    outliers : ndarray of bool or None
+        From `recover` and `recover_image`: in the shape of y, True for each wild reading that was
+        set aside. `residual_norm` still counts those.
 
     Examples
     --------
@@ -233,6 +239,13 @@ class Recovery(Rebuilt):
     def algorithm(self) -> Any:
         """The method that gave a convex solver's answer."""
         return self._per_signal(self._summary.algorithm)
+
+    @property
+    def outliers(self) -> Any:
+        """A mask of the measurements that were set aside."""
+        if (masks := self._summary.outliers) is None:
+            return None
+        return _frozen(np.moveaxis(masks, 0, -1) if self._batch else masks[0])
 
     def to_sparse(self) -> Any:
         """`x` as a SciPy sparse array, without building the dense one.

@@ -7,6 +7,7 @@ MOST_CHANNELS: int
 
 def shrink(
     image: Array,
+    guide: Array | None,
     totals: Array,
     offsets: Array,
     itself: int,

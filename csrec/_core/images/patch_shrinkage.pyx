@@ -8,8 +8,9 @@ MOST_OFFSETS = simd.CSREC_MOST_OFFSETS
 MOST_CHANNELS = simd.CSREC_MOST_CHANNELS
 
 
-def shrink(const float[:, :, :, ::1] image, float[:, :, :, ::1] totals,
-           const Py_ssize_t[::1] offsets, int itself, corner, counts, int colour):
+def shrink(const float[:, :, :, ::1] image, const float[:, :, :, ::1] guide,
+           float[:, :, :, ::1] totals, const Py_ssize_t[::1] offsets, int itself, corner, counts,
+           int colour):
     """Add the weights of some groups to totals[0], and their shrunken patches to the rest.
 
     The image has the axes (channel, slice, row, column), and is in units of the threshold. The
@@ -17,12 +18,16 @@ def shrink(const float[:, :, :, ::1] image, float[:, :, :, ::1] totals,
     axis. Each is matched in channel 0, with the patches at each flat offset and the next seven
     places; candidate number `itself` is the reference. The image must have room for them all.
     Unless `colour` is negative, the references on that colour of a chessboard are left out.
+
+    Given a `guide` of the same shape, groups are filtered by regression and not by a threshold.
+    Both are then in units of the noise's standard deviation.
     """
     cdef simd.csrec_patches job
     cdef Py_ssize_t z, slices = counts[0], rows = counts[1], columns = counts[2]
     cdef Py_ssize_t area = image.shape[2] * image.shape[3]
     cdef Py_ssize_t first = corner[0] * area + corner[1] * image.shape[3] + corner[2]
     job.image, job.sums, job.weights = &image[0, 0, 0, 0], &totals[1, 0, 0, 0], &totals[0, 0, 0, 0]
+    job.guide = NULL if guide is None else &guide[0, 0, 0, 0]
     job.channels, job.plane, job.width = image.shape[0], image.shape[1] * area, image.shape[3]
     job.offsets, job.count, job.itself = &offsets[0], offsets.shape[0], itself
     if job.count % 4 or job.count > MOST_OFFSETS or job.channels > MOST_CHANNELS:

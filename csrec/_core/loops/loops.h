@@ -11,9 +11,10 @@
 #define CSREC_ABREAST_BYTES 32
 #define CSREC_STRETCH 512
 
-/* An image and its sums as `channels` planes, and where to look for patches: see patches.pyx. */
+/* An image and its sums as `channels` planes, and where to look for patches: see
+   patch_shrinkage.pyx. The `guide` may be null. */
 typedef struct {
-    const float *image;
+    const float *image, *guide;
     float *sums, *weights;
     ptrdiff_t plane, width;
     const ptrdiff_t *offsets;

@@ -11,6 +11,7 @@ cdef extern from "loops.h" nogil:
 
     ctypedef struct csrec_patches:
         const float* image
+        const float* guide
         float* sums
         float* weights
         Py_ssize_t plane, width

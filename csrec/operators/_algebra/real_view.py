@@ -40,6 +40,10 @@ class RealView(Composite):
     def samples(self) -> Array:
         return self.inner.samples().repeat(2)
 
+    def acquisitions(self) -> Array | None:
+        labels = self.inner.acquisitions()
+        return None if labels is None else labels.repeat(2)
+
     def visible(self) -> Array | None:
         return self.inner.visible()
 

@@ -53,6 +53,10 @@ _DENSITY_STEPS = 4
 # Points in one cell of k-space, this many cycles per field of view wide, are held out together.
 # Close neighbours nearly predict each other, so splitting them would understate the error.
 _HOLDOUT_CELL = 3
+# Along a readout the points are at most a cell of k-space apart. A step of this many ends it.
+_MAX_READOUT_STEP = 2.0
+# Runs with fewer points than this, on average, are just scattered points that fell together.
+_MIN_READOUT_POINTS = 8
 # Other libraries' units for points, which get a warning. Each entry has the name of the units, the
 # lower and upper limits on a largest coordinate that suggests them, and the end of the expression
 # that converts them.
@@ -201,6 +205,12 @@ class NonuniformEngine(Engine):
             np.ravel_multi_index((sign * cells).T, sizes, mode="wrap") for sign in (1, -1)
         )
         return np.asarray(np.minimum(own, mirrored))
+
+    def acquisitions(self) -> Array | None:
+        """A readout, such as a spoke, is a run of points with short steps between them."""
+        steps = np.linalg.norm(np.diff(self.angles.T * self.grid, axis=0), axis=1) / (2 * np.pi)
+        labels = np.r_[0, np.cumsum(steps > _MAX_READOUT_STEP)]
+        return labels if len(labels) >= _MIN_READOUT_POINTS * (labels[-1] + 1) > 0 else None
 
     def of_rows(self, some: Array, gains: Array | float = 1.0) -> Engine:
         points = self.angles.T[some] * self.grid / (2 * np.pi)

@@ -99,6 +99,10 @@ class Block(Rowwise, abc.ABC):
         """Of the relative error in each x, from a solver that has one."""
         return None
 
+    def outliers(self) -> Array | None:
+        """A mask of each signal's measurements that were set aside, from a solver that does so."""
+        return None
+
     def fit_tolerance(self) -> Array:
         """The residual norm that counts as a fit, for each signal."""
         relative: Array = self.options.rtol_or(self.problem.fit_rtol) * self.y_norm

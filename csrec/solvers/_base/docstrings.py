@@ -38,6 +38,12 @@ _ENTRIES = {
     "weights": """array_like, optional
     A factor of at least zero for each atom's term in ``‖x‖₁``; with `groups`, for each group, in
     the order of their labels.""",
+    "uncertainty": """array_like, optional
+    Each measurement's standard deviation, up to a common factor, which is learned. It broadcasts
+    to y, or has one entry for each row. Infinity leaves a measurement out, whatever its value.""",
+    "bounds": """(low, high), optional
+    Limits on a real x. Each is a number, an array of the image's shape, or None. Equal limits give
+    a region that is known, such as zero outside a disc.""",
     "shape": """int or tuple of int, optional
     The shape of x. csrec's own operators know it; for any other, x is 1-D unless this is given.""",
     "workers": """int, optional

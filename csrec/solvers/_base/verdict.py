@@ -65,4 +65,5 @@ def summarise(block: Block, x: Sparse | Array) -> Summary:
         objective=objective,
         gap=gap,
         algorithm=None if block.algorithm is None else block.algorithm.copy(),
+        outliers=block.outliers(),
     )

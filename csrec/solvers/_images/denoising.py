@@ -8,9 +8,8 @@ from csrec._core.linalg import row_norms
 from csrec._runtime.types import Array, real_view
 from csrec.solvers._images import estimates
 from csrec.solvers._images.annealing import MIN_RELATIVE_THRESHOLD
-from csrec.solvers._images.groups import Style
+from csrec.solvers._images.groups import THRESHOLD_OVER_NOISE, Style
 from csrec.solvers._images.job import Job, Outcome, Run
-from csrec.solvers._images.prior import THRESHOLD_OVER_NOISE
 
 # The answer is the mean of this many passes of the prior, each on another grid of patches, as in
 # cycle spinning. Each further pass costs as much and gains less.

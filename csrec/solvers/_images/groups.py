@@ -11,6 +11,9 @@ from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import share_out, share_range
 from csrec._runtime.types import FLOAT32, Array
 
+# The threshold that best removes white noise is about this many times the noise's standard
+# deviation in each real part. A lower one leaves noise, and a higher one removes detail.
+THRESHOLD_OVER_NOISE = 2.8
 # A patch is this many pixels on a side. The kernel in loops/patches.h fixes it.
 _PATCH_SIDE = 8
 # Reference patches are this many pixels apart, which the kernel fixes too.
@@ -76,11 +79,20 @@ _PLANE_SEARCH = Search.of(0, 8, 2)
 _VOLUME_SEARCH = Search.of(2, 3, 1)
 
 
-def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) -> None:
+def clean(
+    picture: Array,
+    phase: Array,
+    out: Array,
+    how: Pass,
+    work: Workspace,
+    guide: Array | None = None,
+) -> None:
     """For single-precision (colour, slice, row, column), with any strides.
 
     Patches are matched in the real part of the first colour, once the phase is taken out. If that
     is one number, an imaginary part that stays below the threshold is dropped.
+
+    A `guide` is an earlier estimate like the picture, which shows what in each group is signal.
     """
     colours, *sizes = picture.shape
     search = _VOLUME_SEARCH if sizes[0] > 1 else _PLANE_SEARCH
@@ -89,17 +101,20 @@ def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) 
     count = colours * (1 + (picture.dtype.kind == "c"))
     padded = work.array("planes", (count, *shape), FLOAT32)
     totals = work.array("totals", (count + 1, *shape), FLOAT32)
+    guiding = None if guide is None else work.array("guide", padded.shape, FLOAT32)
     phases, imaginary = np.broadcast_to(phase, sizes), []
+    # The kernel works in units of the threshold, or with a guide in those of the noise.
+    units = 1.0 if guide is None else THRESHOLD_OVER_NOISE
 
     def spread(rows: range, _: Workspace) -> None:
-        scale = 1 / how.threshold
-        imaginary.append(
-            patch_planes.spread(picture, phases, scale, padded, totals, rows[0], rows.stop)
-        )
+        scale, span = units / how.threshold, (rows[0], rows.stop)
+        imaginary.append(patch_planes.spread(picture, phases, scale, padded, totals, *span))
+        if guide is not None and guiding is not None:
+            patch_planes.spread(guide, phases, scale, guiding, totals[:0], *span)
 
     share_range(spread, shape[0] * shape[1], work, large)
-    count = colours if phase.size == 1 and max(imaginary) < 1 else count
-    _shrink(padded[:count], totals[: count + 1], search, how, work, large)
+    count = colours if phase.size == 1 and max(imaginary) < units else count
+    _shrink(padded[:count], guiding, totals[: count + 1], search, how, work, large)
     bands = list(itertools.product(range(sizes[0]), range(0, sizes[1], _DIFFUSION_BAND_ROWS)))
 
     def gather(some: range, own: Workspace) -> None:
@@ -110,7 +125,7 @@ def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) 
             patch_planes.gather(
                 out,
                 phases,
-                how.threshold,
+                how.threshold / units,
                 padded,
                 totals,
                 z,
@@ -118,14 +133,20 @@ def clean(picture: Array, phase: Array, out: Array, how: Pass, work: Workspace) 
                 band,
                 steps,
                 _DIFFUSION_TIME_STEP,
-                how.style.edge,
+                how.style.edge * units,
             )
 
     share_range(gather, len(bands), work, large)
 
 
 def _shrink(
-    padded: Array, totals: Array, search: Search, how: Pass, work: Workspace, large: bool
+    padded: Array,
+    guide: Array | None,
+    totals: Array,
+    search: Search,
+    how: Pass,
+    work: Workspace,
+    large: bool,
 ) -> None:
     margins, shift = search.margins, how.shift
     sizes = [size - 2 * margin for size, margin in zip(padded.shape[1:], margins, strict=True)]
@@ -148,7 +169,9 @@ def _shrink(
             start, some = list(corner), list(counts)
             start[axis], some[axis] = corner[axis] + step * first, last - first
             colour = first % 2 if how.style.quick else -1
-            patch_shrinkage.shrink(padded, totals, offsets, search.itself, start, some, colour)
+            patch_shrinkage.shrink(
+                padded, guide, totals, offsets, search.itself, start, some, colour
+            )
 
         if count := (bands + 1 - parity) // 2:
             share_out(one_band, count, work, large)

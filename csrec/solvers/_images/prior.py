@@ -16,9 +16,6 @@ from csrec.solvers._images import groups
 
 Denoiser: TypeAlias = Callable[[Array, float], object]
 
-# The threshold that best removes white noise is about this many times the noise's standard
-# deviation in each real part. A lower one leaves noise, and a higher one removes detail.
-THRESHOLD_OVER_NOISE = 2.3
 # A complex image is taken to have a constant phase if |Σ x²| ≥ this × Σ |x|². The ratio is one for
 # a real image times any phase, and the margin allows for noise.
 _CONSTANT_PHASE_COHERENCE = 0.97
@@ -125,7 +122,7 @@ class Supplied(Prior):
 
     def __call__(self, x: Array, threshold: float, style: groups.Style, work: Workspace) -> Array:
         parts = 1 + (x.dtype.kind == "c")
-        sigma = self._unit * threshold / THRESHOLD_OVER_NOISE * math.sqrt(parts)
+        sigma = self._unit * threshold / groups.THRESHOLD_OVER_NOISE * math.sqrt(parts)
         returned = self._denoiser(x.reshape(self._shape) * self._unit, sigma)
         clean = checks.finite_array("the result of denoiser", returned)
         if clean.shape != self._shape or (clean.dtype.kind == "c" and parts == 1):
