@@ -7,7 +7,9 @@ from csrec._results.recovery import OPTIMAL
 from csrec._runtime.sparse import Sparse
 from csrec._runtime.types import Array
 from csrec.operators._transforms.gradient import GradientEngine
+from csrec.solvers._analysis import boxes
 from csrec.solvers._base.block import Block, Certificate
+from csrec.solvers._base.bounds import Bounds
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
@@ -22,6 +24,9 @@ class Lines(Block):
     lam: PerSignal[Array]
     # The dual variable of each difference, by signal, line and place.
     dual: PerSignal[Array]
+    # The limits on x, which are the same all along a signal.
+    low: PerSignal[Array]
+    high: PerSignal[Array]
 
     def __init__(
         self,
@@ -29,6 +34,7 @@ class Lines(Block):
         options: Options,
         gradient: GradientEngine,
         lam: float,
+        bounds: Bounds | None,
         gain: float,
         rtol: float,
         signals: Signals,
@@ -38,6 +44,10 @@ class Lines(Block):
         self.grid, self.wrap, self.gain, self.rtol = gradient.grid, gradient.wrap, gain, rtol
         self.axis = 1 + max(gradient.axes, key=self.grid.__getitem__)
         self.lam = norm_units(self.system).level(lam, self.exponent)
+        bounds, powers = bounds or Bounds(-np.inf, np.inf), np.unique(self.exponent)
+        limits = np.array([boxes.in_solver_units(bounds, self.system, each) for each in powers])
+        limits = limits[np.searchsorted(powers, self.exponent), :, None, None].astype(self.y.dtype)
+        self.low, self.high = limits[:, 0], limits[:, 1]
 
     def _by_line(self, x: Array) -> Array:
         moved = np.moveaxis(x.reshape(len(x), *self.grid), self.axis, -1)
@@ -52,9 +62,9 @@ class Lines(Block):
         dual = np.cumsum(clean - noisy, axis=2) - pull.reshape(len(self), -1, 1)
         self.dual = np.clip(self.gain * dual, -bound, bound)
         self.dual[..., -1] *= self.wrap
-        # Clipping at zero keeps the order of neighbours, so it solves the problem with x ≥ 0.
+        # Clipping keeps the order of neighbours, so it solves the problem within the limits.
         view = np.moveaxis(self.x.reshape(len(self), *self.grid), self.axis, -1)
-        view[...] = (np.maximum(clean, 0) if self.problem.nonneg else clean).reshape(view.shape)
+        view[...] = np.clip(clean, self.low, self.high, out=clean).reshape(view.shape)
         self.code[:] = OPTIMAL
 
     def iterate(self) -> Array:
@@ -70,8 +80,7 @@ class Lines(Block):
         )
         steps = np.diff(x, append=x[..., :1] if self.wrap else x[..., -1:])
         imbalance = gradient + self.dual - np.roll(self.dual, 1, axis=2)
-        if self.problem.nonneg:
-            imbalance[(x == 0) & (imbalance < 0)] = 0
+        imbalance[np.where(imbalance < 0, x == self.low, x == self.high)] = 0
         cost = self.lam * np.abs(steps).sum(axis=(1, 2))
         excess = cost + (imbalance**2 / (2 * self.gain) - self.dual * steps).sum(axis=(1, 2))
         objective = residual.norm.astype(float) ** 2 / 2 + cost

@@ -16,11 +16,13 @@ from csrec.operators._algebra.operator import as_engine
 from csrec.operators._algebra.real_view import RealView
 from csrec.operators._base.engine import Engine
 from csrec.operators._transforms.gradient import GradientEngine
+from csrec.solvers._analysis import boxes
 from csrec.solvers._analysis.linear_step import Normal
 from csrec.solvers._analysis.lines import Lines
 from csrec.solvers._analysis.splitting import PICTURE_UNKNOWNS, Splitting
 from csrec.solvers._analysis.terms import Penalised
 from csrec.solvers._base import docstrings
+from csrec.solvers._base.bounds import Bounds
 from csrec.solvers._base.driver import CERTIFICATE, drive
 from csrec.solvers._base.options import Callback, Options
 from csrec.solvers._base.problem import Problem, image_shape
@@ -34,7 +36,9 @@ _RTOL_DOC = """float, optional
     precision. Beyond that it is 1e-3."""
 
 
-def minimise(problem: Problem, options: Options, asked: Sequence[Penalised]) -> Recovery:
+def minimise(
+    problem: Problem, options: Options, asked: Sequence[Penalised], bounds: Bounds | None
+) -> Recovery:
     assert problem.image_shape is not None
     system, first = problem.system, asked[0]
     state = 10 * problem.n + 3 * sum(each.L.shape[0] for each in asked)
@@ -43,12 +47,22 @@ def minimise(problem: Problem, options: Options, asked: Sequence[Penalised]) -> 
     rtol = options.rtol_or(
         max(default_gap(problem), _PICTURE_RTOL * (problem.n > PICTURE_UNKNOWNS))
     )
-    start: Any = functools.partial(Splitting, problem, options, asked, data, rtol)
+    start: Any = functools.partial(Splitting, problem, options, asked, bounds, data, rtol)
     if len(asked) == 1 and isinstance(first.L, GradientEngine) and problem.dtype.kind == "f":
         one_axis = sum(first.L.grid[axis] > 1 for axis in first.L.axes) <= 1
-        if one_axis and (gain := data.multiple_of_identity):
-            start = functools.partial(Lines, problem, options, first.L, first.lam, gain, rtol)
-    return drive(problem, options, start, passes=300, state=state, reports=CERTIFICATE)
+        if one_axis and (bounds is None or bounds.uniform) and (gain := data.multiple_of_identity):
+            start = functools.partial(
+                Lines, problem, options, first.L, first.lam, bounds, gain, rtol
+            )
+    result = drive(
+        problem,
+        options,
+        lambda signals: start(boxes.scaled_for(bounds, system, signals)),
+        passes=300,
+        state=state,
+        reports=CERTIFICATE,
+    )
+    return result if bounds is None else boxes.confined(result, bounds)
 
 
 @docstrings.image_solver(rtol=_RTOL_DOC)
@@ -61,6 +75,7 @@ def total_variation(
     isotropic: bool = True,
     boundary: str = "reflect",
     axes: Shape | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     rtol: float | None = None,
     max_iter: int | None = None,
     x0: ArrayLike | None = None,
@@ -96,9 +111,12 @@ def total_variation(
     engine = as_engine(A)
     grid = image_shape(shape, engine.input_shape, engine.shape[1])
     gradient = GradientEngine.checked(grid, axes, boundary)
-    problem = Problem.checked(engine, y, x0=x0, nonneg=nonneg, workers=workers, image_shape=grid)
+    box = Bounds.checked(bounds, nonneg, grid)
+    problem = Problem.checked(
+        engine, y, x0=x0, nonneg=nonneg, workers=workers, image_shape=grid, real=box is not None
+    )
     options = Options(rtol, max_iter=max_iter, callback=callback, progress=progress)
-    return minimise(problem, options, [Penalised(lam, gradient, isotropic)])
+    return minimise(problem, options, [Penalised(lam, gradient, isotropic)], box)
 
 
 def _is_list_of_operators(L: Any) -> bool:
@@ -166,7 +184,8 @@ def analysis_lasso(
         engine, y, x0=x0, nonneg=nonneg, workers=workers, image_shape=grid, transforms=transforms
     )
     options = Options(rtol, max_iter=max_iter, callback=callback, progress=progress)
-    return minimise(problem, options, [_ready(each, problem) for each in asked])
+    box = Bounds.checked(None, nonneg, grid)
+    return minimise(problem, options, [_ready(each, problem) for each in asked], box)
 
 
 def _ready(asked: Penalised, problem: Problem) -> Penalised:

@@ -14,6 +14,7 @@ from csrec._runtime.types import FLOAT32, Array, as_single, real_view
 from csrec.operators._transforms.gradient import GradientEngine
 from csrec.solvers._analysis.terms import Penalised, Standing
 from csrec.solvers._base.block import mix
+from csrec.solvers._base.bounds import Bounds
 from csrec.solvers._base.system import System
 
 # This many sweeps count as one step, which then gains about as much as one of the splitting method.
@@ -36,10 +37,12 @@ _MAX_AXES = 3
 _MIN_RUN_ENTRIES = 16
 
 
-def suits(asked: Penalised, lam: float, rtol: float) -> bool:
-    """Whether the sweeps can solve this problem, where lam is in the solver's units."""
+def suits(asked: Penalised, lam: float, box: Bounds | None, rtol: float) -> bool:
+    """Whether the sweeps can solve this problem. lam and the box are in the solver's units."""
     L = asked.L
     if not isinstance(L, GradientEngine) or L.wrap or len(L.axes) > _MAX_AXES:
+        return False
+    if box is not None and not (box.uniform and box == (0, math.inf)):
         return False
     shortest = min(math.prod(L.grid[axis:]) for axis in L.axes)
     return shortest >= _MIN_RUN_ENTRIES and rtol >= _MIN_RTOL and _MIN_LAM < lam < 1 / _MIN_LAM
@@ -51,7 +54,13 @@ class Smoothing:
     algorithm = "primal-dual"
 
     def __init__(
-        self, system: System, gain: float, y: Array, asked: Penalised, lam: float, nonneg: bool
+        self,
+        system: System,
+        gain: float,
+        y: Array,
+        asked: Penalised,
+        lam: float,
+        box: Bounds | None,
     ) -> None:
         assert isinstance(asked.L, GradientEngine)
         (m, n), self._gain, self._lam = system.shape, gain, lam
@@ -63,7 +72,7 @@ class Smoothing:
         self._noisy = noisy.astype(as_single(noisy.dtype), copy=False)
         self.x, self._ahead = self._noisy.copy(), self._noisy.copy()
         strides, parts = asked.L.strides(self.x), 1 + (self.x.dtype.kind == "c")
-        self._dual = Variation(parts * n, strides, parts, asked.isotropic, nonneg, lam / gain)
+        self._dual = Variation(parts * n, strides, parts, asked.isotropic, bool(box), lam / gain)
         # The first primal step τ, and a bound on ‖L‖², which is at most four for each axis.
         self._pace, self._bound = 1.0, 4 * sum(size > 1 for size, _ in strides) or 1
         self.next_review = 5

@@ -20,7 +20,7 @@ from csrec._results.recovery import OPTIMAL, RUNNING, STATIONARY
 from csrec._runtime.sparse import Sparse
 from csrec._runtime.types import Array, DType
 from csrec.operators._transforms.gradient import GradientEngine
-from csrec.solvers._analysis import smoothing
+from csrec.solvers._analysis import boxes, smoothing
 from csrec.solvers._analysis.flat import Flat
 from csrec.solvers._analysis.linear_step import (
     ClosedForm,
@@ -30,14 +30,15 @@ from csrec.solvers._analysis.linear_step import (
     first_estimate,
 )
 from csrec.solvers._analysis.terms import (
+    BoxTerm,
     Penalised,
-    PositiveTerm,
     Standing,
     Term,
     VariationTerm,
     term_for,
 )
 from csrec.solvers._base.block import Block, Certificate
+from csrec.solvers._base.bounds import Bounds
 from csrec.solvers._base.options import Options
 from csrec.solvers._base.problem import Problem, Signals
 from csrec.solvers._base.rowwise import PerSignal
@@ -50,9 +51,9 @@ _MAX_ITER = 20_000
 # ‖Lx‖ at the optimum is guessed to be this share of its value at the first x, which still has noise
 # and artefacts. The guess sets the first rho, and is a floor on ‖Lx‖ in the measure.
 _EXPECTED_NORM_SHARE = 0.3
-# The constraint x ≥ 0 has no lam to set its first rho by, so it starts at this, a tenth of the mean
-# eigenvalue of A^H A. Later reviews adjust it.
-_FIRST_NONNEG_RHO = 0.1
+# Bounds have no lam to set their first rho by, so it starts at this, a tenth of the mean eigenvalue
+# of A^H A. Later reviews adjust it.
+_FIRST_BOX_RHO = 0.1
 # A review measures optimality and adjusts each rho. It costs about as much as a step, so reviews
 # are at least this many steps apart.
 _REVIEW_STEPS = 5
@@ -90,7 +91,7 @@ class Descent:
     algorithm = "admm"
 
     def __init__(self, block: "Splitting", j: int, start: Array | None, dtype: DType) -> None:
-        system, data, self.nonneg = block.system, block.data, block.problem.nonneg
+        system, data, self.box = block.system, block.data, block.box(j)
         self.system, self.energy, work = system, float(block.y_norm[j]) ** 2, system.work
         self.y, self.eps = block.y[j : j + 1].astype(dtype, copy=False), float(np.finfo(dtype).eps)
         self.rounding = max(self.eps, system.engine.accuracy)
@@ -98,12 +99,14 @@ class Descent:
         self._curvature = data.multiple_of_identity
         b = system.backward(self.y, np.empty((1, system.shape[1]), dtype))
         rough = first_estimate(system, data, self.y, b)
+        if self.box and self.box.least_peak:  # y alone may then say nothing of the size of x
+            self.box.clip(rough, rough)
         units = norm_units(system)
         self.terms = [
             term_for(asked, float(units.level(asked.lam, block.exponent[j])), rough, work)
             for asked in block.asked
         ]
-        self.terms += [PositiveTerm(rough, work)] if self.nonneg else []
+        self.terms += [BoxTerm(self.box, rough, work)] if self.box else []
         transforms = [term.L for term in self.terms]
         normals = system.shared("normals", lambda: Normals.of(system, data, transforms))
         self._usual_sizes = [
@@ -127,13 +130,13 @@ class Descent:
         """The rho at which the threshold, lam / rho, is the usual size of an entry of Lx."""
         entry = size / math.sqrt(term.L.shape[0])
         rho = term.lam / entry if entry else math.inf
-        rho = _FIRST_NONNEG_RHO if isinstance(term, PositiveTerm) else rho
+        rho = _FIRST_BOX_RHO if isinstance(term, BoxTerm) else rho
         return float(min(max(rho, self.eps**0.75 / gain), _MAX_RHO_DRIFT / gain))
 
     def newly_stiff(self) -> bool:
         """True once, when a lone total variation has a rho that smooths across the whole grid."""
         term = self.terms[0]
-        alone = isinstance(term, VariationTerm) and len(self.terms) == 1 + self.nonneg
+        alone = isinstance(term, VariationTerm) and len(self.terms) == 1 + bool(self.box)
         if self._was_stiff or not (alone and term.rho >= max(term.L.input_shape or ())):
             return False
         self._was_stiff = True
@@ -145,7 +148,7 @@ class Descent:
             term.advance(self.x, self.linear.pace, self.system.work)
 
     def answer(self) -> Array:
-        return np.maximum(self.x, 0) if self.nonneg else self.x
+        return self.box.clip(self.x) if self.box else self.x
 
     def standing(self, x: Array, gradient: Array, misfit: float) -> Standing:
         """At x, given A^H (y − Ax), which is used up, and ½‖y − Ax‖²."""
@@ -176,7 +179,7 @@ class Descent:
         self.next_review = steps + max(_REVIEW_STEPS, int(_REVIEW_INTERVAL_SHARE * steps))
         now = self._standing_by_normal(self.x)
         gap = now.gap
-        if gap <= aim and (self.nonneg or self.system.engine.accuracy):
+        if gap <= aim and (self.box or self.system.engine.accuracy):
             gap = self._final_gap()
         if gap <= aim:
             return OPTIMAL
@@ -215,7 +218,7 @@ class Descent:
     def _balance(self) -> None:
         changed = False
         for term, first in zip(self.terms, self._first_rho, strict=True):
-            if not term.lam and not isinstance(term, PositiveTerm):
+            if not term.lam and not isinstance(term, BoxTerm):
                 continue
             if (wanted := term.wanted_rho()) is None:
                 continue
@@ -239,12 +242,13 @@ class Splitting(Block):
         problem: Problem,
         options: Options,
         asked: Sequence[Penalised],
+        bounds: Bounds | None,
         data: Normal,
         rtol: float,
         signals: Signals,
     ) -> None:
         super().__init__(problem, options, signals, _MAX_ITER)
-        self.asked, self.data, self.rtol = asked, data, rtol
+        self.asked, self.bounds, self.data, self.rtol = asked, bounds, data, rtol
         self.descents = np.empty(len(self), object)
         loose = rtol >= _SINGLE_PRECISION_MIN_RTOL and problem.n > PICTURE_UNKNOWNS
         self._first_dtype = (
@@ -255,7 +259,12 @@ class Splitting(Block):
         for j in range(len(self)):
             start = None if signals.start is None else signals.start[j : j + 1]
             self.descents[j] = self._begun(j, start if self.y_norm[j] else None)
-        self.code[self.y_norm == 0] = OPTIMAL
+        if bounds is None or not bounds.least_peak:
+            self.code[self.y_norm == 0] = OPTIMAL
+
+    def box(self, j: int) -> Bounds | None:
+        """The bounds on signal j, in its own units."""
+        return self.bounds and boxes.in_solver_units(self.bounds, self.system, self.exponent[j])
 
     @property
     def algorithm(self) -> Array:  # type: ignore[override]
@@ -266,9 +275,8 @@ class Splitting(Block):
         cold_picture = start is None and self.y_norm[j] and self.problem.n > PICTURE_UNKNOWNS
         if cold_picture and gain and len(self.asked) == 1:
             lam = float(norm_units(self.system).level(first.lam, self.exponent[j]))
-            if smoothing.suits(first, lam, self.rtol):
-                y, nonneg = self.y[j : j + 1], self.problem.nonneg
-                return smoothing.Smoothing(self.system, gain, y, first, lam, nonneg)
+            if smoothing.suits(first, lam, box := self.box(j), self.rtol):
+                return smoothing.Smoothing(self.system, gain, self.y[j : j + 1], first, lam, box)
         return Descent(self, j, start, self._first_dtype)
 
     def step(self) -> None:
@@ -289,7 +297,7 @@ class Splitting(Block):
         if math.prod(L.grid[a] for a in L.axes) < L.shape[1] and not self.data.multiple_of_identity:
             return None
         flat = Flat(system, y, L, self.descents[j].terms[0].lam)
-        if self.problem.nonneg and flat.x.min() < 0:
+        if (box := self.box(j)) and (box.clip(flat.x) != flat.x).any():
             return None
         residual = system.residual(y, flat.x)
         gradient = system.backward(residual.rows, np.empty_like(flat.x))
@@ -297,7 +305,11 @@ class Splitting(Block):
         return flat if gap <= _RTOL_SAFETY_FACTOR * self.rtol else None
 
     def iterate(self) -> Array:
-        return np.vstack([descent.answer() for descent in self.descents], dtype=self.y.dtype)
+        x = np.vstack([descent.answer() for descent in self.descents], dtype=self.y.dtype)
+        for j, row in enumerate(x):
+            if box := self.box(j):  # a descent in single precision has rounded the limits
+                box.clip(row, row)
+        return x
 
     def certify(self, system: System, x: Sparse | Array, residual: Residual) -> Certificate:
         if isinstance(x, Sparse):

@@ -14,6 +14,7 @@ from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base.engine import Engine
 from csrec.operators._transforms.gradient import GradientEngine
 from csrec.solvers._base.block import mix
+from csrec.solvers._base.bounds import Bounds
 
 # The statistics that set rho are taken on about this many evenly spaced entries of Lx. They need
 # only be rough, and so need not cost a pass over a large picture.
@@ -178,18 +179,21 @@ class VariationTerm(Term):
         return self._survey(v, len(self._sizes) if self.isotropic else 1)
 
 
-class PositiveTerm(Term):
-    """The constraint x ≥ 0."""
+class BoxTerm(Term):
+    """The constraint low ≤ x ≤ high, in the solver's units."""
 
-    def __init__(self, x: Array, work: Workspace) -> None:
+    def __init__(self, box: Bounds, x: Array, work: Workspace) -> None:
         super().__init__(DiagonalEngine(1, x.shape[1]), 0, x, work)
+        self.box = box.rounded(x.dtype)
 
     def advance(self, x: Array, pace: float, work: Workspace) -> None:
         mix((1 - pace / 2, self.w), (-pace / 2, self.s), (pace, x), out=self.w)
-        np.abs(self.w, out=self.s)
+        mix((2, self.box.clip(self.w, self.s)), (-1, self.w), out=self.s)
 
     def survey(self, x: Array, work: Workspace) -> Survey:
-        slack = self.rho * float(row_norms.inner(x, self.s - self.w)[0]) / 2
+        """The slack is <p, z − x>, since no point of the box lies further along p than z does."""
+        apart = self.box.clip(self.w) - x
+        slack = self.rho * float(row_norms.inner(apart, self.w - self.s)[0]) / 2
         return self._survey(x, 1)._replace(slack=abs(slack))
 
 

@@ -93,8 +93,9 @@ class Problem:
         convex: bool = False,
         image_shape: tuple[int, ...] | None = None,
         transforms: Sequence[Engine] = (),
+        real: bool = False,
     ) -> "Problem":
-        """`transforms` also act on x, and so have a say in its dtype."""
+        """`transforms` also act on x, and so have a say in its dtype. `real` keeps x real."""
         workers, nonneg = count_workers(workers), checks.flag("nonneg", nonneg)
         joint = checks.flag("joint", joint)
         engine = A.engine if isinstance(A, Problem) else as_engine(A)
@@ -111,7 +112,7 @@ class Problem:
             y_dtype = each.range(
                 np.result_type(y_dtype, y_dtype if each.precision is None else each.precision)
             )
-        real = nonneg or any(each.real_domain for each in (engine, *transforms))
+        real = real or nonneg or any(each.real_domain for each in (engine, *transforms))
         dtype = as_real(y_dtype) if real else y_dtype
         if image_shape is not None and x0 is not None:
             x0 = _flattened(checks.as_array("x0", x0), image_shape)

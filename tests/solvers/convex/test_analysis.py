@@ -41,7 +41,7 @@ def measure(A, image=IMAGE):
     return y, 0.03 * np.linalg.norm(A @ np.eye(image.size)) ** 2 / image.size
 
 
-def assert_least(result, A, y, terms, nonneg=False, rtol=1e-6):
+def assert_least(result, A, y, terms, nonneg=False, rtol=1e-6, bounds=(None, None)):
     """Each term is (lam, matrices): it sums the norms of their products' columns."""
     M = A @ np.eye(A.shape[1])
     x = cp.Variable(M.shape[1], complex=np.iscomplexobj(result.x), nonneg=nonneg)
@@ -53,8 +53,14 @@ def assert_least(result, A, y, terms, nonneg=False, rtol=1e-6):
     for lam, matrices in terms:
         stacked = cp.vstack([part for L in matrices for part in parts(L @ x)])
         cost += lam * cp.sum(cp.norm(stacked, 2, axis=0))
+    limits = []
+    for sign, limit in zip((1, -1), bounds, strict=True):
+        if limit is not None:
+            flat = np.broadcast_to(limit, result.image.shape).ravel()
+            assert (sign * result.x >= sign * flat).all()
+            limits.append(sign * x[np.isfinite(flat)] >= sign * flat[np.isfinite(flat)])
     with warnings.catch_warnings(action="ignore"):
-        least = cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+        least = cp.Problem(cp.Minimize(cost), limits).solve(cp.CLARABEL)
     x.value = result.x
     assert result.status == "optimal"
     assert result.objective == pytest.approx(cost.value, max(rtol / 10, 1e-8))
@@ -84,6 +90,87 @@ def test_any_operator(name, nonneg):
     result = csrec.total_variation(A, y, lam, shape=SHAPE, nonneg=nonneg)
     assert_least(result, A, y, variation(lam), nonneg)
     assert result.image.shape == SHAPE
+
+
+DISC = np.hypot(*(np.indices(SHAPE) - 4.0)) < 3.5
+BOUNDS = {
+    "numbers": (0.1, 0.6),
+    "a ceiling": (None, 0.4),
+    "zero outside a disc": (np.where(DISC, -np.inf, 0), np.where(DISC, np.inf, 0)),
+    "a known region": (np.where(DISC, 0, IMAGE), np.where(DISC, 0.7, IMAGE)),
+    "by column": (np.linspace(-0.2, 0.5, 10), None),
+}
+
+
+@pytest.mark.usefixtures("_either_step")
+@pytest.mark.parametrize("kind", BOUNDS)
+@pytest.mark.parametrize("name", ["identity", "fourier", "blur", "coils", "matrix", "foreign"])
+def test_bounds(name, kind):
+    A, bounds = OPERATORS[name], BOUNDS[kind]
+    y, lam = measure(A)
+    result = csrec.total_variation(A, y, lam, shape=SHAPE, bounds=bounds)
+    assert result.x.dtype == float
+    assert_least(result, A, y, variation(lam), bounds=bounds)
+
+
+def test_bounds_combine_with_nonneg():
+    y, lam = measure(FOURIER, IMAGE - 0.2)
+    result = csrec.total_variation(FOURIER, y, lam, bounds=(-1, 0.3), nonneg=True)
+    assert_least(result, FOURIER, y, variation(lam), bounds=(0, 0.3))
+
+
+@pytest.mark.parametrize("bounds", [(-1.3, 0.7), (None, -0.1), (np.linspace(-3, 1, 50), 2)])
+def test_bounds_on_a_line(rng, bounds):
+    A, y = 3 * np.eye(50), 3 * np.cumsum(normal(rng, 50))
+    result = csrec.total_variation(A, y, 2, bounds=bounds)
+    assert (result.n_iter == 1) == (np.ndim(bounds[0]) == 0)
+    assert_least(result, A, y, variation(2, (50,)), bounds=bounds)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("of_A", "of_y"), [(1e12, 1), (1e-12, 1), (1, 1e12), (1e-6, 1e-12)])
+def test_bounds_in_any_units(of_A, of_y, dtype):
+    A, unit = OPERATORS["matrix"], of_y / of_A
+    y, lam = measure(A)
+    low, high = np.full(SHAPE, 0.1 * unit), np.where(DISC, 0.6, 0.3) * unit
+    wanted = csrec.total_variation(A, y, lam, shape=SHAPE, bounds=(0.1, high / unit))
+    A, y = (of_A * A).astype(dtype), (of_y * y).astype(dtype)
+    result = csrec.total_variation(A, y, lam * of_A * of_y, shape=SHAPE, bounds=(low, high))
+    assert (result.status, result.x.dtype) == ("optimal", dtype)
+    assert ((low <= result.image) & (result.image <= high)).all()
+    assert error(result.x / unit, wanted.x) < 3e-3
+
+
+@pytest.mark.parametrize("kind", ["numbers", "a known region"])
+@pytest.mark.parametrize(("name", "axes"), [("blur", None), ("identity", 1)])
+def test_bounds_hold_for_each_signal_of_a_batch_however_faint(name, axes, kind):
+    A, bounds = OPERATORS[name], BOUNDS[kind]
+    y, lam = measure(A)
+    Y = y[:, None] * [1, 0, 1e-200, 5]
+    results = csrec.total_variation(A, Y, lam, axes=axes, bounds=bounds)
+    for j, y in enumerate(Y.T):
+        assert_least(results[j], A, y, variation(lam, axes=axes), bounds=bounds)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "kind", "words"),
+    [
+        (1.0, TypeError, "a pair"),
+        (IMAGE, TypeError, "a pair"),
+        ((0, 1, 2), ValueError, "got 3 items"),
+        ((1, 0), ValueError, "got 1.0 > 0.0$"),
+        ((np.eye(8, 10, 3), 0.5), ValueError, r"1.0 > 0.5 at \[0, 3\]"),
+        ((0, [1, np.nan] * 5), ValueError, r"high in bounds .* nan at \[1\]"),
+        ((np.inf, None), ValueError, "low in bounds must be finite"),
+        ((np.zeros(8), 1), ValueError, r"\(8, 10\), got shape \(8,\)"),
+        ((0, 1j), TypeError, "must be real"),
+        (("0", 1), TypeError, "must hold numbers"),
+        ((None, -1), ValueError, "with nonneg=True"),
+    ],
+)
+def test_bad_bounds(bounds, kind, words):
+    with pytest.raises(kind, match=words):
+        csrec.total_variation(FOURIER, np.ones(30), 1, bounds=bounds, nonneg=True)
 
 
 @pytest.mark.parametrize("isotropic", [False, True])
