@@ -21,6 +21,7 @@ from csrec import ensembles
 
 # The PSNR of ISTA-Net+ (Zhang and Ghanem, 2018) with the block camera's matrix.
 _TRAINED = {"camera": 27.07, "astronaut": 24.56, "brick": 29.22}
+_BLOCK_CAMERA_FLOORS = {"camera": 27.7, "astronaut": 25.0, "brick": 32.5}
 
 
 class _Match(NamedTuple):
@@ -148,5 +149,7 @@ def real(data: Path) -> Iterator[Row]:
         image = pictures.load(name, 256)[:231, :231]
         psnr = instruments.psnr(csrec.recover_image(A, A @ image.ravel()).x, image)
         gains.append(psnr - trained)
-        yield h.gain(f"{name.title()}, block camera at 10%", psnr, "ISTA-Net+", trained)
+        floor = _BLOCK_CAMERA_FLOORS[name] - trained
+        problem = f"{name.title()}, block camera at 10%"
+        yield h.gain(problem, psnr, "ISTA-Net+", trained, floor=floor, aim=floor + 1.5)
     yield Row("Block camera", "the mean gain", np.mean(gains), " dB", 0.3, 2, for_users=False)

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 # Each table in the docs, and the files bench_*.py that fill it.
 AREAS = {
     "pictures": ["pictures"],
+    "noise": ["noise"],
     "imaging": ["imaging"],
     "spectra": ["spectra"],
     "coding": ["coding"],

@@ -116,7 +116,7 @@ class Samples:
 
 def _less(rows: Array, mean: Any) -> Array:
     """The difference is taken in the precision of the mean, and has that of the rows."""
-    return np.subtract(rows, mean, out=np.empty_like(rows), casting="same_kind")
+    return np.asarray(np.subtract(rows, mean, out=np.empty_like(rows), casting="same_kind"))
 
 
 def _weights(value: ArrayLike, count: int) -> Array:

@@ -19,8 +19,9 @@ from csrec.operators._fourier.nonuniform import NonuniformFourier, checked_point
 from csrec.operators._fourier.partial import PartialFourier
 from csrec.operators._fourier.sense import Sense
 from csrec.solvers._base.options import Options
+from csrec.solvers._evidence.trust import WARN_FROM_ERROR, Doubt, warn_of
 from csrec.solvers._images.prior import Picture
-from csrec.solvers._images.recover import recover_picture, warn_if_undetermined
+from csrec.solvers._images.recover import Pictures, Request, recover_pictures
 
 # The relative accuracy of the nonuniform FFT for single-precision data. It is loose enough for
 # FINUFFT to work in single precision too, on grids of up to about 400 pixels a side.
@@ -72,10 +73,10 @@ def _on_a_grid(data: Array, mask: Any, grid: tuple[int, ...] | None) -> Scan:
 
 def _recover(
     F: Operator, maps: Array | None, y: Array, workers: int, progress: bool, rivals: bool = True
-) -> Recovery:
+) -> Pictures:
     picture = Picture.of(F._engine.input_shape or (), may_be_coloured=False)
     A, options = F if maps is None else Sense(maps, F), Options(progress=progress)
-    return recover_picture(A, y.ravel(), picture, options, workers, rivals=rivals)
+    return recover_pictures(A, y.ravel(), Request(picture, rivals=rivals), options, workers)
 
 
 def _cartesian(mask: Array) -> Operator:
@@ -89,13 +90,18 @@ def solve(scan: Scan, maps: Array | None, workers: int, progress: bool) -> Recov
         assert scan.points is not None
         eps = _NUFFT_EPS_SINGLE if is_single(kspace.dtype) else _NUFFT_EPS_DOUBLE
         F = NonuniformFourier(grid, scan.points, norm="ortho", eps=eps)
-        result = _recover(F, maps, kspace, workers, progress)
+        result, doubts = _recover(F, maps, kspace, workers, progress)
+        wild = result.outliers.reshape(kspace.shape)
     elif min(grid) > 1 and len(grid) == 3 and (whole := _readouts(mask)):
         result = _by_slice(scan, max(whole, key=grid.__getitem__), maps, workers, progress)
+        doubts = [Doubt.UNDETERMINED if result.error_estimate >= WARN_FROM_ERROR else None]
+        wild = result.outliers
     else:
-        result = _recover(_cartesian(mask), maps, kspace[:, mask], workers, progress)
-    warn_if_undetermined(result)
-    return result
+        result, doubts = _recover(_cartesian(mask), maps, kspace[:, mask], workers, progress)
+        wild = np.zeros(kspace.shape, bool)
+        wild[:, mask] = result.outliers.reshape(len(kspace), -1)
+    warn_of(doubts, "the image", None)
+    return Recovery(result._entries, result._summary._replace(outliers=wild[None]), False, grid)
 
 
 def _readouts(mask: Array) -> list[int]:
@@ -113,7 +119,7 @@ def _by_slice(scan: Scan, axis: int, maps: Array | None, workers: int, progress:
         def one(i: int) -> Recovery:
             views = None if maps is None else np.moveaxis(maps, axis + 1, 0)[i]
             # A slice beyond the object is only noise, on which other priors would take long.
-            result = _recover(F, views, y[:, i], 1, False, rivals=False)
+            result = _recover(F, views, y[:, i], 1, False, rivals=False).result
             advance(1)
             return result
 
@@ -122,11 +128,15 @@ def _by_slice(scan: Scan, axis: int, maps: Array | None, workers: int, progress:
     assert each.error is not None
     sizes = np.array([np.linalg.norm(result.x.astype(complex)) for result in slices])
     error = math.hypot(*each.error * sizes) / (math.hypot(*sizes) or 1)
+    # A wild reading reaches every slice, so its whole line is marked.
+    wild = np.zeros((len(scan.kspace), *mask.shape), bool)
+    wild[:, mask] = np.any([result.outliers for result in slices], axis=0).reshape(len(wild), -1)
     summary = Summary(
         np.array([math.hypot(*each.norm)]),
         each.n_iter.max(keepdims=True),
         each.code.max(keepdims=True),
         error=np.array([error]),
+        outliers=np.broadcast_to(np.expand_dims(wild, axis + 1), scan.kspace.shape)[None],
     )
     volume = np.stack([result.image for result in slices], axis).reshape(1, -1)
     return Recovery(storage.store(volume, volume.size), summary, False, scan.grid)

@@ -7,11 +7,12 @@ MOST_CHANNELS: int
 
 def shrink(
     image: Array,
-    guide: Array | None,
+    guide: Array,
     totals: Array,
     offsets: Array,
     itself: int,
     corner: Sequence[int],
     counts: Sequence[int],
     colour: int,
+    size: int,
 ) -> None: ...

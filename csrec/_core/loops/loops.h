@@ -6,19 +6,19 @@
 #include <stdint.h>
 
 #define CSREC_STRIP_BYTES 256
-#define CSREC_MOST_OFFSETS 64
+#define CSREC_MOST_OFFSETS 128
 #define CSREC_MOST_CHANNELS 8
 #define CSREC_ABREAST_BYTES 32
 #define CSREC_STRETCH 512
 
 /* An image and its sums as `channels` planes, and where to look for patches: see
-   patch_shrinkage.pyx. The `guide` may be null. */
+   patch_shrinkage.pyx. Groups of a `size` of 8 need no `guide`. */
 typedef struct {
     const float *image, *guide;
     float *sums, *weights;
     ptrdiff_t plane, width;
     const ptrdiff_t *offsets;
-    int channels, count, itself, colour;
+    int channels, count, itself, colour, size;
 } csrec_patches;
 
 /* As many columns as there are reals in CSREC_ABREAST_BYTES, each a row of the first four arrays.

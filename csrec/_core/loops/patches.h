@@ -4,8 +4,8 @@
 #include "patch_regression.h"
 #include "patch_threshold.h"
 
-/* References are matched this many side by side, so that their distances stay in cache. */
-#define ABREAST 16
+/* References are matched 8 or 16 side by side, so that their distances stay in cache. */
+#define ROW_OF_DISTANCES (9 * CSREC_MOST_OFFSETS)
 /* The low bits of a distance are given over to its candidate's number. */
 #define NUMBER_BITS (8 * CSREC_MOST_OFFSETS - 1)
 
@@ -46,7 +46,7 @@ INLINE void order(key8 *low, key8 *high)
 INLINE void choose_group(const csrec_patches *job, const row8 *above, const row8 *below,
                          ptrdiff_t reference, const int size, ptrdiff_t *corners)
 {
-    key8 number = {0, 1, 2, 3, 4, 5, 6, 7}, best[GUIDED / 4], ranks[GUIDED / 4];
+    key8 number = {0, 1, 2, 3, 4, 5, 6, 7}, best[MOST_PATCHES / 4], ranks[MOST_PATCHES / 4];
     UNROLLED for (int d = 0; d < size / 4; d++)
         ranks[d] = (key8){0}, best[d] = ranks[d] + INT32_MAX;
     for (int v = 0; v < job->count; v++, number += 8) {
@@ -58,7 +58,7 @@ INLINE void choose_group(const csrec_patches *job, const row8 *above, const row8
             order(&best[d], &key);
     }
     const int32_t *keys = (const int32_t *)best;
-    int32_t sorted[2 * GUIDED];
+    int32_t sorted[2 * MOST_PATCHES];
     for (int i = 0; i < 2 * size; i++)
         UNROLLED for (int d = 0; d < size / 4; d++)
             ranks[d] -= keys[i] < best[d];
@@ -69,28 +69,45 @@ INLINE void choose_group(const csrec_patches *job, const row8 *above, const row8
         corners[p] = reference + job->offsets[sorted[p - 1] / 8] + sorted[p - 1] % 8;
 }
 
+INLINE void filter_group(const csrec_patches *job, const row8 *above, const row8 *below,
+                         ptrdiff_t reference, const int size)
+{
+    ptrdiff_t corners[MOST_PATCHES];
+    choose_group(job, above, below, reference, size, corners);
+    if (size == 8)
+        threshold_group(job, corners);
+    else
+        regress_group(job, corners, size);
+}
+
+#define GROUP_OF(size) \
+    static void group_of_##size(const csrec_patches *job, const row8 *above, const row8 *below, \
+                                ptrdiff_t reference) \
+    { \
+        filter_group(job, above, below, reference, size); \
+    }
+GROUP_OF(8)
+GROUP_OF(16)
+GROUP_OF(32)
+
 static void patches(const csrec_patches *job, ptrdiff_t first, ptrdiff_t rows, ptrdiff_t columns)
 {
-    row8 cells[2][(ABREAST + 1) * CSREC_MOST_OFFSETS];
-    for (ptrdiff_t left = 0; left < columns; left += ABREAST) {
-        const ptrdiff_t abreast = columns - left < ABREAST ? columns - left : ABREAST;
+    row8 cells[2][ROW_OF_DISTANCES];
+    /* It is even, so that the chessboard goes on from one strip to the next. */
+    const ptrdiff_t most = job->count > CSREC_MOST_OFFSETS / 2 ? 8 : 16;
+    for (ptrdiff_t left = 0; left < columns; left += most) {
+        const ptrdiff_t abreast = columns - left < most ? columns - left : most;
         for (ptrdiff_t i = 0; i <= rows; i++) {
             const ptrdiff_t start = first + 4 * (i * job->width + left);
             row8 *below = cells[i % 2], *above = cells[1 - i % 2];
             for (ptrdiff_t j = 0; j <= abreast; j++)
                 measure_cell(job, job->image + start + 4 * j, below + j * job->count);
             for (ptrdiff_t j = 0; i && j < abreast; j++) {
-                if ((i + j) % 2 == job->colour)
+                /* Groups of sixteen are for speed, and take only every other of those left. */
+                if ((i + j) % 2 == job->colour || (job->size == 16 && j % 2))
                     continue;
-                ptrdiff_t corners[GUIDED], reference = start + 4 * (j - job->width);
-                const row8 *upper = above + j * job->count, *lower = below + j * job->count;
-                if (job->guide) {
-                    choose_group(job, upper, lower, reference, GUIDED, corners);
-                    regress_group(job, corners);
-                } else {
-                    choose_group(job, upper, lower, reference, 8, corners);
-                    threshold_group(job, corners);
-                }
+                (job->size == 8 ? group_of_8 : job->size == 16 ? group_of_16 : group_of_32)(
+                    job, above + j * job->count, below + j * job->count, start + 4 * (j - job->width));
             }
         }
     }

@@ -16,7 +16,7 @@ cdef extern from "loops.h" nogil:
         float* weights
         Py_ssize_t plane, width
         const Py_ssize_t* offsets
-        int channels, count, itself, colour
+        int channels, count, itself, colour, size
 
     ctypedef struct csrec_covariances:
         void* by_lag

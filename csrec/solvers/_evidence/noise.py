@@ -6,7 +6,7 @@ been divided by their deviations, and so needs no cases.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,9 +15,16 @@ from csrec._runtime.types import Array
 
 # A reading is wild from this many deviations. Gaussian noise gets there once in 500 million.
 _WILD_FROM_DEVIATIONS = 6.0
+# Once some are known, the bar falls until Gaussian noise would give under this share as many.
+_SOUND_PER_WILD = 0.01
 # Wild readings are set aside only if they hold this share of the residual's energy. Less does no
 # harm, and is what the edges of a clean picture leave.
 _MIN_WILD_ENERGY = 0.03
+# Detail that a prior has lost gives a long tail, but one with no gap. So the squared scores of the
+# wild readings must sum to this many times those of the readings that are nearly wild.
+_MIN_WILD_OVER_NEARLY = 2.0
+# Those are the ones over this share of the bar.
+_NEARLY_WILD = 0.6
 # If more than this share of the readings seems wild, it is the model that is wrong.
 _MAX_WILD_SHARE = 0.1
 # The set of wild readings has settled once no more than this share of it changes.
@@ -44,6 +51,9 @@ DARK_COUNT = 3 / 8
 # The mean and the median of |z| for a standard normal z.
 _NORMAL_MEAN_SIZE = math.sqrt(2 / math.pi)
 NORMAL_MEDIAN_SIZE = 0.6745
+
+# Which rows are neighbours: the shape that they have, or a grid and each row's flat place on it.
+Layout: TypeAlias = tuple[int, ...] | tuple[tuple[int, ...], Array]
 
 
 def with_uncertainty(y: Any, uncertainty: Any, name: str = "y") -> tuple[Any, Array | None]:
@@ -106,8 +116,8 @@ def growth_of(residual: Array, signal: Array) -> Growth | None:
         variances = np.bincount(ranges, clipped) / np.maximum(counts, 1)
     some = counts >= _MIN_READINGS_PER_RANGE
     levels, variances = np.bincount(ranges, signal)[some] / counts[some], variances[some]
-    counts, overall = counts[some], float(np.average(variances, weights=counts[some]))
-    if len(levels) < 3 or not overall > 0:
+    counts = counts[some]
+    if len(levels) < 3 or not (overall := float(np.average(variances, weights=counts))) > 0:
         return None
     expected = np.full(len(levels), overall)
     for _ in range(4):  # the error of a variance is in proportion to it
@@ -121,20 +131,27 @@ def growth_of(residual: Array, signal: Array) -> Growth | None:
     return law if gained > max(_MIN_GROWTH_GAIN, _MIN_TOTAL_GROWTH_GAIN / counts.sum()) else None
 
 
-def _local_deviations(sizes: Array, counted: Array, grid: tuple[int, ...]) -> Array:
+def _local_deviations(sizes: Array, counted: Array, layout: Any) -> Array:
     """From the mean size of the residuals around each, of those that are counted."""
     from scipy.ndimage import uniform_filter
 
-    long = [size for size in grid if size > 4]
-    width = 2 * round(_NEIGHBOURS ** (1 / max(len(long), 1)) / 2 - 0.5) + 1
+    grid, places = layout if isinstance(layout[0], tuple) else (layout, slice(None))
+    area, long = math.prod(grid), [size for size in grid if size > 4]
+    if not long:  # all are then neighbours, and the overall deviation serves
+        return np.zeros(len(sizes))
+    volume = _NEIGHBOURS * max(area / len(sizes), 1)
+    width = 2 * round(volume ** (1 / len(long)) / 2 - 0.5) + 1
     window = [width if size > 4 else 1 for size in grid]
     own = 1 / math.prod(window)
 
     def around(values: Array) -> Array:
-        values = values.astype(np.float32)
-        return np.asarray(uniform_filter(values.reshape(grid), window).ravel() - own * values)
+        spread = np.zeros(area, np.float32)
+        spread[places] = values
+        return np.asarray(
+            (uniform_filter(spread.reshape(grid), window).ravel() - own * spread)[places]
+        )
 
-    share = 1 - own if counted.all() else np.maximum(around(counted), own)
+    share = np.maximum(around(counted), own)
     sizes = sizes * counted
     usual = np.maximum(around(sizes), 0) / share
     clipped = np.minimum(sizes, _NEIGHBOUR_CLIP * np.maximum(usual, sizes.mean()))
@@ -142,7 +159,7 @@ def _local_deviations(sizes: Array, counted: Array, grid: tuple[int, ...]) -> Ar
 
 
 def wild_readings(
-    residual: Array, counted: Array, grid: tuple[int, ...] | None = None, least: float = 0.0
+    residual: Array, counted: Array, grid: Layout | None = None, least: float = 0.0
 ) -> Array:
     """A mask of the residuals that are far larger than the `counted` ones, both near and overall.
 
@@ -156,11 +173,19 @@ def wild_readings(
     # A few residuals say little about their deviation, so the bar is that of Student's t.
     bar = _WILD_FROM_DEVIATIONS * (1 + _WILD_FROM_DEVIATIONS**2 / 2 / counted.sum())
     harmful = _MIN_WILD_ENERGY * float(sizes @ sizes)
-    if np.square(sizes[wild := sizes > bar * overall]).sum() < harmful:
+    if np.square(sizes[sizes > bar * overall]).sum() < harmful:
         return nothing
-    wild &= sizes > bar * _local_deviations(sizes, counted, grid or sizes.shape)
-    harms = np.square(sizes[wild]).sum() >= harmful
-    return wild if harms and wild.mean() <= _MAX_WILD_SHARE else nothing
+    deviations = np.maximum(_local_deviations(sizes, counted, grid or sizes.shape), overall)
+    wild = sizes > bar * deviations
+    if np.square(sizes[wild]).sum() < harmful or wild.mean() > _MAX_WILD_SHARE:
+        return nothing
+    scores = np.square(sizes / np.maximum(deviations, 1e-30))
+    nearly = scores[~wild & (scores > (_NEARLY_WILD * bar) ** 2)].sum()
+    if scores[wild].sum() < _MIN_WILD_OVER_NEARLY * nearly:
+        return nothing
+    # Where wild readings are common, a lower bar loses few sound ones by comparison.
+    likely = math.sqrt(-2 * math.log(_SOUND_PER_WILD * wild.mean()))
+    return np.asarray(sizes > bar * min(likely / _WILD_FROM_DEVIATIONS, 1) * deviations)
 
 
 class NoiseModel(NamedTuple):
@@ -169,8 +194,9 @@ class NoiseModel(NamedTuple):
     # The caller's deviations, up to a factor. An infinite one leaves a measurement out.
     stated: Array | None
     wild: Array
-    # Deviations that follow the signal, if those were learned.
+    # Deviations that follow the signal, if those were learned, and their law.
     grown: Array | None = None
+    law: Growth | None = None
 
     @classmethod
     def of(cls, stated: Array | None, count: int) -> "NoiseModel":
@@ -194,7 +220,7 @@ class NoiseModel(NamedTuple):
         residual: Array,
         predicted: Array,
         fitted: Array,
-        grid: tuple[int, ...] | None = None,
+        grid: Layout | None = None,
         leverage: float = 0.0,
         may_grow: bool = True,
     ) -> "NoiseModel | None":
@@ -204,15 +230,18 @@ class NoiseModel(NamedTuple):
         fit takes the share `leverage` out of its own rows' residuals. The caller's own deviations
         stand, and only real data `may_grow`.
         """
-        stated, grown = self.stated, self.grown
+        stated, grown, law = self.stated, self.grown, self.law
         present = np.ones(len(residual), bool) if stated is None else stated < np.inf
         counted, least = fitted & present & ~self.wild, 0.0
         residual = np.where(counted, residual, (1 - leverage) * residual)
         uniform = stated is None or np.ptp(stated[present]) == 0
         if may_grow and uniform and grown is None and residual.dtype.kind == "f":
-            law = growth_of(residual[counted], predicted[counted])
+            if law := growth_of(residual[counted], predicted[counted]):
+                # Wild readings among the bright ones would pass for growth.
+                counted = counted & ~wild_readings(residual * present, counted, grid)
+                law = growth_of(residual[counted], predicted[counted])
             grown = None if law is None else np.where(present, law.deviation(predicted), np.inf)
-        model = self._replace(grown=grown)
+        model = self._replace(grown=grown, law=law)
         if (scales := model.scales()) is not None:
             residual = residual * scales
         if grown is not None:  # one photon in a dark place is far above the median there

@@ -14,10 +14,14 @@ WARN_FROM_ERROR = 0.7
 # A residual has structure if neighbours are correlated by more than this. That of a sound fit has
 # lost its smooth part, and its neighbours are correlated by zero or less.
 _MAX_NEIGHBOUR_CORRELATION = 0.6
+# The correlation of their sizes counts this many times, since sizes share less than values do.
+_SIZE_WEIGHT = 2
 # Fewer residuals than this may be so correlated by chance.
 _MIN_RESIDUALS = 100
 # A residual under this share of the spread of y does no harm, whatever its structure.
 _HARMLESS_RESIDUAL = 0.02
+# Away from the edges it must be this share, since the detail that a prior loses has structure too.
+_MIN_STRUCTURED_RESIDUAL = 0.1
 # The rim of a picture is this many pixels wide.
 _RIM_PIXELS = 2
 # The edges do not fit if the residual there has this many times the mean energy of the rest.
@@ -54,7 +58,12 @@ def structure_in(residual: Array, y: Array, grid: tuple[int, ...] | None) -> Dou
         rim[tuple(inner if axis in axes else slice(None) for axis in range(rim.ndim))] = False
         if energy[rim.ravel()].mean() > _MAX_RIM_ENERGY * energy[~rim.ravel()].mean():
             return Doubt.EDGES
-    along = (np.moveaxis(shaped, axis, 0) for axis in axes)
+    if energy.mean() < _MIN_STRUCTURED_RESIDUAL**2 * np.var(y):
+        return None
+    # A misfit in k-space has random phases, and shows in sizes that neighbours share.
+    sizes = np.abs(shaped) - np.abs(shaped).mean()
+    sizes *= np.iscomplexobj(residual) * _SIZE_WEIGHT**0.5 / (np.linalg.norm(sizes) or 1)
+    along = (np.moveaxis(part, axis, 0) for axis in axes for part in (shaped, sizes))
     correlations = [np.sum(each[1:] * each[:-1].conj()).real for each in along]
     return Doubt.STRUCTURE if max(correlations, default=0) > _MAX_NEIGHBOUR_CORRELATION else None
 

@@ -1,32 +1,42 @@
 """Plug-and-play ADMM with a falling threshold, which stops when held-out samples stop gaining."""
 
+import collections
 import functools
+import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import alongside
 from csrec._runtime.types import Array
 from csrec.solvers._base.block import mix_shared
-from csrec.solvers._images import consistency, estimates, residuals
-from csrec.solvers._images.consistency import Projection, Split
+from csrec.solvers._images import residuals
+from csrec.solvers._images.consistency import Projection, Risk, Split
 from csrec.solvers._images.groups import Style
-from csrec.solvers._images.job import Job, Outcome, Run
-from csrec.solvers._images.start import start
+from csrec.solvers._images.job import Job, Run
+from csrec.solvers._images.start import Schedule, start
+from csrec.solvers._images.weighing import Weighing
 
-# ADMM's rho, the weight of the prior's image in the linear step, is this times a usual eigenvalue
-# of A^H A. A lower one follows the data, and their noise, more closely. bench/tune_images.py
-# compares it with its neighbours.
-_RELATIVE_RHO = 0.2
-# Each step keeps this share of the dual variable, where plain ADMM keeps all, so that what was
-# gathered at higher thresholds fades. bench/tune_images.py compares it with its neighbours.
-_DUAL_DECAY = 0.9
+# Part of the risk is noise, which no image changes. The share that is not is about this many times
+# the fit's leverage.
+_REDUCIBLE_PER_LEVERAGE = 3.0
+# It is taken to be at least this.
+_MIN_REDUCIBLE = 0.1
+# While rho rises, the prior's strength and so the risk stay nearly the same, and the image
+# improves. A state is then taken as the best unless its reducible risk is this share higher.
+_LEVEL_RISK = 0.03
+# Wild readings stand out best at about this many times the best threshold.
+_COARSER_FACTOR = 4
+# The first steps still show the first image, and say nothing about their thresholds.
+_SETTLING_STEPS = 3
 # The search ends once the threshold is this many times below the one with the least risk. Going a
 # little past the best keeps one noisy step from ending it.
 _MAX_FALL_PAST_BEST = 1.4
-# A step counts as a clear gain if its risk is this share below that of the last clear gain. Smaller
-# gains do not repay the steps that they take.
+# A step counts as a clear gain if it takes this share off the reducible risk of the last one.
+# Smaller gains do not repay the steps that they take.
 _MIN_RISK_GAIN = 0.01
 # The search also ends once the threshold has fallen by this factor since the last clear gain, which
 # stops a risk that only creeps down.
@@ -35,23 +45,24 @@ _MAX_FALL_WITHOUT_GAIN = 2.5
 # weaker noise than this is not removed. The prior works in single precision, and gains little
 # below.
 MIN_RELATIVE_THRESHOLD = 1e-5
+# A first image is a constant if it differs from its offset by at most this many roundings.
+_ROUNDING = 10
 # The search never ends while the threshold is above this share of the peak, since the risk can
 # stall there before it falls.
 _MAX_FINAL_RELATIVE_THRESHOLD = 0.15
-# After the search come this many steps on all the measurements, to take in those that were held
-# out. bench/tune_images.py compares it with its neighbours.
-_FINAL_STEPS = 5
-# The answer is the mean of this many of the last steps, whose grids of patches differ, so that
-# their artefacts partly cancel. An image of flat regions takes only this many final steps.
-_AVERAGED_STEPS = 3
-# The search takes half of the patches, which is enough to find the threshold. bench/tune_images.py
-# compares this with other styles.
-_SEARCH_STYLE = Style(quick=True, diffusion_steps=3)
-# The final steps make the answer, so they take every patch. bench/tune_images.py compares this with
-# other styles too.
-_FINAL_STYLE = Style(quick=False, diffusion_steps=3)
+# After the search come steps on all the measurements. This many take in those that were held out,
+# and the answer is the mean of the rest, whose grids of patches differ.
+_SETTLING_FINAL_STEPS = 2
+# An image of flat regions has settled already, and takes the mean of this many.
+_FLAT_IMAGE_STEPS = 3
+# From this leverage the final steps take the data to have next to no noise.
+_NOISELESS_LEVERAGE = 0.5
+# They keep at least this share of rho, so that the linear step stays quick.
+_MIN_NOISY_SHARE = 0.05
+# The final steps make the answer, so their guided groups are this large.
+_FINAL_GROUP = 32
 # An image of flat regions ends with much more diffusion, which gains it 2 to 4 dB.
-_FLAT_IMAGE_STYLE = Style(quick=True, diffusion_steps=24, edge=0.5)
+_FLAT_IMAGE_STYLE = Style(group=8, diffusion_steps=24, edge=0.5)
 # If the caller gave the noise and the residual is still larger, further steps each multiply the
 # threshold by this. They need no search, so it falls faster than before.
 _TIGHTENING_FACTOR = 0.7
@@ -73,27 +84,31 @@ class State(NamedTuple):
     x: Array
     noisy: Array
     threshold: float
+    # That share.
+    decay: float
 
     def project(self, projection: Projection) -> Array:
         """The linear step's z, from x - u."""
-        return projection((1 + _DUAL_DECAY, self.x), (-_DUAL_DECAY, self.noisy))
+        return projection((1 + self.decay, self.x), (-self.decay, self.noisy))
 
     def after(self, z: Array, job: Job, threshold: float, style: Style) -> "State":
         """The next state: the prior applied to z + u."""
         noisy = mix_shared(
-            (1, z), (_DUAL_DECAY, self.noisy), (-_DUAL_DECAY, self.x), work=job.system.work
+            (1, z), (self.decay, self.noisy), (-self.decay, self.x), work=job.system.work
         )
-        return State(job.clean(noisy, threshold, style), noisy, threshold)
+        return State(job.clean(noisy, threshold, style, self.x), noisy, threshold, self.decay)
 
 
 class Found(NamedTuple):
-    """The best state of a search, and its risk."""
+    """The best state of a search, and its risk and rho."""
 
     state: State
-    risk: float
+    risk: Risk
     split: Split | None
     rho: float
-    estimate: float
+    schedule: Schedule
+    # An image at a higher threshold, which has not yet taken in any wild readings.
+    coarser: Array | None = None
     flattened: bool = False
 
     @property
@@ -105,78 +120,135 @@ class Found(NamedTuple):
 class _Record:
     """The best state of a search so far, and the rule that ends the search."""
 
-    def __init__(self, first: State, peak: float) -> None:
+    def __init__(self, first: Found, peak: float) -> None:
         self.best, self.least, self._peak = first, math.inf, peak
         # The risk that the next clear gain must beat, and the threshold at the last one.
         self._to_beat, self._gained_at = math.inf, 0.0
 
-    def goes_on_after(self, state: State, risk: float) -> bool:
-        if risk < self.least:
-            self.best, self.least = state, risk
-        if risk < self._to_beat:
-            self._to_beat, self._gained_at = (1 - _MIN_RISK_GAIN) * risk, state.threshold
+    def goes_on_after(self, found: Found, rho_rises: bool) -> bool:
+        risk, threshold = found.risk.value, found.state.threshold
+        # The rest of the risk is noise, which no image changes.
+        reducible = float(np.clip(_REDUCIBLE_PER_LEVERAGE * found.risk.leverage, _MIN_REDUCIBLE, 1))
+        level = rho_rises and risk <= (1 + _LEVEL_RISK * reducible) * self.least
+        if risk < self.least or level:
+            self.best, self.least = found, min(risk, self.least)
+        if risk < self._to_beat or level:
+            self._to_beat, self._gained_at = (
+                (1 - _MIN_RISK_GAIN * reducible) * self.least,
+                threshold,
+            )
         useful = max(
-            self.best.threshold / _MAX_FALL_PAST_BEST, self._gained_at / _MAX_FALL_WITHOUT_GAIN
+            self.best.state.threshold / _MAX_FALL_PAST_BEST,
+            self._gained_at / _MAX_FALL_WITHOUT_GAIN,
         )
         end = min(
             max(useful, MIN_RELATIVE_THRESHOLD * self._peak),
             _MAX_FINAL_RELATIVE_THRESHOLD * self._peak,
         )
-        return state.threshold >= end
+        return threshold >= end
 
 
-def search(job: Job) -> Run[Found]:
+def search(job: Job, split: Split | None) -> Run[Found]:
     """Lower the threshold for as long as that predicts the held-out rows better."""
-    system, y = job.system, job.y
-    split = consistency.split(system, y, job.picture.shape)
+    system, y, weight = job.system, job.y, Weighing(job)
     kept = split.kept if split else job.everything
-    rho = _RELATIVE_RHO * job.everything.usual_gain
-    projection = Projection(kept, y, rho)
-    z, (first, fall) = start(job, projection)
-    if not (peak := float(np.abs(z).max())):
-        return Found(State(z, z, 1), 0, None, rho, 1)
-    state = State(z, z, first * peak / fall)
-    record, z, engine = _Record(state, peak), state.project(projection), system.engine
+    projection = Projection(kept, y, weight.least, job.spread)
+
+    def risk_of(x: Array, work: Workspace) -> Risk:
+        return split.risk(y, x, work) if split else Risk(*[kept.misfit(y, x, work)] * 2)
+
+    z, schedule = start(job, projection)
+    first, fall = schedule.first, schedule.fall
+    if (peak := float(np.abs(z).max())) <= _ROUNDING * np.finfo(z.dtype).eps * abs(job.offset):
+        return Found(
+            State(job.allowed(z), z, abs(job.offset) or 1, 0),
+            Risk(0, 0),
+            split,
+            weight.least,
+            schedule,
+        )
+    state = State(z, z, first * peak / fall, weight.decay)
+    weight.note(risk := risk_of(z, system.work))
+    projection.weigh(weight.rho_at(first * peak))
+    record = _Record(Found(state, risk, split, projection.rho, schedule), peak)
+    passed = collections.deque[tuple[float, Array]](maxlen=4)
+    z, engine = state.project(projection), system.engine
     # A stored matrix has the threads of BLAS, and another library's operator may not be shared.
     overlap = z.size >= _OVERLAP_MIN_ENTRIES and not (engine.stored_entries or engine.has_foreign)
-    while True:
-        state = state.after(z, job, fall * state.threshold, _SEARCH_STYLE)
+    for step, style in enumerate(itertools.cycle(schedule.styles)):
+        state, rho = state.after(z, job, fall * state.threshold, style), projection.rho
+        projection.weigh(max(weight.rho_at(fall * state.threshold), rho))
         project = functools.cache(functools.partial(state.project, projection))
-        judge = functools.partial(split.risk if split else kept.misfit, y, state.x)
-        risk = alongside(judge, project, system.work, overlap)
+        risk = alongside(functools.partial(risk_of, state.x), project, system.work, overlap)
+        weight.note(risk)
         yield state.x
-        if not record.goes_on_after(state, risk):
+        if not passed or passed[-1][0] >= 2 * state.threshold:
+            passed.append((state.threshold, state.x))
+        rises = weight.least < rho and record.best.rho < weight.most
+        found = Found(state, risk, split, rho, schedule)
+        if step >= _SETTLING_STEPS and not record.goes_on_after(found, rises):
             break
         z = project()
-    estimate = estimates.relative_error(job, record.best.x, split, rho) if split else 1.0
-    return Found(record.best, record.least, split, rho, estimate)
+    early = _COARSER_FACTOR * record.best.state.threshold
+    return record.best._replace(
+        coarser=min(passed, key=lambda each: abs(math.log(each[0] / early)))[1]
+    )
 
 
 def flatten(job: Job, found: Found) -> Run[Found]:
     """For an image of flat regions, take the final steps on the kept rows alone, so that the
     held-out rows can compare the result fairly with total variation."""
     assert found.split is not None
-    state, projection = found.state, Projection(found.split.kept, job.y, found.rho)
-    for _ in range(_AVERAGED_STEPS):
+    state, projection = found.state, Projection(found.split.kept, job.y, found.rho, job.spread)
+    for _ in range(_FLAT_IMAGE_STEPS):
         state = state.after(state.project(projection), job, state.threshold, _FLAT_IMAGE_STYLE)
         yield state.x
     risk = found.split.risk(job.y, state.x, job.system.work)
-    return found._replace(state=state, risk=min(risk, found.risk), flattened=True)
+    return found._replace(
+        state=state, risk=min(risk, found.risk, key=lambda each: each.value), flattened=True
+    )
 
 
-def finish(job: Job, found: Found) -> Run[Outcome]:
-    """Take the last steps, on all the measurements."""
-    state, total = found.state, np.zeros_like(found.state.x)
-    projection = Projection(job.everything, job.y, found.rho)
-    style = _FLAT_IMAGE_STYLE if found.flattened else _FINAL_STYLE
-    for left in reversed(range(_AVERAGED_STEPS if found.flattened else _FINAL_STEPS)):
+def _mean_of_steps(
+    job: Job,
+    state: State,
+    projection: Projection,
+    styles: Sequence[Style],
+    count: int,
+    skipped: int,
+) -> Run[tuple[Array, State]]:
+    """The mean image of `count` steps after the `skipped` ones, and the last state."""
+    total = np.zeros_like(state.x)
+    for left in reversed(range(count + skipped)):
+        style = styles[left % len(styles)]
         state = state.after(state.project(projection), job, state.threshold, style)
-        if left < _AVERAGED_STEPS:
+        if left < count:
             total += state.x
         yield state.x
-    x = total / _AVERAGED_STEPS
+    return total / count, state
+
+
+def finish(job: Job, found: Found) -> Run[Array]:
+    """Take the last steps, on all the measurements."""
+    state, schedule, risk = found.state, found.schedule, found.risk
+    projection = Projection(job.everything, job.y, found.rho, job.spread)
+    styles = [s._replace(group=_FINAL_GROUP) if s.guided else s for s in schedule.styles]
+    count, skipped = schedule.averaged, _SETTLING_FINAL_STEPS
+    if found.flattened:
+        styles, count, skipped = [_FLAT_IMAGE_STYLE], _FLAT_IMAGE_STEPS, 0
+    # The nearer the leverage is to one, the less of what the search left is noise. The last steps
+    # then hold closer to the data, and a higher threshold lets them range over what is left open.
+    ranges = bool(schedule.ranging and found.split and not found.flattened)
+    noisy = max(1 - risk.leverage / _NOISELESS_LEVERAGE, _MIN_NOISY_SHARE)
+    if ranges:
+        error = risk.held * math.sqrt(risk.leverage / job.everything.strong_gain)
+        state = state._replace(threshold=max(state.threshold, schedule.ranging * error))
+        projection.weigh(noisy * found.rho)
+    x, state = yield from _mean_of_steps(job, state, projection, styles, count, skipped)
+    if ranges and found.split:
+        x = residuals.drawn_to_data(job, x, projection, found.split, noisy * risk.kept)
     if job.noise is None:
-        return Outcome(job.allowed(residuals.restored(job, x, projection)), found.estimate)
+        return job.allowed(residuals.restored(job, x, projection))
     # The caller knows the noise, so no more than that is left unexplained.
     allowed = max(
         _DISCREPANCY_FACTOR * math.sqrt(job.noise * job.y.size),
@@ -186,7 +258,7 @@ def finish(job: Job, found: Found) -> Run[Outcome]:
         if job.everything.misfit(job.y, x, job.system.work) <= allowed:
             break
         state = state.after(
-            state.project(projection), job, _TIGHTENING_FACTOR * state.threshold, style
+            state.project(projection), job, _TIGHTENING_FACTOR * state.threshold, styles[0]
         )
         yield (x := state.x)
-    return Outcome(x, found.estimate)
+    return x

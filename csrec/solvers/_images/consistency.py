@@ -9,27 +9,42 @@ import numpy as np
 from csrec._core.linalg import row_norms
 from csrec._runtime.memory import Workspace
 from csrec._runtime.types import Array
-from csrec.operators._algebra.composites import some_rows
-from csrec.operators._base.engine import Engine
+from csrec.operators._algebra.composites import Product, some_rows
+from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base.multiplier import Multiplier
 from csrec.solvers._analysis.conjugate import ConjugateGradients, Effort, shifted
 from csrec.solvers._analysis.linear_step import Normal
-from csrec.solvers._auto.folds import PROTECTED_SHARE
 from csrec.solvers._base.block import mix, mix_shared
 from csrec.solvers._base.system import System
+from csrec.solvers._evidence import holdout
+from csrec.solvers._images.pixels import Picks
+from csrec.solvers._images.prior import Picture
 
-# This share of the samples is held out. It is small so that the threshold which suits the rest also
-# suits them all.
+# This share of the single samples is held out. It is small so that the threshold which suits the
+# rest also suits them all.
 _HELD_OUT_SHARE = 0.05
 # At least this many are held out, if that is under a quarter of those that may be, since the risk
 # on fewer is too noisy.
 _MIN_HELD_OUT = 40
 # At most this many are held out, since they already give the risk to under 1%.
 _MAX_HELD_OUT = 20_000
+# The gaps have a shape if a unit like them has at least this many samples.
+_MIN_SAMPLES_PER_UNIT = 2
+# This share of such units is held out too. Each costs the search more than single samples do.
+_GAP_SHARE = 0.03
+# Among pixels it is this share, since those also choose the interpolation, and cost little.
+_PIXEL_GAP_SHARE = 0.08
+# There are at least this many, since the rows of one unit miss alike.
+_MIN_GAPS = 2
 # The risk is hypot(h, this × max(h − k, 0)), for the root mean square residuals h on held-out rows
 # and k on like kept rows. The second part charges for fitted noise, which h cannot see.
 # bench/tune_images.py compares the weight with its neighbours.
 _OVERFITTING_WEIGHT = 0.35
+# Frequencies up to this are coarse. Their period is about four patches or more, so that patches
+# cannot restore them.
+_COARSE_CYCLES_PER_PIXEL = 0.03
+# So are those up to this many cycles across the image, so that a small image has some too.
+_COARSE_CYCLES_PER_IMAGE = 2.5
 # A preconditioner that only approximates A^H A is shifted by this many times rho, so that it does
 # not magnify the frequencies whose gains it underrates.
 _PRECONDITIONER_SHIFT_FACTOR = 3
@@ -49,36 +64,103 @@ _MATRIX_STEP_EFFORT = Effort(0.03, 20)
 
 
 class Measurements:
-    """Some rows of the system, and their normal equations."""
+    """Some rows of the system, perhaps whitened, and their normal equations."""
 
-    def __init__(self, system: System, rows: Array | None, shape: tuple[int, ...]) -> None:
-        self.rows, self._whole = rows, system
-        self.engine: Engine = system.engine if rows is None else some_rows(system.engine, rows)
+    def __init__(
+        self,
+        system: System,
+        shape: tuple[int, ...],
+        picks: Picks | None,
+        rows: Array | None = None,
+        origin: "Measurements | None" = None,
+    ) -> None:
+        """`system` has only these `rows`. They are nearly those of their `origin`, if any."""
+        self.system, self.engine, self.shape = system, system.engine, shape
+        self.picks, self.rows, self._origin = picks, rows, origin
         self.normal = Normal(self.engine, float(system.scale[0]), shape, system.dtype)
-        self._inverses: dict[float, Multiplier] = {}
+
+    def some(self, mask: Array) -> "Measurements":
+        rows = np.flatnonzero(mask)
+        system = self.system.with_engine(some_rows(self.engine, rows))
+        return Measurements(system, self.shape, self.picks and self.picks.taken(rows), rows, self)
+
+    def whitened(self, weights: Array | None) -> "Measurements":
+        """The weights are for all the rows, and have a mean square of about one."""
+        if weights is None:
+            return self
+        weights = weights if self.rows is None else weights[self.rows]
+        engine = Product(DiagonalEngine(weights).at_any_precision(), self.engine)
+        picks = self.picks and self.picks._replace(factors=self.picks.factors * weights)
+        return Measurements(self.system.with_engine(engine), self.shape, picks, self.rows, self)
 
     @cached_property
-    def system(self) -> System:
-        return self._whole.with_engine(self.engine)
+    def exact(self) -> Multiplier | None:
+        """A^H A, if it is a multiplier."""
+        if self.picks:
+            return Multiplier(self.picks.gains(self.engine.shape[1]))
+        return self.normal.exact if self._origin is None or self.engine.multiplier else None
+
+    @cached_property
+    def known(self) -> Array:
+        """A mask of the pixels that are read, for rows that each read one."""
+        assert self.exact is not None
+        return np.asarray(self.exact.gains.reshape(self.shape) > 0)
+
+    @cached_property
+    def _likeness(self) -> "Measurements":
+        """Those whose multiplier stands for these, so that no operator is probed twice."""
+        known = self._origin is None or self.exact or self.engine.nearest_multiplier()
+        return self if known or self._origin is None else self._origin._likeness
+
+    @property
+    def near(self) -> Multiplier:
+        """A^H A, or a multiplier that is like it."""
+        return self._likeness.exact or self._likeness.normal.near
 
     @property
     def effort(self) -> Effort:
-        if self.engine.explicit or self.engine.stored_entries or self.normal.has_outliers:
+        like = self._likeness
+        has_outliers = not like.exact and like.normal.has_outliers
+        if self.engine.explicit or self.engine.stored_entries or has_outliers:
             return _MATRIX_STEP_EFFORT
         return _COIL_STEP_EFFORT if self.engine.coils > 2 else _STEP_EFFORT
 
     @cached_property
     def usual_gain(self) -> float:
         """An eigenvalue of A^H A among those that carry the signal. Their mean over all is one."""
-        if self.normal.exact:
-            gains = self.normal.exact.gains
+        if self.exact:
+            gains = self.exact.gains
             seen = gains[gains > 1e-12 * gains.max()]
             return max(float(np.quantile(seen, 0.75)) if seen.size else 1, 1)
         # Coils spread a sample over several eigenvalues of falling size.
         return float(max(self.engine.shape[1] / self.engine.shape[0] * self.engine.coils**0.5, 1))
 
+    @cached_property
+    def coarse_gains(self) -> Array | None:
+        """The gains of the frequencies that are too low for patches, if A^H A is like a filter."""
+        if (near := self.near).grid is None:
+            return None
+        along = (
+            np.fft.fftfreq(size) / max(_COARSE_CYCLES_PER_PIXEL, _COARSE_CYCLES_PER_IMAGE / size)
+            for size in near.grid
+        )
+        return np.asarray(near.gains.reshape(near.grid)[np.ix_(*(abs(f) <= 1 for f in along))])
+
+    @cached_property
+    def strong_gain(self) -> float:
+        """That of the coarse frequencies, if it is above the usual one."""
+        gains = self.coarse_gains
+        return max(self.usual_gain, 0.0 if gains is None else float(np.median(gains)))
+
     def of(self, y: Array) -> Array:
         return y if self.rows is None else np.ascontiguousarray(y[:, self.rows])
+
+    def readings(self, y: Array) -> Array:
+        """The image that has y at the pixels that are read, and zero elsewhere."""
+        assert self.exact is not None
+        b = self.system.backward(self.of(y), np.empty((1, self.engine.shape[1]), y.dtype))
+        np.divide(b, self.exact.gains, out=b, where=self.exact.gains > 0, casting="same_kind")
+        return b
 
     def residual(self, y: Array, x: Array, work: Workspace) -> Array:
         """y - Ax on these rows."""
@@ -88,78 +170,141 @@ class Measurements:
     def misfit(self, y: Array, x: Array, work: Workspace) -> float:
         return float(row_norms.norms(self.residual(y, x, work))[0])
 
-    def inverse(self, shift: float) -> Multiplier:
-        """(A^H A + shift)⁻¹, or something like it if the normal equations are no multiplier."""
-        if shift not in self._inverses:
-            self._inverses[shift] = (self.normal.exact or self.normal.near).inverse(shift)
-        return self._inverses[shift]
 
+class Risk(NamedTuple):
+    """The root mean square residuals of the held-out rows, and of as many kept ones like them."""
 
-class Split(NamedTuple):
-    kept: Measurements
-    held: Measurements
-    # The held-out rows and as many like them that are kept, and a mask of the former.
-    watched: Measurements
-    is_held: Array
+    held: float
+    kept: float
 
-    def risk(self, y: Array, x: Array, work: Workspace) -> float:
-        """A norm that rises and falls with the error of an x that was fitted to the kept rows.
+    @property
+    def value(self) -> float:
+        """It rises and falls with the error of x.
 
         What x misses of the held-out rows shows its error where nothing was measured. The noise
         that it has taken from the kept rows shows in how much less it misses of those.
         """
+        return math.hypot(self.held, _OVERFITTING_WEIGHT * max(self.held - self.kept, 0))
+
+    @property
+    def leverage(self) -> float:
+        """The share of a row's residual that the fit takes out, once the row is in it."""
+        return max(1 - self.kept / self.held, 0) if self.held else 0
+
+
+class Split(NamedTuple):
+    """Two kinds of rows are left out of the `kept` ones.
+
+    Single samples show the noise, and so the strength that the prior needs. Units in the shape of
+    the gaps show the error. If the gaps have no shape, the single samples do both.
+    """
+
+    kept: Measurements
+    held: Measurements
+    # The single samples and as many like them that are kept, and a mask of the former.
+    watched: Measurements
+    is_held: Array
+
+    @property
+    def singles(self) -> Array:
+        """Their rows."""
+        assert self.watched.rows is not None
+        return np.asarray(self.watched.rows[self.is_held])
+
+    def whitened(self, weights: Array | None) -> "Split":
+        kept, held, watched = (part.whitened(weights) for part in self[:3])
+        return Split(kept, held, watched, self.is_held)
+
+    def risk(self, y: Array, x: Array, work: Workspace) -> Risk:
+        """Of an x that was fitted to the kept rows."""
         squares = np.abs(self.watched.residual(y, x, work)[0]).astype(float) ** 2
-        held, kept = (math.sqrt(squares[some].mean()) for some in (self.is_held, ~self.is_held))
-        return math.hypot(held, _OVERFITTING_WEIGHT * max(held - kept, 0))
+        return Risk(*(math.sqrt(squares[some].mean()) for some in (self.is_held, ~self.is_held)))
 
 
-def split(system: System, y: Array, shape: tuple[int, ...]) -> Split | None:
+class _Units(NamedTuple):
+    """Labels for the rows: of single samples with their twins, and of units like the gaps."""
+
+    lone: Array
+    shaped: Array
+
+
+def _units(everything: Measurements, picture: Picture) -> _Units:
+    if (picks := everything.picks) is None:
+        lone = holdout.numbered(everything.engine.samples())
+        return _Units(lone, holdout.units_of(everything.engine, lone))
+    blocks = np.full(everything.engine.shape[1], -1)
+    blocks[everything.known.ravel()] = holdout.units_on_grid(everything.known)
+    labels = picks.places // picture.colours, blocks[picks.places]
+    return _Units(*(holdout.numbered(np.where(picks.factors != 0, each, -1)) for each in labels))
+
+
+def split(everything: Measurements, picture: Picture, y: Array) -> Split | None:
     """Choose the rows to hold out of one signal. None if there are too few measurements."""
-    labels = system.engine.samples()
-    members = np.bincount(labels)
-    count, used = len(members), np.flatnonzero(members)
-    energy = np.bincount(labels, np.abs(y[0]).astype(float) ** 2)[used] / members[used]
-    ordinary = used[energy <= np.quantile(energy, 1 - PROTECTED_SHARE)]
-    size = min(
-        max(int(_HELD_OUT_SHARE * len(used)), _MIN_HELD_OUT), _MAX_HELD_OUT, len(ordinary) // 4
-    )
-    if size < 2:
+    lone, shaped = everything.system.kept.get_or_build("units", lambda: _units(everything, picture))
+    # Where rows are like pixels, a strong one is as easy to predict as any other.
+    like_pixels = everything.picks or everything.engine.output_shape
+    energy = None if like_pixels else np.abs(y[0]).astype(float) ** 2
+    share, gaps = min(_HELD_OUT_SHARE, _MAX_HELD_OUT / (lone.max() + 1)), np.zeros(len(lone), bool)
+    if _MIN_SAMPLES_PER_UNIT * (shaped.max() + 1) <= lone.max():
+        plan = holdout.Plan(_PIXEL_GAP_SHARE if everything.picks else _GAP_SHARE, _MIN_GAPS)
+        gaps |= holdout.folds(shaped, plan, energy).any(axis=0)
+    masks = holdout.folds(np.where(gaps, -1, lone), holdout.Plan(share, _MIN_HELD_OUT, 2), energy)
+    if len(masks) < 2 or masks.sum(axis=1).min() < 2:
         return None
-    chosen = np.random.default_rng(0).choice(ordinary, 2 * size, replace=False)
-    held, watched = np.zeros((2, count), bool)
-    held[chosen[:size]] = watched[chosen] = True
-    held, watched = held[labels], watched[labels]
-    parts = (Measurements(system, np.flatnonzero(some), shape) for some in (~held, held, watched))
-    return Split(next(parts), next(parts), next(parts), held[watched])
+    singles, watched = masks[0], masks[0] | masks[1]
+    kept, held = (
+        everything.some(~(singles | gaps)),
+        everything.some(gaps if gaps.any() else singles),
+    )
+    return Split(kept, held, everything.some(watched), singles[watched])
 
 
 class Projection:
-    """z = argmin ‖Az − y‖² + rho ‖z − v‖², for one signal and a run of v that change slowly."""
+    """z = argmin ‖Az − y‖² + rho ‖z − v‖², for one signal and a run of v that change slowly.
 
-    def __init__(self, measured: Measurements, y: Array, rho: float) -> None:
-        self.measured, self.rho, system = measured, rho, measured.system
+    Given a `spread`, each pixel of z − v is divided by it.
+    """
+
+    def __init__(
+        self, measured: Measurements, y: Array, rho: float, spread: Array | None = None
+    ) -> None:
+        self.measured, system, self._spread = measured, measured.system, spread
+        self._trust = 1.0 if spread is None else spread**-2
         self.b = system.backward(measured.of(y), np.empty((1, system.shape[1]), y.dtype))
+        self.rho = math.nan
+        self.weigh(rho)
         self.forget()
+
+    def _trusted(self, x: Array) -> Array:
+        return x if self._spread is None else x * self._trust
+
+    def weigh(self, rho: float) -> None:
+        if rho != self.rho:
+            shift = rho if self.measured.exact else _PRECONDITIONER_SHIFT_FACTOR * rho
+            self.rho, self._inverse = rho, self.measured.near.inverse(shift)
 
     def forget(self) -> None:
         """Start from the next v, which is unlike the last."""
         normal, work = self.measured.normal, self.measured.system.work
         self._z: Array | None = None
         self._solver = ConjugateGradients(
-            lambda x: normal.apply(x, work), self.b, shifted(self.rho)
+            lambda x: normal.apply(x, work),
+            self.b,
+            lambda x, out, factor: shifted(self.rho)(self._trusted(x), out, factor),
         )
 
     def __call__(self, *v: tuple[float, Array], effort: Effort | None = None) -> Array:
         """v is a sum of rows times factors. The result is valid until the next call."""
-        exact, rho, work = self.measured.normal.exact, self.rho, self.measured.system.work
-        inverse = self.measured.inverse(rho if exact else _PRECONDITIONER_SHIFT_FACTOR * rho)
-        terms = [(rho * factor, row) for factor, row in v]
-        if exact:
+        inverse, work = self._inverse, self.measured.system.work
+        terms = [(self.rho * factor, self._trusted(row)) for factor, row in v]
+        if self.measured.exact:
             z = mix_shared((1, self.b), *terms, work=work)
             return inverse.apply(z, z, work)
 
         def precondition(r: Array) -> Array:
-            return inverse.apply(r, np.empty_like(r), work)
+            if (spread := self._spread) is None:
+                return inverse.apply(r, np.empty_like(r), work)
+            return np.asarray(spread * inverse.apply(spread * r, np.empty_like(r), work))
 
         self._z = mix(*v) if self._z is None else self._z
         self._solver.solve(self._z, mix(*terms), precondition, effort or self.measured.effort, work)

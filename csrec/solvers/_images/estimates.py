@@ -2,21 +2,20 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import sliding_window_view
 
-from csrec._core.linalg import row_norms
 from csrec._runtime.memory import Workspace
 from csrec._runtime.threads import share_out
 from csrec._runtime.types import Array, DType, as_real, real_view
+from csrec.solvers._evidence.estimate import Misses
+from csrec.solvers._evidence.noise import NORMAL_MEDIAN_SIZE
 from csrec.solvers._images.consistency import ERROR_PROBE_EFFORT, Projection, Split
 from csrec.solvers._images.job import Job
 from csrec.solvers._images.prior import Picture
 
-# This is the median of |z| for a standard normal z.
-_NORMAL_MEDIAN_ABS = 0.6745
 # A value under this share of the largest counts as zero. It is about eight times the machine
 # epsilon of single precision.
 _ZERO_RTOL = 1e-6
@@ -31,15 +30,22 @@ _MIN_HELD_OUT_PER_SHELL = 40
 _MIN_RELATIVE_OPENNESS = 0.7
 # A shell counts as unmeasured if its openness is over this. The held-out samples then see too
 # little of it, so its error is extrapolated from the image's spectrum.
-_UNMEASURED_OPENNESS = 0.92
+_UNMEASURED_OPENNESS = 0.6
 # In unmeasured shells the image's power is taken to fall as frequency to minus this power, as that
 # of an image with sharp edges does.
 _SPECTRUM_DECAY_EXPONENT = 3
 # The prior is taken to miss this share of that power, and to infer the rest.
-_UNMEASURED_ERROR_SHARE = 0.5
-# The noise that reaches the image is taken to be this / rho times its energy in the kept rows,
-# since a lower rho follows the data more closely.
-_NOISE_PASS_FACTOR = 0.03
+_UNMEASURED_ERROR_SHARE = 0.3
+# But it is at most this many times what the held-out samples show there, since the prior infers
+# nearly all of some images.
+_MAX_UNSEEN_DENSITY = 1.5
+# A mean that nothing measures is taken to have this share of the energy of the rest of the image.
+_UNSEEN_MEAN_SHARE = 0.25
+# Noise that the fit has taken in is counted at the gain of the strong frequencies, and this many
+# times over, since the weaker ones magnify it.
+_SEEN_ERROR_FACTOR = 2.0
+# At least this share of the held-out misses is put down to error. Less cannot be told from chance.
+_MIN_UNSEEN_SHARE = 0.03
 # Below this many entries an FFT takes less time than waking a thread does.
 _THREADS_MIN_ENTRIES = 1 << 14
 
@@ -50,22 +56,42 @@ def nonzero(values: Array) -> Array:
     return np.asarray(sizes > _ZERO_RTOL * sizes.max())
 
 
-def noise_level(x: Array, picture: Picture) -> float:
-    """The noise's standard deviation in each real part, from the median of fourth differences.
+class Detail(NamedTuple):
+    """Differences of high order, scaled so that they keep the deviation of white noise, and the
+    mean of the pixels that each was taken from."""
 
-    Few of those cross an edge. Zeros are left out, such as a masked background or the imaginary
-    part of a real image, since they have no noise.
-    """
-    rough = real_view(x).reshape(*picture.shape, -1)
-    noised, gain = nonzero(rough), 1.0
+    values: Array
+    means: Array
+
+
+def finest_detail(
+    x: Array, picture: Picture, offset: complex, scales: Array | None = None
+) -> Detail:
+    """Fourth differences along each axis, of which few cross an edge. With `scales`, each is over
+    its own deviation. Those of nothing but zeros are left out, such as a masked background or the
+    imaginary part of a real image, since they have no noise."""
+    from scipy.ndimage import correlate1d
+
+    parts = real_view(x).reshape(*picture.shape, -1)
+    noised = nonzero(real_view(x + offset)).reshape(parts.shape).astype(np.float32)
+    variances = np.ones(1) if scales is None else scales.reshape(*picture.shape, 1) ** -2.0
+    values, means, inner = parts, parts, [slice(None)] * parts.ndim
     for axis in picture.axes:
         order = min(picture.shape[axis] - 1, 4)
-        rough = np.diff(rough, order, axis)
-        noised = np.asarray(sliding_window_view(noised, order + 1, axis).all(axis=-1))
-        gain *= math.comb(2 * order, order) ** 0.5
-    if gain == 1 or not noised.any():
-        return 0.0
-    return float(np.median(np.abs(rough[noised]))) / (_NORMAL_MEDIAN_ABS * gain)
+        taps = np.array([(-1) ** i * math.comb(order, i) for i in range(order + 1)], float)
+        taps /= np.linalg.norm(taps)
+        values = correlate1d(values, taps, axis)
+        means, noised = (correlate1d(each, taps**2, axis) for each in (means, noised))
+        variances = variances if scales is None else correlate1d(variances, taps**2, axis)
+        inner[axis] = slice((order + 1) // 2, picture.shape[axis] - order // 2)
+    kept = noised[*inner] > 0
+    return Detail((values / np.sqrt(variances))[*inner][kept], means[*inner][kept])
+
+
+def noise_level(x: Array, picture: Picture, offset: complex, scales: Array | None) -> float:
+    """The noise's standard deviation in each real part."""
+    values = finest_detail(x, picture, offset, scales).values
+    return float(np.median(np.abs(values))) / NORMAL_MEDIAN_SIZE if values.size > 1 else 0.0
 
 
 @functools.lru_cache(maxsize=2)
@@ -99,33 +125,29 @@ def signs(length: int, dtype: DType, rng: np.random.Generator) -> Array:
     return (2 * bits.view(np.int8) - 1).astype(as_real(dtype)).view(dtype)[None]
 
 
-def relative_error(job: Job, x: Array, split: Split, rho: float) -> float:
-    """Estimate the relative error of an x that was fitted without the held-out samples.
+def error(job: Job, split: Split, before: Array, x: Array, rho: float) -> float:
+    """Estimate the norm of the error of x, from the image `before` the held-out rows joined.
 
     What those miss is an uneven sample of the error, since sampling favours low frequencies. So the
     error is taken to be white within each shell of frequencies, and a white probe shows how much of
     a shell the held-out samples see, and how much the others leave open.
     """
-    kept, held, picture, y, noise = split.kept, split.held, job.picture, job.y, job.noise
+    kept, held, picture, y = split.kept, split.held, job.picture, job.y
     count = int(np.clip(held.engine.shape[0] // _MIN_HELD_OUT_PER_SHELL, 1, _MAX_SHELLS))
     labels, rng = _shells(picture, count), np.random.default_rng(0)
 
     def seen(r: Array) -> Array:
         return held.system.backward(r, np.empty_like(x))
 
-    def white(length: int) -> Array:
-        return signs(length, x.dtype, rng) / math.sqrt(1 + (x.dtype.kind == "c"))
-
-    missed, probe = held.system.residual(held.of(y), x), white(x.shape[1])
-    if noise is None:  # what the fit leaves is a little less than the noise
-        left = kept.system.residual(kept.of(y), x)
-        noise = float(left.norm[0]) ** 2 / left.rows.size
+    missed = held.system.residual(held.of(y), before)
+    probe = signs(x.size, x.dtype, rng) / math.sqrt(1 + (x.dtype.kind == "c"))
+    energies = Misses.of(missed.rows, held.system.residual(held.of(y), x).rows)
     # An error lies mostly where the fit leaves x open.
     probe = Projection(kept, np.zeros_like(y), rho)((1, probe), effort=ERROR_PROBE_EFFORT)
     image = held.system.forward(probe, np.empty_like(missed.rows))
-    signals = [probe, seen(missed.rows), seen(image), seen(white(missed.rows.size)), x]
-    room, observed, response, hiss, content = _powers(signals, picture, count, held.system.work)
-    signal = np.maximum(observed - noise * hiss, 0.15 * observed)
+    signals = [probe, seen(missed.rows), seen(image), x]
+    room, observed, response, content = _powers(signals, picture, count, held.system.work)
+    signal = observed * max(energies.unseen / (energies.before or 1), _MIN_UNSEEN_SHARE)
     sizes = np.maximum(np.bincount(labels, minlength=count), 1)
     known = response > 1e-3 * response.max() * sizes / len(labels)
     density = np.where(known, signal / np.where(known, response, 1), np.inf)
@@ -137,7 +159,10 @@ def relative_error(job: Job, x: Array, split: Split, rho: float) -> float:
     if (blind := room > _UNMEASURED_OPENNESS * sizes).any() and not blind[0]:
         last = int(np.argmax(blind)) - 1
         falling = ((last + 0.5) / (np.arange(count) + 0.5)) ** _SPECTRUM_DECAY_EXPONENT
-        density[blind] = _UNMEASURED_ERROR_SHARE * content[last] / sizes[last] * falling[blind]
+        usual = _UNMEASURED_ERROR_SHARE * content[last] / sizes[last] * falling
+        density[blind] = np.minimum(usual, _MAX_UNSEEN_DENSITY * density)[blind]
     error = float(np.where(np.isfinite(density), density, 0) @ room)
-    error += noise * kept.engine.shape[0] * _NOISE_PASS_FACTOR / max(rho, 1e-30)
-    return min(float(np.sqrt(error) / max(row_norms.norms(x)[0], 1e-300)), 1.0)
+    error += _SEEN_ERROR_FACTOR * energies.seen * kept.engine.shape[0] / job.everything.strong_gain
+    # If nothing measures the mean, no held-out row shows that it is missing.
+    unseen_mean = 0 if job.offset or not job.y.any() else _UNSEEN_MEAN_SHARE * float(content.sum())
+    return math.sqrt(error + unseen_mean)

@@ -14,6 +14,8 @@ from csrec._runtime.types import FLOAT32, Array
 # The threshold that best removes white noise is about this many times the noise's standard
 # deviation in each real part. A lower one leaves noise, and a higher one removes detail.
 THRESHOLD_OVER_NOISE = 2.8
+# A guided pass is as strong as that threshold if it supposes a noise of the threshold over this.
+THRESHOLD_OVER_GUIDED_NOISE = 2.6
 # A patch is this many pixels on a side. The kernel in loops/patches.h fixes it.
 _PATCH_SIDE = 8
 # Reference patches are this many pixels apart, which the kernel fixes too.
@@ -34,11 +36,18 @@ _DIFFUSION_TIME_STEP = 0.2
 class Style(NamedTuple):
     """How thorough a pass is, and how much it diffuses."""
 
-    # Whether it takes half of the references, as on a chessboard.
-    quick: bool
+    # The patches in a group. Eight are filtered by a threshold. Sixteen or 32 are filtered by
+    # regression on a guide, which is better, and takes 1.5 or 4 times as long.
+    group: int
     diffusion_steps: int
     # Diffusion is halved across a difference of this many thresholds.
     edge: float = 0.35
+    # Whether matches in a plane are sought four times as widely.
+    wide: bool = False
+
+    @property
+    def guided(self) -> bool:
+        return self.group > 8
 
 
 class Pass(NamedTuple):
@@ -75,6 +84,8 @@ class Search(NamedTuple):
 # In a plane, matches are sought within 8 rows either way, among 16 columns. A wider window would
 # find closer matches, at a cost in proportion to its area.
 _PLANE_SEARCH = Search.of(0, 8, 2)
+# Within 15 rows and among 32 columns, a pattern that repeats gains up to 1 dB.
+_WIDE_SEARCH = Search.of(0, 15, 4)
 # In a volume they are sought within 2 slices and 3 rows, among 8 columns, which costs the same.
 _VOLUME_SEARCH = Search.of(2, 3, 1)
 
@@ -92,24 +103,24 @@ def clean(
     Patches are matched in the real part of the first colour, once the phase is taken out. If that
     is one number, an imaginary part that stays below the threshold is dropped.
 
-    A `guide` is an earlier estimate like the picture, which shows what in each group is signal.
+    A guided style needs a `guide`: an earlier estimate, which shows what in each group is signal.
     """
     colours, *sizes = picture.shape
-    search = _VOLUME_SEARCH if sizes[0] > 1 else _PLANE_SEARCH
+    search = _VOLUME_SEARCH if sizes[0] > 1 else _WIDE_SEARCH if how.style.wide else _PLANE_SEARCH
     large, steps = picture[0].size >= _THREADS_MIN_PIXELS, how.style.diffusion_steps
     shape = [size + 2 * margin for size, margin in zip(sizes, search.margins, strict=True)]
     count = colours * (1 + (picture.dtype.kind == "c"))
     padded = work.array("planes", (count, *shape), FLOAT32)
     totals = work.array("totals", (count + 1, *shape), FLOAT32)
-    guiding = None if guide is None else work.array("guide", padded.shape, FLOAT32)
+    guiding = padded if guide is None else work.array("guide", padded.shape, FLOAT32)
     phases, imaginary = np.broadcast_to(phase, sizes), []
     # The kernel works in units of the threshold, or with a guide in those of the noise.
-    units = 1.0 if guide is None else THRESHOLD_OVER_NOISE
+    units = 1.0 if guide is None else THRESHOLD_OVER_GUIDED_NOISE
 
     def spread(rows: range, _: Workspace) -> None:
         scale, span = units / how.threshold, (rows[0], rows.stop)
         imaginary.append(patch_planes.spread(picture, phases, scale, padded, totals, *span))
-        if guide is not None and guiding is not None:
+        if guide is not None:
             patch_planes.spread(guide, phases, scale, guiding, totals[:0], *span)
 
     share_range(spread, shape[0] * shape[1], work, large)
@@ -141,7 +152,7 @@ def clean(
 
 def _shrink(
     padded: Array,
-    guide: Array | None,
+    guide: Array,
     totals: Array,
     search: Search,
     how: Pass,
@@ -168,9 +179,16 @@ def _shrink(
             first, last = edges[2 * i + parity : 2 * i + parity + 2]
             start, some = list(corner), list(counts)
             start[axis], some[axis] = corner[axis] + step * first, last - first
-            colour = first % 2 if how.style.quick else -1
             patch_shrinkage.shrink(
-                padded, guide, totals, offsets, search.itself, start, some, colour
+                padded,
+                guide,
+                totals,
+                offsets,
+                search.itself,
+                start,
+                some,
+                first % 2,
+                how.style.group,
             )
 
         if count := (bands + 1 - parity) // 2:

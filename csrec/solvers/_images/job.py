@@ -1,6 +1,6 @@
 """One signal's problem, and what is found for it."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -8,9 +8,11 @@ import numpy as np
 from csrec._runtime.progress import trying
 from csrec._runtime.types import Array
 from csrec.solvers._analysis.problems import total_variation
+from csrec.solvers._base.bounds import Bounds
 from csrec.solvers._base.system import System
 from csrec.solvers._images.consistency import Measurements
 from csrec.solvers._images.groups import Style
+from csrec.solvers._images.interpolation import interpolations
 from csrec.solvers._images.prior import Picture, Prior
 
 T = TypeVar("T")
@@ -20,25 +22,57 @@ Run: TypeAlias = Generator[Array, None, T]
 
 class Outcome(NamedTuple):
     x: Array
-    estimate: float
+    # An estimate of the norm of its error.
+    error: float
 
 
 class Job(NamedTuple):
-    """One signal's problem. `noise` is the noise's energy in one measurement, if that is known."""
+    """One signal's problem. Its image is the caller's less a constant `offset`, so that nothing
+    depends on where zero is. `noise` is the noise's energy in one measurement, if that is known."""
 
-    system: System
     everything: Measurements
     picture: Picture
     prior: Prior
     y: Array
+    offset: complex
+    # The measurements of an image of ones.
+    flat: Array
     noise: float | None
-    nonneg: bool
+    bounds: Bounds | None
+    # Whether the rows are the real and imaginary parts of the caller's.
+    is_paired: bool
+    # The relative deviation of the noise about each pixel, if the prior allows for that.
+    spread: Array | None = None
 
-    def clean(self, x: Array, threshold: float, style: Style) -> Array:
-        return self.allowed(self.prior(x, threshold, style, self.system.work))
+    @property
+    def system(self) -> System:
+        return self.everything.system
+
+    def whitened(self, weights: Array | None) -> "Job":
+        if weights is None:
+            return self
+        y, flat = (rows * weights.astype(rows.real.dtype) for rows in (self.y, self.flat))
+        return self._replace(everything=self.everything.whitened(weights), y=y, flat=flat)
+
+    def without_offset(self) -> "Job":
+        """The same problem for the caller's own image."""
+        bounds = self.bounds and Bounds(*(limit + self.offset.real for limit in self.bounds))
+        return self._replace(y=self.y + self.offset * self.flat, offset=0.0, bounds=bounds)
+
+    def measure(self, x: Array) -> Array:
+        return self.system.forward(x, np.empty_like(self.y))
+
+    def clean(self, x: Array, threshold: float, style: Style, guide: Array) -> Array:
+        return self.allowed(self.prior(x, threshold, style, self.system.work, guide))
 
     def allowed(self, x: Array) -> Array:
-        return np.maximum(x, 0, out=x) if self.nonneg else x
+        return x if self.bounds is None else self.bounds.clip(x, x)
+
+    def interpolations(self, x: Array, measured: Measurements) -> Iterator[Array]:
+        """The plain ways to fill in x from the pixels that those rows read."""
+        image, masks = x.reshape(self.picture.shape), (measured.known, self.everything.known)
+        for each in interpolations(image, *masks, self.picture.axes, self.system.work):
+            yield self.allowed(np.ascontiguousarray(each, x.dtype).reshape(x.shape))
 
     def by(self, solver: Any, measured: Measurements, **options: Any) -> Array:
         """Another solver's x for some rows. It gets their engine, which lacks the system's scale,
@@ -49,10 +83,12 @@ class Job(NamedTuple):
         if "x0" in options:
             options["x0"] = options["x0"][0] * scale
         with trying():
-            y = measured.of(self.y)[0]
-            x = solver(measured.engine, y, nonneg=self.nonneg, workers=threads, **options).x
-        return np.asarray(x[None] / scale, self.y.dtype)
+            x = solver(measured.engine, measured.of(self.y)[0], workers=threads, **options).x
+        return self.allowed(np.asarray(x[None] / scale, self.y.dtype))
 
     def by_variation(self, measured: Measurements, **options: Any) -> Array:
         shape, axes = self.picture.shape, self.picture.axes
+        if self.bounds is not None:
+            limits = self.bounds.scaled(measured.normal.scale)
+            options["bounds"] = [np.reshape(each, np.ndim(each) * shape) for each in limits]
         return self.by(total_variation, measured, shape=shape, axes=axes, **options)

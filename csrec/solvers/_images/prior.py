@@ -56,16 +56,20 @@ class Picture(NamedTuple):
 
 
 class Prior(abc.ABC):
+    """It sees a row from which a constant `offset` has been taken."""
+
     @abc.abstractmethod
-    def __call__(self, x: Array, threshold: float, style: groups.Style, work: Workspace) -> Array:
-        """A cleaner x, as a new row."""
+    def __call__(
+        self, x: Array, threshold: float, style: groups.Style, work: Workspace, guide: Array
+    ) -> Array:
+        """A cleaner x, as a new row. The `guide` is the last estimate."""
 
 
 class Patches(Prior):
-    """Sparsity in groups of similar patches. It keeps count of its passes, to vary them."""
+    """Similar patches explain each other. It keeps count of its passes, to vary them."""
 
-    def __init__(self, picture: Picture) -> None:
-        self.picture, self._passes = picture, 0
+    def __init__(self, picture: Picture, offset: complex) -> None:
+        self.picture, self._offset, self._passes = picture, offset, 0
         self._phase: Array = np.ones((1, 1, 1), np.float32)
         # Brightness first, and then differences of colour.
         self._mixing = scipy.fft.dct(
@@ -79,10 +83,17 @@ class Patches(Prior):
             else [0]
         )
 
-    def __call__(self, x: Array, threshold: float, style: groups.Style, work: Workspace) -> Array:
+    def _planes(self, x: Array) -> Array:
+        """(slice, row, column, colour), in single precision. A phase is that of the whole image."""
         shape = (*(1,) * (3 - len(self.picture.grid)), *self.picture.grid, self.picture.colours)
-        noisy = x.reshape(shape).astype(as_single(x.dtype), copy=False)
-        noisy = noisy @ self._mixing.T if self.picture.colours > 1 else noisy
+        x = x + self._offset if x.dtype.kind == "c" and self._offset else x
+        planes = x.reshape(shape).astype(as_single(x.dtype), copy=False)
+        return planes @ self._mixing.T if self.picture.colours > 1 else planes
+
+    def __call__(
+        self, x: Array, threshold: float, style: groups.Style, work: Workspace, guide: Array
+    ) -> Array:
+        noisy = self._planes(x)
         # Without its smooth phase, nearly all of a complex image is in its real part.
         if x.dtype.kind == "c" and self._passes % _PHASE_UPDATE_INTERVAL == 0:
             self._phase = _smooth_phase(noisy[..., 0])
@@ -90,10 +101,12 @@ class Patches(Prior):
         order, clean = (axis, *(a for a in range(3) if a != axis)), np.empty_like(noisy)
         how = groups.Pass(threshold, _GRID_SHIFTS[self._passes % len(_GRID_SHIFTS)], style)
         source, target = (each.transpose(3, *order) for each in (noisy, clean))
-        groups.clean(source, self._phase.transpose(order), target, how, work)
+        guiding = self._planes(guide).transpose(3, *order) if style.guided else None
+        groups.clean(source, self._phase.transpose(order), target, how, work, guiding)
         clean = clean @ self._mixing if self.picture.colours > 1 else clean
         self._passes += 1
-        return clean.astype(x.dtype, copy=False).reshape(x.shape)
+        clean = clean.astype(x.dtype, copy=False).reshape(x.shape)
+        return clean - self._offset if x.dtype.kind == "c" and self._offset else clean
 
 
 def _smooth_phase(image: Array) -> Array:
@@ -117,17 +130,21 @@ def _smooth_phase(image: Array) -> Array:
 class Supplied(Prior):
     """The caller's denoiser, which sees the image in the caller's units: x times `unit`."""
 
-    def __init__(self, denoiser: Denoiser, shape: tuple[int, ...], unit: float) -> None:
-        self._denoiser, self._shape, self._unit = denoiser, shape, unit
+    def __init__(
+        self, denoiser: Denoiser, shape: tuple[int, ...], unit: float, offset: complex
+    ) -> None:
+        self._denoiser, self._shape, self._unit, self._offset = denoiser, shape, unit, offset
 
-    def __call__(self, x: Array, threshold: float, style: groups.Style, work: Workspace) -> Array:
+    def __call__(
+        self, x: Array, threshold: float, style: groups.Style, work: Workspace, guide: Array
+    ) -> Array:
         parts = 1 + (x.dtype.kind == "c")
         sigma = self._unit * threshold / groups.THRESHOLD_OVER_NOISE * math.sqrt(parts)
-        returned = self._denoiser(x.reshape(self._shape) * self._unit, sigma)
+        returned = self._denoiser((x.reshape(self._shape) + self._offset) * self._unit, sigma)
         clean = checks.finite_array("the result of denoiser", returned)
         if clean.shape != self._shape or (clean.dtype.kind == "c" and parts == 1):
             raise ValueError(
                 f"denoiser must return an image like the one that it gets, {x.dtype} of shape "
                 f"{self._shape}, got {clean.dtype} of shape {clean.shape}"
             )
-        return np.ascontiguousarray(clean / self._unit, x.dtype).reshape(x.shape)
+        return np.ascontiguousarray(clean / self._unit - self._offset, x.dtype).reshape(x.shape)

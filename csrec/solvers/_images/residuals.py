@@ -3,7 +3,7 @@
 import numpy as np
 
 from csrec._runtime.types import Array
-from csrec.solvers._images.consistency import Projection
+from csrec.solvers._images.consistency import FIRST_IMAGE_EFFORT, Projection, Split
 from csrec.solvers._images.job import Job
 
 # The residual's local energy is its mean square over this many pixels along each axis. A wider
@@ -19,6 +19,15 @@ _NOISE_OVER_QUIET = 2.0
 _QUANTILE_SAMPLE_PIXELS = 1 << 13
 
 
+def drawn_to_data(job: Job, x: Array, projection: Projection, split: Split, noise: float) -> Array:
+    """x, moved towards the data until it misses them by no more than that, in the mean square."""
+    projection.forget()
+    z = projection((1, x), effort=FIRST_IMAGE_EFFORT)
+    far, near = (split.risk(job.y, each, job.system.work).kept for each in (x, z))
+    share = np.clip((far - noise) / (far - near), 0, 1) if far > near else 0
+    return job.allowed(x + float(share) * (z - x))
+
+
 def restored(job: Job, x: Array, projection: Projection) -> Array:
     """x, moved towards the data wherever it misses more of them than in its quiet parts.
 
@@ -27,7 +36,7 @@ def restored(job: Job, x: Array, projection: Projection) -> Array:
     """
     from scipy.ndimage import uniform_filter
 
-    if (exact := job.everything.normal.exact) is None or exact.grid is not None:
+    if not job.everything.picks:
         return x
     missed = projection((1, x)) - x
     sizes = np.abs(missed).reshape(job.picture.shape)

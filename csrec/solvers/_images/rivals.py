@@ -12,13 +12,13 @@ from csrec.operators._transforms.gradient import GradientEngine
 from csrec.solvers._auto.recover import recover
 from csrec.solvers._convex.lasso import lasso
 from csrec.solvers._images.annealing import Found
-from csrec.solvers._images.job import Job, Outcome
+from csrec.solvers._images.job import Job
 
 # The test for a sparse image sets aside its brightest pixels, this many times min(m, n / 2). The
 # measurements could not determine many more.
 _BRIGHT_PIXELS_PER_MEASUREMENT = 0.5
-# The image looks sparse if the other pixels' share of its norm is at most this many times its
-# estimated relative error, so that they may be nothing but error.
+# The image looks sparse if the other pixels' share of its norm is at most this many times the share
+# of the held-out measurements that it misses, so that they may be nothing but error.
 _SPARSE_REMAINDER_OVER_ERROR = 1.5
 # The test for flat regions sets aside the steepest pixels, this many times min(m, n / 4). That is
 # about as many edges as total variation could recover.
@@ -26,12 +26,12 @@ _EDGE_PIXELS_PER_MEASUREMENT = 0.33
 # The image looks flat if the other pixels hold at most this share of the gradient's norm. A higher
 # share would spend trials of total variation on photographs.
 _FLAT_MAX_REMAINDER = 0.17
-# From this estimate of the relative error both rivals are tried, since so poor an image does not
-# show which would suit.
-_TRY_ALL_FROM_ERROR = 0.4
-# Total variation is not tried if the lasso has at most this share of the risk of the patches, which
-# already shows that the image is sparse.
-_DECISIVE_RISK_RATIO = 0.1
+# The image is taken to be sparse only if the lasso has at most this share of the risk of the
+# patches. Behind a blur a few spikes predict as well as small beads do, and are far from them.
+_DECISIVE_RISK_RATIO = 0.5
+# The lasso is tried only if the fit takes more than this share out of its own residuals. Otherwise
+# the held-out misses are mostly noise, which no prior could predict.
+_MIN_LEVERAGE = 0.5
 # The lasso's first lam is this share of ‖A^H y‖∞, the least that gives x = 0. Starting high keeps
 # the first trials sparse and quick.
 _FIRST_LASSO_LAM_RATIO = 0.1
@@ -48,7 +48,14 @@ _CLEAR_GAIN_RATIO = 0.97
 _CATCH_UP_GAIN_RATIO = 0.8
 
 
-class _Rival(NamedTuple):
+class Rival(NamedTuple):
+    """Its image from the kept rows, and from them all."""
+
+    before: Array
+    x: Array
+
+
+class _Trial(NamedTuple):
     risk: float
     lam: float
     x: Array
@@ -60,62 +67,62 @@ def _remainder(sizes: Array, few: float) -> float:
     return math.sqrt(ordered[:last].sum() / (ordered.sum() or 1))
 
 
-class Appearance(NamedTuple):
-    """Whether an image looks like a few pixels, and whether like a few flat regions."""
-
-    sparse: bool
-    flat: bool
-
-
-def appearance(job: Job, found: Found) -> Appearance:
+def looks_flat(job: Job, found: Found) -> bool:
     x, (m, n) = found.state.x, job.system.shape
     gradient = GradientEngine(job.picture.shape, job.picture.axes, False)
     steps = gradient.forward(x, np.empty((1, gradient.shape[0]), x.dtype), job.system.work)
     slopes = np.abs(steps).reshape(-1, n).sum(axis=0)
+    return _remainder(slopes, _EDGE_PIXELS_PER_MEASUREMENT * min(m, n / 4)) <= _FLAT_MAX_REMAINDER
+
+
+def _may_be_sparse(job: Job, found: Found) -> bool:
+    """For a job with no offset. No prior can predict better than the noise allows."""
+    assert found.split is not None
+    x, (m, n), risk = found.state.x, job.system.shape, found.risk
+    size = float(np.sqrt(np.mean(np.abs(found.split.held.of(job.y)) ** 2)))
     dim = _remainder(np.abs(x[0]), _BRIGHT_PIXELS_PER_MEASUREMENT * min(m, n / 2))
-    gentle = _remainder(slopes, _EDGE_PIXELS_PER_MEASUREMENT * min(m, n / 4))
-    return Appearance(
-        dim <= _SPARSE_REMAINDER_OVER_ERROR * found.estimate, gentle <= _FLAT_MAX_REMAINDER
-    )
+    return dim * size <= _SPARSE_REMAINDER_OVER_ERROR * risk.held and risk.leverage > _MIN_LEVERAGE
 
 
-def _descend(job: Job, found: Found, solve: Callable[..., Array], lam: float) -> _Rival:
+def _descend(job: Job, found: Found, solve: Callable[..., Array], lam: float) -> _Trial:
     """The best of some trials on the kept rows, with lam falling."""
     assert found.split is not None
-    best = _Rival(math.inf, lam, x := found.state.x)
+    best, to_beat = _Trial(math.inf, lam, x := found.state.x), found.risk.value
     for _ in range(_MAX_TRIALS):
         x = solve(found.split.kept, lam=lam, x0=x, rtol=1e-2, max_iter=60)
-        risk, before = found.split.risk(job.y, x, job.system.work), best.risk
-        best, lam = (_Rival(risk, lam, x) if risk < before else best), lam * _LAM_FACTOR
-        if (
-            found.estimate < _TRY_ALL_FROM_ERROR
-            and _CLEAR_GAIN_RATIO * risk < found.risk < risk / _CLEAR_GAIN_RATIO
-        ):
-            break  # both priors are down to the noise
-        if risk > (_CLEAR_GAIN_RATIO if risk < found.risk else _CATCH_UP_GAIN_RATIO) * before:
+        risk, before = found.split.risk(job.y, x, job.system.work).value, best.risk
+        best, lam = (_Trial(risk, lam, x) if risk < before else best), lam * _LAM_FACTOR
+        if risk > (_CLEAR_GAIN_RATIO if risk < to_beat else _CATCH_UP_GAIN_RATIO) * before:
             break
     return best
 
 
-def winner(job: Job, found: Found, look: Appearance) -> Outcome | None:
-    """The image of a simpler prior, if it has less risk than the patches.
-
-    `recover` can take very long on a photograph, so the lasso stands in for it in the trials.
-    """
-    lost, nothing = found.estimate >= _TRY_ALL_FROM_ERROR, _Rival(math.inf, 0, found.state.x)
-    pixels = regions = nothing
-    if lost or look.sparse:
-        largest = float(np.abs(job.system.backward(job.y, np.empty_like(nothing.x))).max())
-        pixels = _descend(
-            job, found, functools.partial(job.by, lasso), _FIRST_LASSO_LAM_RATIO * largest
-        )
-    if (lost or look.flat) and pixels.risk > _DECISIVE_RISK_RATIO * found.risk:
-        regions = _descend(job, found, job.by_variation, found.strength)
-    if pixels.risk < _CLEAR_GAIN_RATIO * min(regions.risk, found.risk):
-        noise = job.noise and math.sqrt(job.noise * job.y.size)
-        x, risk = job.by(recover, job.everything, noise=noise), pixels.risk
-    elif (risk := regions.risk) < found.risk:
-        x = job.by_variation(job.everything, lam=regions.lam, x0=regions.x, rtol=3e-3, max_iter=300)
-    else:
+def _as_pixels(job: Job, found: Found) -> Rival | None:
+    """`recover` can take very long on a photograph, so the lasso stands in for it in the trials."""
+    own, state = job.without_offset(), found.state._replace(x=found.state.x + job.offset)
+    if not _may_be_sparse(own, found := found._replace(state=state)):
         return None
-    return Outcome(x, found.estimate * risk / found.risk)
+    nonneg = own.bounds is not None and bool(np.min(own.bounds.low) >= 0)
+    largest = float(np.abs(own.system.backward(own.y, np.empty_like(state.x))).max())
+    solve = functools.partial(own.by, lasso, nonneg=nonneg)
+    trial = _descend(own, found, solve, _FIRST_LASSO_LAM_RATIO * largest)
+    if trial.risk > _DECISIVE_RISK_RATIO * found.risk.value:
+        return None
+    noise = job.noise and math.sqrt(job.noise * job.y.size)
+    x = own.by(recover, own.everything, noise=noise, nonneg=nonneg)
+    return Rival(trial.x - job.offset, x - job.offset)
+
+
+def _as_regions(job: Job, found: Found) -> Rival | None:
+    if not found.flattened:
+        return None
+    trial = _descend(job, found, job.by_variation, found.strength)
+    if not trial.risk < found.risk.value:
+        return None
+    x = job.by_variation(job.everything, lam=trial.lam, x0=trial.x, rtol=3e-3, max_iter=300)
+    return Rival(trial.x, x)
+
+
+def winner(job: Job, found: Found) -> Rival | None:
+    """The images of a simpler prior, if it has less risk than the patches."""
+    return _as_pixels(job, found) or _as_regions(job, found)

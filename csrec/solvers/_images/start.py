@@ -1,7 +1,7 @@
 """The first image, and the schedule that suits it.
 
-Patches act only on fine detail. Where the measurements leave coarse features open, as a hole or a
-random pattern does, total variation finds those first.
+Patches act only on fine detail. Where the measurements leave coarse features open, those are found
+first: by interpolation between measured pixels, and otherwise by total variation.
 """
 
 from typing import NamedTuple
@@ -11,13 +11,9 @@ import numpy as np
 from csrec._runtime.types import Array
 from csrec.solvers._images import consistency
 from csrec.solvers._images.consistency import Projection
+from csrec.solvers._images.groups import Style
 from csrec.solvers._images.job import Job
 
-# Frequencies up to this are coarse. Their period is about four patches or more, so that patches
-# cannot restore them.
-_COARSE_CYCLES_PER_PIXEL = 0.03
-# So are those up to this many cycles across the image, so that a small image has some too.
-_COARSE_CYCLES_PER_IMAGE = 2.5
 # A frequency counts as unmeasured if its gain in A^H A is under this share of the usual gain, where
 # the linear step follows the prior more than the data.
 _UNMEASURED_GAIN_RATIO = 0.1
@@ -30,17 +26,29 @@ _RELATIVE_TV_LAM = 0.1
 
 
 class Schedule(NamedTuple):
-    """The first threshold over the first image's peak, and the factor on it at each step."""
-
+    # The first threshold over the first image's peak, and the factor on it at each step.
     first: float
     fall: float
+    # Steps take these in turn.
+    styles: tuple[Style, ...]
+    # The final steps whose mean is the answer. The less the data pin down, the more they differ,
+    # and the more their mean gains.
+    averaged: int
+    # Their threshold is at least this many times the error of a pixel, so that they differ enough.
+    ranging: float = 0.0
 
 
+# Small guided groups are enough to find the threshold.
+_GUIDED = Style(group=16, diffusion_steps=2)
+# Where much is left open, a guide alone would keep its own mistakes, so some steps have none.
+_MIXED = (_GUIDED, _GUIDED, Style(group=8, diffusion_steps=3))
 # If the data give the coarse features, only fine detail is missing, and the threshold can fall
 # quickly. bench/tune_images.py compares this schedule and the next with their neighbours.
-_LINEAR_START_SCHEDULE = Schedule(0.5, 0.87)
+_LINEAR_START_SCHEDULE = Schedule(0.8, 0.87, (_GUIDED,), 3)
 # After total variation it starts higher and falls more slowly, since the patches have more to mend.
-_TV_START_SCHEDULE = Schedule(1, 0.95)
+_TV_START_SCHEDULE = Schedule(1, 0.95, _MIXED, 21, ranging=2.5)
+# An interpolation has its coarse features right, and its errors lie along the edges.
+_INTERPOLATED_START_SCHEDULE = Schedule(0.4, 0.94, _MIXED, 9)
 
 
 class Start(NamedTuple):
@@ -49,21 +57,23 @@ class Start(NamedTuple):
 
 
 def _measures_coarse_features(job: Job) -> bool:
-    near = job.everything.engine.nearest_multiplier()
-    if near is None or near.grid is None:
+    everything = job.everything
+    if (gains := everything.coarse_gains) is None:
         return False
-    along = (
-        np.fft.fftfreq(size) / max(_COARSE_CYCLES_PER_PIXEL, _COARSE_CYCLES_PER_IMAGE / size)
-        for size in near.grid
-    )
-    coarse = np.ix_(*(np.abs(each) <= 1 for each in along))
-    gains = near.gains.reshape(near.grid)[coarse] * job.everything.normal.scale**2
-    return bool(
-        np.mean(gains < _UNMEASURED_GAIN_RATIO * job.everything.usual_gain) < _MAX_UNMEASURED_SHARE
-    )
+    # A blur that loses the rim leaves wide parts of the image open, whatever its frequencies.
+    if everything.engine.output_shape and np.less(*everything.engine.shape):
+        return False
+    # A multiplier from probing averages over frequencies, so a gap shows only as a low gain.
+    ratio = _UNMEASURED_GAIN_RATIO if everything.engine.nearest_multiplier() else 1
+    unmeasured = gains < ratio * everything.usual_gain
+    return bool(np.mean(unmeasured) < _MAX_UNMEASURED_SHARE)
 
 
 def start(job: Job, projection: Projection) -> Start:
+    measured = projection.measured
+    if measured.picks:
+        x = next(job.interpolations(measured.readings(job.y), measured))
+        return Start(x, _INTERPOLATED_START_SCHEDULE)
     x = projection((0, projection.b), effort=consistency.FIRST_IMAGE_EFFORT).copy()
     if not x.any() or _measures_coarse_features(job):
         return Start(x, _LINEAR_START_SCHEDULE)
@@ -71,4 +81,4 @@ def start(job: Job, projection: Projection) -> Start:
     lam = _RELATIVE_TV_LAM * projection.rho * float(np.abs(x).max())
     # A rough solve is enough, since the patches redo the fine detail.
     options = {"lam": lam, "rtol": 1e-2, "max_iter": 120}
-    return Start(job.by_variation(projection.measured, **options), _TV_START_SCHEDULE)
+    return Start(job.by_variation(measured, **options), _TV_START_SCHEDULE)

@@ -1,0 +1,147 @@
+"""One signal's recovery, from its first image to its verdict."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from csrec._core.linalg import row_norms
+from csrec._runtime.types import Array
+from csrec.solvers._evidence import trust
+from csrec.solvers._evidence.noise import NoiseModel, wild_readings
+from csrec.solvers._images import annealing, consistency, counts, estimates, gaps, pixels, rivals
+from csrec.solvers._images.annealing import Found
+from csrec.solvers._images.consistency import Split
+from csrec.solvers._images.denoising import denoise
+from csrec.solvers._images.job import Job, Outcome, Run
+from csrec.solvers._images.prior import Patches
+
+# The search runs at most this many times, each with the noise model that the one before showed.
+_MAX_SEARCHES = 4
+# Residuals show what the noise is like only if the fit takes less than this share out of them.
+# Otherwise they are mostly detail that the prior has lost.
+_MAX_LEVERAGE_FOR_NOISE = 0.5
+# The held-out misses of two equally good images differ by up to about this share.
+_CHANCE_GAIN = 0.01
+
+
+class Verdict(NamedTuple):
+    """The image with its offset, and all that is said about it."""
+
+    x: Array
+    estimate: float
+    wild: Array
+    doubt: trust.Doubt | None
+
+
+class _Learned(NamedTuple):
+    """A search, the model under which it ran, and what its image leaves of the unwhitened y."""
+
+    job: Job
+    model: NoiseModel
+    found: Found
+    residual: Array
+
+
+def _searched(job: Job, split: Split | None, model: NoiseModel) -> Run[_Learned]:
+    whitened = counts.whitened(job, model)
+    found = yield from annealing.search(whitened, split and split.whitened(model.weights()))
+    return _Learned(whitened, model, found, (job.y - job.measure(found.state.x))[0])
+
+
+def _predicts_as_well(new: _Learned, old: _Learned, split: Split) -> bool:
+    """On the held-out rows that neither takes to be wild. Setting readings aside must gain."""
+    weights, rows = new.model.weights(), split.singles
+    weights = (1 if weights is None else weights[rows]) * ~old.model.wild[rows]
+    ours, theirs = (np.linalg.norm(weights * each.residual[rows]) for each in (new, old))
+    grew = new.model.law is not old.model.law
+    return bool(ours <= (1 if grew else 1 - _CHANCE_GAIN) * theirs)
+
+
+def _next_model(job: Job, split: Split, last: _Learned) -> NoiseModel | None:
+    """What the last search shows of the noise, if that is new."""
+    everything, model, leverage = job.everything, last.model, last.found.risk.leverage
+    picks, (fitted, judged) = everything.picks, np.zeros((2, job.y.size), bool)
+    fitted[split.kept.rows] = judged[split.kept.rows] = judged[split.singles] = True
+    layout = (job.picture.shape, picks.places) if picks else everything.engine.output_shape
+    shows_noise = leverage < _MAX_LEVERAGE_FOR_NOISE
+    if picks and not shows_noise:
+        return None
+    y, may_grow = job.y[0], shows_noise and not job.is_paired
+    # Wild readings in the gaps that were held out stay as they are: see `_with_gaps_judged`.
+    learned = model.learned(
+        last.residual * (judged | model.wild), y - last.residual, fitted, layout, leverage, may_grow
+    )
+    if learned is None and not picks and last.found.coarser is not None:
+        predicted = job.measure(last.found.coarser)[0]
+        return model.learned((y - predicted) * judged, predicted, fitted, layout, 0, False)
+    return learned
+
+
+def _with_gaps_judged(job: Job, split: Split, last: _Learned) -> _Learned:
+    """Rows in the shape of the gaps miss by more than others, and are judged by each other."""
+    rows, scales = np.asarray(split.held.rows), last.model.scales()
+    if job.everything.picks or len(rows) == len(split.singles) or not last.model.wild.any():
+        return last
+    wild, residual = last.model.wild.copy(), last.residual * (1 if scales is None else scales)
+    wild[rows] = wild_readings(residual[rows], np.ones(len(rows), bool))
+    model = last.model._replace(wild=wild)
+    found = last.found._replace(split=split.whitened(model.weights()))
+    return _Learned(counts.whitened(job, model), model, found, last.residual)
+
+
+def _learn(job: Job, model: NoiseModel) -> Run[_Learned]:
+    """Search, and search again for as long as the residual changes the model of the noise."""
+    split, picks = consistency.split(job.everything, job.picture, job.y), job.everything.picks
+    if picks and job.noise != 0:
+        screened = pixels.screened(model, picks, job.y[0], job.picture)
+        model = model._replace(wild=screened.model.wild)
+    best = yield from _searched(job, split, model)
+    if split is None or job.noise == 0:
+        return best
+    for _ in range(_MAX_SEARCHES - 1):
+        if (learned := _next_model(job, split, best)) is None:
+            break
+        again = yield from _searched(job, split, learned)
+        if not _predicts_as_well(again, best, split):
+            break
+        best = again
+    return _with_gaps_judged(job, split, best)
+
+
+def _completed(job: Job, found: Found, with_rivals: bool) -> Run[Outcome]:
+    """The answer on all the rows."""
+    if found.split is None:
+        x = yield from annealing.finish(job, found)
+        return Outcome(x, math.inf)
+    own = isinstance(job.prior, Patches)
+    if own and rivals.looks_flat(job, found):
+        found = yield from annealing.flatten(job, found)
+    rival = rivals.winner(job, found) if with_rivals and own else None
+    before, x = rival or (found.state.x, (yield from annealing.finish(job, found)))
+    assert found.split is not None
+    if job.everything.picks:
+        return gaps.filled(job, found.split, before, x)
+    return Outcome(x, estimates.error(job, found.split, before, x, found.rho))
+
+
+def run(job: Job, model: NoiseModel, with_rivals: bool) -> Run[Verdict]:
+    everything, doubt, unexplained = job.everything, None, 0.0
+    is_complete = model.stated is None or (everything.picks and (model.stated < np.inf).all())
+    if everything.normal.multiple_of_identity and is_complete:
+        outcome, model = yield from denoise(job, model)
+    else:
+        job, model, found, residual = yield from _learn(job, model)
+        # Where the fit follows the data closely, what it leaves is lost detail and has structure.
+        if not everything.picks and found.risk.leverage < _MAX_LEVERAGE_FOR_NOISE:
+            scales = model.scales()
+            residual = residual if scales is None else residual * scales
+            doubt = trust.structure_in(residual, job.y, everything.engine.output_shape)
+            unexplained = float(np.linalg.norm(residual) / np.linalg.norm(job.without_offset().y))
+        outcome = yield from _completed(job, found, with_rivals)
+    x, visible = outcome.x + job.offset, everything.engine.visible()
+    x = x if visible is None else job.allowed(x * visible - job.offset) + job.offset
+    size = math.hypot(float(row_norms.norms(x)[0]), 1e-300)
+    estimate = min(max(outcome.error / size, unexplained if doubt else 0), 1.0)
+    undetermined = trust.Doubt.UNDETERMINED if estimate >= trust.WARN_FROM_ERROR else None
+    return Verdict(x, estimate, model.wild, doubt or undetermined)
