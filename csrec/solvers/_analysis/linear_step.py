@@ -106,6 +106,11 @@ class Normal:
         return self._likeness.multiplier
 
     @property
+    def blur(self) -> Multiplier | None:
+        """The multiplier of a blur that `near` leaves out, since it overrates the rim."""
+        return None if self.exact else self._likeness.blur
+
+    @property
     def has_outliers(self) -> bool:
         """Whether it has some huge eigenvalues that `near` leaves out."""
         return not self.exact and self._likeness.has_outliers

@@ -238,9 +238,11 @@ def finish(job: Job, found: Found) -> Run[Array]:
         styles, count, skipped = [_FLAT_IMAGE_STYLE], _FLAT_IMAGE_STEPS, 0
     # The nearer the leverage is to one, the less of what the search left is noise. The last steps
     # then hold closer to the data, and a higher threshold lets them range over what is left open.
-    ranges = bool(schedule.ranging and found.split and not found.flattened)
+    # Behind a blur that would magnify the noise.
+    weight = Weighing(job)
+    ranges = schedule.ranging and weight.most == weight.least and not found.flattened
     noisy = max(1 - risk.leverage / _NOISELESS_LEVERAGE, _MIN_NOISY_SHARE)
-    if ranges:
+    if ranges and found.split:
         error = risk.held * math.sqrt(risk.leverage / job.everything.strong_gain)
         state = state._replace(threshold=max(state.threshold, schedule.ranging * error))
         projection.weigh(noisy * found.rho)

@@ -32,8 +32,6 @@ _MAX_HELD_OUT = 20_000
 _MIN_SAMPLES_PER_UNIT = 2
 # This share of such units is held out too. Each costs the search more than single samples do.
 _GAP_SHARE = 0.03
-# Among pixels it is this share, since those also choose the interpolation, and cost little.
-_PIXEL_GAP_SHARE = 0.08
 # There are at least this many, since the rows of one unit miss alike.
 _MIN_GAPS = 2
 # The risk is hypot(h, this × max(h − k, 0)), for the root mean square residuals h on held-out rows
@@ -115,12 +113,13 @@ class Measurements:
     @property
     def near(self) -> Multiplier:
         """A^H A, or a multiplier that is like it."""
-        return self._likeness.exact or self._likeness.normal.near
+        like = self._likeness
+        return like.exact or like.normal.blur or like.normal.near
 
     @property
     def effort(self) -> Effort:
         like = self._likeness
-        has_outliers = not like.exact and like.normal.has_outliers
+        has_outliers = not like.exact and like.normal.has_outliers and not like.normal.blur
         if self.engine.explicit or self.engine.stored_entries or has_outliers:
             return _MATRIX_STEP_EFFORT
         return _COIL_STEP_EFFORT if self.engine.coils > 2 else _STEP_EFFORT
@@ -246,7 +245,7 @@ def split(everything: Measurements, picture: Picture, y: Array) -> Split | None:
     energy = None if like_pixels else np.abs(y[0]).astype(float) ** 2
     share, gaps = min(_HELD_OUT_SHARE, _MAX_HELD_OUT / (lone.max() + 1)), np.zeros(len(lone), bool)
     if _MIN_SAMPLES_PER_UNIT * (shaped.max() + 1) <= lone.max():
-        plan = holdout.Plan(_PIXEL_GAP_SHARE if everything.picks else _GAP_SHARE, _MIN_GAPS)
+        plan = holdout.Plan(_GAP_SHARE, _MIN_GAPS)
         gaps |= holdout.folds(shaped, plan, energy).any(axis=0)
     masks = holdout.folds(np.where(gaps, -1, lone), holdout.Plan(share, _MIN_HELD_OUT, 2), energy)
     if len(masks) < 2 or masks.sum(axis=1).min() < 2:

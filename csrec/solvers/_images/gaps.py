@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-import scipy.optimize
 
 from csrec._runtime.types import Array, real_view
+from csrec.solvers._base.subset import nonnegative_fit
 from csrec.solvers._evidence import holdout
 from csrec.solvers._evidence.estimate import Misses, error_in_gaps
 from csrec.solvers._images.consistency import Measurements, Split
@@ -13,22 +13,23 @@ from csrec.solvers._images.job import Job, Outcome
 
 # Patches bridge a gap up to this depth in pixels. Deeper pixels get a mix of their own.
 _SHALLOW_DEPTH = 2.5
-# A mix is drawn towards the patches alone as if by this many held-out pixels.
+# A mix is drawn towards its first candidate as if by this many held-out pixels.
 _PRIOR_PIXELS = 5
 # The detail around a pixel is averaged over this many times the usual depth of the gaps.
 _SURROUNDINGS = 4
 
 
-def _mix(misses: Array, favourite: int) -> Array:
+def _mix(misses: Array) -> Array:
     """The shares, none negative and of sum one, for which these rows of misses cancel best."""
-    products = real_view(misses).astype(float) @ real_view(misses).T.astype(float)
+    parts = real_view(np.ascontiguousarray(misses)).astype(float)
+    products = parts @ parts.T
     size = products.diagonal().min() or 1
-    distance = np.eye(len(misses)) - np.eye(len(misses))[favourite]
+    distance = np.eye(len(misses)) - np.eye(len(misses))[0]
     products += size * _PRIOR_PIXELS / misses.shape[1] * distance @ distance.T
     values, vectors = np.linalg.eigh(products / size)
     rows = np.vstack([np.sqrt(values.clip(0))[:, None] * vectors.T, np.full(len(misses), 1e3)])
-    shares = scipy.optimize.nnls(rows, np.r_[np.zeros(len(misses)), 1e3])[0]
-    return np.asarray(shares / shares.sum())
+    shares = nonnegative_fit(rows, np.r_[np.zeros(len(misses)), 1e3])
+    return np.asarray(np.eye(len(misses))[0] if shares is None else shares / shares.sum())
 
 
 def _detail(job: Job, x: Array, depths: Array) -> Array:
@@ -78,8 +79,11 @@ def filled(job: Job, split: Split, before: Array, x: Array) -> Outcome:
         some = (depths > _SHALLOW_DEPTH) == deep
         there = (gaps > _SHALLOW_DEPTH) == deep
         if there.any():
-            judges = np.ascontiguousarray(misses[:, some] if some.any() else misses)
-            shares = _mix(judges, 0).astype(x.real.dtype)
+            shares = _mix(misses[:, some] if some.any() else misses)
+            if not some.any() and len(shares) > 1:
+                # Gaps of another depth are only half a reason to prefer the patches.
+                shares = (shares + np.r_[0, _mix(misses[1:])]) / 2
+            shares = shares.astype(x.real.dtype)
             x[0, there], missed[some] = shares @ fills[:, there], shares @ misses[:, some]
     energies = Misses.of(missed, after)
     gains = np.abs(job.everything.picks.factors) ** 2

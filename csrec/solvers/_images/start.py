@@ -12,11 +12,14 @@ from csrec._runtime.types import Array
 from csrec.solvers._images import consistency
 from csrec.solvers._images.consistency import Projection
 from csrec.solvers._images.groups import Style
+from csrec.solvers._images.interpolation import biharmonic
 from csrec.solvers._images.job import Job
 
 # A frequency counts as unmeasured if its gain in A^H A is under this share of the usual gain, where
 # the linear step follows the prior more than the data.
 _UNMEASURED_GAIN_RATIO = 0.1
+# A pixel counts as unseen if its gain for a constant image is under this share of the largest.
+_UNSEEN_GAIN_RATIO = 0.01
 # Total variation gives the first image if at least this share of the coarse frequencies is
 # unmeasured. Fewer gaps are not worth the time that it takes.
 _MAX_UNMEASURED_SHARE = 0.12
@@ -60,13 +63,23 @@ def _measures_coarse_features(job: Job) -> bool:
     everything = job.everything
     if (gains := everything.coarse_gains) is None:
         return False
-    # A blur that loses the rim leaves wide parts of the image open, whatever its frequencies.
-    if everything.engine.output_shape and np.less(*everything.engine.shape):
-        return False
     # A multiplier from probing averages over frequencies, so a gap shows only as a low gain.
     ratio = _UNMEASURED_GAIN_RATIO if everything.engine.nearest_multiplier() else 1
     unmeasured = gains < ratio * everything.usual_gain
     return bool(np.mean(unmeasured) < _MAX_UNMEASURED_SHARE)
+
+
+def _guess(job: Job, projection: Projection) -> Array:
+    """Zero, unless a blur loses the rim. Zeros there would ring far into the image, so each pixel
+    gets the mean of the measurements that see it."""
+    system, measured, b = projection.measured.system, projection.measured, projection.b
+    if job.system.engine.output_shape is None or job.system.shape[0] >= b.size:
+        return np.zeros_like(b)
+    gains = system.backward(measured.of(job.flat), np.empty_like(b)).real
+    if not (seen := gains > _UNSEEN_GAIN_RATIO * np.abs(gains).max()).any():
+        return np.zeros_like(b)
+    means, seen = (each.reshape(job.picture.shape) for each in (b / np.where(seen, gains, 1), seen))
+    return biharmonic(means, seen, job.picture.axes, system.work).astype(b.dtype).reshape(b.shape)
 
 
 def start(job: Job, projection: Projection) -> Start:
@@ -74,7 +87,7 @@ def start(job: Job, projection: Projection) -> Start:
     if measured.picks:
         x = next(job.interpolations(measured.readings(job.y), measured))
         return Start(x, _INTERPOLATED_START_SCHEDULE)
-    x = projection((0, projection.b), effort=consistency.FIRST_IMAGE_EFFORT).copy()
+    x = projection((1, _guess(job, projection)), effort=consistency.FIRST_IMAGE_EFFORT).copy()
     if not x.any() or _measures_coarse_features(job):
         return Start(x, _LINEAR_START_SCHEDULE)
     projection.forget()
