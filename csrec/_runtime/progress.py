@@ -40,22 +40,24 @@ def bar(progress: bool, total: int | None, unit: str) -> Iterator[Callable[[int]
         yield advance
 
 
-_trying = contextvars.ContextVar("trying", default=False)
+_withheld = contextvars.ContextVar[list[str] | None]("withheld", default=None)
 
 
 @contextlib.contextmanager
-def trying() -> Iterator[None]:
-    """Within this, a solver does not warn: it is only a candidate."""
-    token = _trying.set(True)
+def trying() -> Iterator[list[str]]:
+    """Within this, a solver does not warn: it is only a candidate. The list gets its messages."""
+    messages: list[str] = []
+    token = _withheld.set(messages)
     try:
-        yield
+        yield messages
     finally:
-        _trying.reset(token)
+        _withheld.reset(token)
 
 
 def warn(message: str) -> None:
     """A ConvergenceWarning that points at the caller's own line, unless within `trying`."""
-    if _trying.get():
+    if (withheld := _withheld.get()) is not None:
+        withheld.append(message)
         return
     frame: FrameType | None = sys._getframe()
     level = 1
