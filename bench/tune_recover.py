@@ -32,7 +32,6 @@ CHOICES = {
     "ridge_handicap": (1, 0.97, 0.93, 0.8),
     "closer_fit": (1, 1.2, 1.5, 2),
     "rival": (1, 2, 3, 5),
-    "warn_from": (math.inf, 0.5, 0.6, 0.7, 0.85),
 }
 FIRST_SEED = 100_000
 # The cost of an outcome is its error in dB, down to the first figure. These are added for a wrong

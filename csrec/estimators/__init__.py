@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 import csrec
 from csrec._runtime import checks, extras
+from csrec._runtime.progress import trying, warn
 from csrec._runtime.types import Array, Matrix
 from csrec.estimators._bases import Solving, Versioned
 from csrec.estimators._training import Samples
@@ -19,6 +20,9 @@ with extras.needing("estimators"):
 __all__ = ["DictionaryLearning", "SparseCoder", "SparseRegressor"]
 
 _FLOATS = [np.float64, np.float32]
+# The intercept is mended this many times for wild targets. Each leaves about a thousandth of its
+# error.
+_RECENTRINGS = 2
 
 
 class SparseRegressor(RegressorMixin, Solving):  # type: ignore[misc]
@@ -49,7 +53,8 @@ class SparseRegressor(RegressorMixin, Solving):  # type: ignore[misc]
     feature_names_in_ : ndarray
         The names of the columns, if X was a data frame.
     result_ : Recovery
-        What the solver returned.
+        What the solver returned. "recover" sets wild targets aside, also from the intercept, and
+        marks them in its `outliers`. Those have no row for a sample of zero weight.
 
     Examples
     --------
@@ -95,7 +100,15 @@ class SparseRegressor(RegressorMixin, Solving):  # type: ignore[misc]
         if self.solver == "recover":  # it holds samples out, so their order and their copies matter
             samples = samples.for_holding_out(self.k if checks.is_integer(self.k) else None)
         system = samples.least_squares(checks.flag("fit_intercept", self.fit_intercept))
-        self.result_ = self._solve(system.A, system.y)
+        with trying() as messages:
+            self.result_ = self._solve(system.A, system.y)
+        # Wild targets have moved the mean, which leaves an offset in the residual of the rest.
+        for _ in range(_RECENTRINGS if self.fit_intercept and np.any(self.result_.outliers) else 0):
+            system = samples.recentred(system, self.result_.x, self.result_.outliers)
+            with trying() as messages:
+                self.result_ = self._solve(system.A, system.y)
+        for message in messages:
+            warn(message)
         self.coef_ = self.result_.x.T
         self.intercept_ = (system.y_mean - self.coef_ @ system.x_mean).astype(self.coef_.dtype)
         return self

@@ -78,6 +78,13 @@ class Samples:
         A = self._centred_sparse(x_mean) if scipy.sparse.issparse(X) else self._centred(x_mean)
         return LeastSquaresSystem(A, self._weighted(_less(targets, y_mean)), x_mean, y_mean)
 
+    def recentred(self, system: LeastSquaresSystem, x: Array, wild: Array) -> LeastSquaresSystem:
+        """With the intercept at which x fits the samples that are not `wild`."""
+        errors = self.targets - self.X @ x + system.x_mean @ x
+        weights = ~wild if self.weights is None else (~wild.T * self.weights).T
+        y_mean = np.average(errors, axis=0, weights=weights)
+        return system._replace(y=self._weighted(_less(self.targets, y_mean)), y_mean=y_mean)
+
     def _mean(self, rows: Matrix) -> Any:
         """In double precision, since an offset may be far larger than the spread about it."""
         wide = np.promote_types(rows.dtype, float)

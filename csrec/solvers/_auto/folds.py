@@ -2,21 +2,23 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from csrec._core.linalg import row_norms
 from csrec._runtime.types import Array
 from csrec.operators._base import krylov
 from csrec.solvers._auto import models
+from csrec.solvers._auto.sampling import Sampling
 from csrec.solvers._auto.task import Task
 from csrec.solvers._base.problem import Problem
+from csrec.solvers._evidence import holdout
 
-# Each fold holds out this share of the measurements. It is small so that a solver does about as
+# Each fold holds out this share of the units. It is small so that a solver does about as
 # well on the rest as it will on all of them.
 _FOLD_SHARE = 0.1
-# Folds are added until this many measurements have been held out, with twins counted once. More
+# Folds are added until this many units have been held out: rows, twins or blocks of a grid. More
 # would steady the scores, but each fold costs a solve of every candidate.
 _TARGET_HELD_OUT = 120
 # Where whole lines are held out, folds are added until this many have been. Few are needed, since
@@ -27,9 +29,6 @@ _MAX_FOLDS = 6
 # Sampling counts as uneven if the mean of |y|² is over this many times its median. That is well
 # above the 2.2 that real Gaussian rows give.
 _UNEVEN_MEAN_TO_MEDIAN = 6.0
-# This share of the measurements, the strongest, is never held out of a picture or of unevenly
-# sampled data. They are low frequencies, which nothing predicts and no solver can do without.
-PROTECTED_SHARE = 0.1
 # `visibility` projects this many random vectors on the null space of the kept rows. A few are
 # enough, since it averages over all their entries.
 _NULL_SPACE_PROBES = 3
@@ -64,54 +63,43 @@ def twins(task: Task) -> Array:
     return every
 
 
-def is_uneven(task: Task) -> bool:
-    energy = _energy(task)[twins(task) >= 0]
-    peaked = energy.size and energy.mean() > _UNEVEN_MEAN_TO_MEDIAN * np.median(energy)
-    return bool(peaked) or task.problem.engine.acquisitions() is not None
-
-
 def _energy(task: Task) -> Array:
     """The energy of each measurement, summed over the signals once each has a peak of one."""
-    sizes = np.abs(task.problem.y).astype(float)
+    sizes = np.abs(task.problem.y) / task.sampling.factors
     return np.asarray(
         ((sizes / np.maximum(sizes.max(axis=1, keepdims=True), 1e-300)) ** 2).sum(axis=0)
     )
 
 
-def _merged(first: Array, second: Array) -> Array:
-    """Merge two labellings of the rows: rows that share a label in either get the same one."""
-    from scipy.sparse.csgraph import connected_components
+class Folds(NamedTuple):
+    # Masks of the rows to hold out, one a row. There may be none.
+    held: Array
+    # Whether a few rows hold most of the energy, or whole lines were sampled.
+    uneven: bool
+    # How much of what is missing each row stands for.
+    weights: Array
 
-    ends = first, first.max() + 1 + np.unique(second, return_inverse=True)[1]
-    size = int(ends[1].max()) + 1
-    graph = scipy.sparse.coo_array((np.ones(len(first)), ends), shape=(size, size))
-    return np.unique(connected_components(graph, directed=False)[1][first], return_inverse=True)[1]
 
-
-def folds(task: Task) -> list[Array]:
-    """Masks of the rows to hold out, of which there may be none.
-
-    Twins are held out together. So are whole lines, where those were sampled, since it is the
-    missing lines that a solver must predict.
-    """
-    labels, lines = twins(task), task.problem.engine.acquisitions()
-    live = np.flatnonzero(labels >= 0)
-    if not live.size or labels.max() < 1:
-        return []
-    unit, enough = labels[live], _TARGET_HELD_OUT
-    if lines is not None and (whole := _merged(unit, lines[live])).max() > 0:
-        unit, enough = whole, _TARGET_HELD_OUT_LINES
-    count = int(unit.max()) + 1
-    order, size = np.random.default_rng(0).permutation(count), max(1, round(_FOLD_SHARE * count))
-    if is_uneven(task):
-        energy = np.bincount(unit, _energy(task)[live]) / np.bincount(unit)
-        order = order[np.isin(order, np.argsort(-energy)[int(PROTECTED_SHARE * count) :])]
-    masks = np.zeros(
-        (min(math.ceil(enough / size), _MAX_FOLDS, len(order) // size), len(labels)), bool
-    )
-    for mask, units in zip(masks, order[: len(masks) * size].reshape(-1, size), strict=True):
-        mask[live] = np.isin(unit, units)
-    return list(masks)
+def folds(task: Task) -> Folds:
+    """Twins are held out together. So are whole lines, and runs or blocks as wide as the gaps of a
+    grid, since it is those that a solver must predict."""
+    labels, energy, places = twins(task), _energy(task), task.sampling.places()
+    units, live, lines = task.sampling.units(labels), labels >= 0, task.sampling.has_lines()
+    if not live.any():
+        return Folds(np.zeros((0, len(live)), bool), False, energy)
+    usual = energy[live].mean() / _UNEVEN_MEAN_TO_MEDIAN
+    uneven, weights = bool(usual > np.median(energy[live])) or lines, np.ones(len(live))
+    protected = uneven
+    if places is not None:
+        reach = places.reach()
+        # A spectrum is sampled densely where it is strong. Its gaps are then like the weak rows.
+        if protected := bool(energy @ reach < usual * reach.sum()):
+            weights = reach
+        else:
+            units = places.like_gaps(units)
+    enough = _TARGET_HELD_OUT_LINES if lines and units.max() < labels.max() else _TARGET_HELD_OUT
+    plan = holdout.Plan(_FOLD_SHARE, most_folds=_MAX_FOLDS, enough=enough)
+    return Folds(holdout.folds(units, plan, energy if protected else None), uneven, weights)
 
 
 def with_independent_rows(task: Task) -> Task:
@@ -133,7 +121,8 @@ def with_independent_rows(task: Task) -> Task:
     y = (reduced.coordinates(task.system_rows()) @ mixing.T).astype(problem.dtype)
     mixed = Problem.checked(A, y.T, nonneg=problem.nonneg, workers=problem.workers)
     noise = task.noise and task.noise * math.sqrt(reduced.rank / problem.system.shape[0])
-    return replace(task, problem=replace(mixed, batch=problem.batch), noise=noise)
+    mixed = replace(mixed, batch=problem.batch)
+    return replace(task, problem=mixed, noise=noise, sampling=Sampling.of(mixed.engine))
 
 
 def visibility(task: Task, part: Task, held: Array) -> float:

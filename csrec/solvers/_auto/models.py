@@ -2,7 +2,8 @@
 a dense x. Nothing is held out, so this also serves square and tall matrices."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -31,9 +32,16 @@ _WEAK_NOISE_EVIDENCE_NATS = 0.5
 # Least squares for a dense x, and the subset that `evident` finds, are accepted only up to this
 # estimated relative error. Beyond it, a slower method may well do better.
 _MAX_ACCEPTED_ERROR = 0.2
-# Atoms too faint to have been detected count towards the error estimate only if at least this many
-# are expected. Otherwise a remote chance would inflate the estimate of every good fit.
-_MIN_EXPECTED_MISSED_ATOMS = 0.1
+# A subset's error is mostly small, and now and then large, where an atom is wrong. The estimate is
+# its usual size, for which a mistake counts in full if it or a larger one has this chance.
+_USUAL_MISTAKE_CHANCE = 0.5
+# A larger mistake still counts if it has this chance, so that the estimate is seldom far too low.
+_RARE_MISTAKE_CHANCE = 0.1
+# It then counts for this share of its length.
+_RARE_MISTAKE_SHARE = 0.5
+# On a wide matrix the relative error is taken to be at least this share of the relative residual.
+# That is within a factor of four if the residual is all signal, and seldom too high if it is noise.
+_DENSE_REST_SHARE = 0.3
 # The odds of a rival subset are exp(−Δ / this), where Δ is how many nats worse it scores than the
 # best. It is above one because the search finds only a few of the rivals that there are.
 _RIVAL_ODDS_TEMPERATURE = 2.0
@@ -82,6 +90,13 @@ class _UnitColumns(NamedTuple):
         return problem.system.kept.get_or_build("unit", lambda: cls.of(problem))
 
 
+def _svd(matrix: Array) -> Any:
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # divide and conquer can fail on many dependent columns
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
 class Reduced:
     """A with unit columns is basis @ columns, where `basis` has orthonormal columns and the rows of
     `columns` are orthogonal, with the lengths `strengths`."""
@@ -92,7 +107,7 @@ class Reduced:
         self._Q = None
         if m > n:
             self._Q, R = scipy.linalg.qr(atoms.T, True, mode="economic", check_finite=False)
-        U, strengths, Vh = np.linalg.svd(R if m > n else atoms.T, full_matrices=False)
+        U, strengths, Vh = _svd(R if m > n else atoms.T)
         self.rank = int(np.count_nonzero(strengths > 3 * self.eps * math.sqrt(n) * strengths[0]))
         self._U, self.strengths = U[:, : self.rank], strengths[: self.rank]
         self.columns = Vh[: self.rank]
@@ -168,39 +183,59 @@ def _rest_is_signal(regression: Regression, fit: Subset) -> bool:
     )
 
 
-def _subset_error(search: Stepwise, fit: Subset, gains: Array) -> float:
-    """The relative error of a subset's fit. It comes from the noise in the values, from swaps that
-    fit nearly as well, and from atoms of the usual size that would have gone unnoticed."""
-    regression, moves, k = search.regression, search.moves(fit), len(fit.atoms)
-    variance = search.energy(fit) / max(regression.measurements - k, 1)
-    values, gains = np.abs(fit.values[:, 0]), gains / gains[fit.atoms].max()
-    worse = np.maximum(moves.swapping - search.energy(fit), 0)
-    odds = np.exp(-regression.parts / 2 * worse / variance).sum(axis=1)
-    errors = variance * fit.amplification**2 + 2 * odds / (1 + odds) * values**2
-    error, n = float(gains[fit.atoms] ** 2 @ errors), len(gains)
-    if k < n:
-        # Another atom is noticed only from some value, which is small if it is far from the span.
-        noticed, usual = search.energy(fit) * -np.expm1(-search.prices[k]), np.median(values)
-        distance = np.maximum(np.delete(moves.distance, fit.atoms), noticed / usual**2)
-        largest = np.sqrt(noticed / distance)
-        faint = largest / usual
-        chances = faint * k / max(n - faint.sum(), 1)
-        if chances.sum() >= _MIN_EXPECTED_MISSED_ATOMS:
-            sizes = largest * np.delete(gains, fit.atoms)
-            error += float(chances @ np.minimum(sizes, (values * gains[fit.atoms]).max()) ** 2)
-    return math.sqrt(error / (float(gains[fit.atoms] ** 2 @ values**2) + error))
+def _mistakes(search: Stepwise, fit: Subset, gains: Array, variance: float) -> Array:
+    """The ways in which a subset may be one move from the truth: two rows, with the odds of each
+    and its squared error. A true value is taken to be Gaussian, of the size of those found."""
+    regression, moves, energy = search.regression, search.moves(fit), search.energy(fit)
+    k, half, values = len(fit.atoms), regression.parts / 2, np.abs(fit.values[:, 0])
+    others, own = np.delete(np.arange(len(gains)), fit.atoms), gains[fit.atoms] ** 2
+    # An atom may stand in for another.
+    swaps = np.exp(-half * np.maximum(moves.swapping - energy, 0) / variance).sum(axis=1)
+    # One may have gone unnoticed, and the subset has then taken in its projection.
+    usual, gained = np.median(values) ** 2, (energy - moves.adding[others]) / variance
+    unsure = 1 / (1 + usual * moves.distance[others] / variance)
+    odds = (
+        k / max(len(others), 1) * unsure**half * np.exp((half * gained * (1 - unsure)).clip(max=50))
+    )
+    taken_in = own @ np.abs(fit.inverse @ (fit.Q.conj().T @ regression.columns)[:, others]) ** 2
+    missed = usual * unsure * (1 + gained * (1 - unsure)) * (gains[others] ** 2 + taken_in)
+    return np.array([np.r_[swaps, odds], np.r_[2 * own * values**2, missed]])
 
 
-def _dispute(search: Stepwise, rivals: list[Subset], gains: Array) -> float:
-    """The distance from the best of the subsets to the others, as far as they are credible."""
-    regression, scores = search.regression, np.array([search.score(each) for each in rivals])
-    x, best = np.zeros((len(rivals), len(gains)), regression.y.dtype), int(scores.argmin())
-    for row, each in zip(x, rivals, strict=True):
-        row[each.atoms] = each.values[:, 0] * (gains / gains.max())[each.atoms]
-    nats = (scores - scores[best]) * regression.parts / 2 * regression.measurements
-    odds, lengths = np.exp(-nats / _RIVAL_ODDS_TEMPERATURE), np.linalg.norm(x, axis=1)
-    apart = np.linalg.norm(x - x[best], axis=1) / np.maximum(lengths, lengths[best])
-    return float(np.max(apart * np.sqrt(odds / (1 + odds))))
+def _median_energy(matrix: Array, parts: int) -> float:
+    """That of the matrix times white noise, by Wilson and Hilferty's formula for a chi-square."""
+    gram = matrix @ matrix.conj().T
+    mean = float(np.trace(gram).real)
+    freedom = parts / float(np.linalg.norm(gram / mean)) ** 2
+    return mean * (1 - 2 / (9 * freedom)) ** 3
+
+
+def _subset_error(
+    search: Stepwise, fit: Subset, gains: Array, rivals: Sequence[Subset] = ()
+) -> float:
+    """The relative error of a subset's fit. It comes from the noise in the values, from mistakes in
+    the choice of atoms, and from `rivals` that score nearly as well."""
+    regression, gains = search.regression, gains / gains[fit.atoms].max()
+    variance = search.energy(fit) / max(regression.measurements - len(fit.atoms), 1)
+    x = np.zeros((1 + len(rivals), len(gains)), regression.y.dtype)
+    for row, each in zip(x, (fit, *rivals), strict=True):
+        row[each.atoms] = each.values[:, 0] * gains[each.atoms]
+    behind = np.array([search.score(each) - search.score(fit) for each in rivals])
+    nats = behind * regression.parts / 2 * regression.measurements
+    disputes = np.exp(-nats / _RIVAL_ODDS_TEMPERATURE), np.linalg.norm(x[1:] - x[0], axis=1) ** 2
+    odds, sizes = np.hstack([_mistakes(search, fit, gains, variance), disputes])
+    noise = variance * _median_energy(gains[fit.atoms, None] * fit.inverse, regression.parts)
+    order = np.argsort(-sizes, kind="stable")
+    chances, sizes = (odds / (1 + odds))[order], sizes[order]
+    at_least = 1 - np.cumprod(1 - chances)
+    usual, rare = np.r_[sizes, 0][
+        np.searchsorted(at_least, [_USUAL_MISTAKE_CHANCE, _RARE_MISTAKE_CHANCE])
+    ]
+    error = max(noise + chances @ np.minimum(sizes, usual), _RARE_MISTAKE_SHARE**2 * rare)
+    relative = math.sqrt(error / (float(np.linalg.norm(x[0])) ** 2 + error))
+    if regression.measurements < len(gains):  # many small atoms could have left the same residual
+        return max(relative, _DENSE_REST_SHARE * fit.misfit / float(np.linalg.norm(regression.y)))
+    return relative
 
 
 def _least_squares_error(reduced: Reduced, regression: Regression, variance: float) -> float:
@@ -290,11 +325,8 @@ def explain(task: Task, hint: Array | None) -> Finding | None:
         k, energy = len(fit.atoms), search.energy(fit)
         weakest = fit.losses.min() ** 2 / (energy * np.expm1(search.prices[k - 1]))
         if reduced.independent or weakest >= tuning.clearance:
-            errors = (
-                _subset_error(search, fit, reduced.gains),
-                _dispute(search, rivals, reduced.gains),
-            )
-            return _concluded(task, fit, reduced.gains, max(errors))
+            estimate = _subset_error(search, fit, reduced.gains, rivals)
+            return _concluded(task, fit, reduced.gains, estimate)
     elif reduced.independent and n <= min(problem.m, task.k or n):
         if task.noise is not None:
             variance = task.noise**2 / problem.system.shape[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from csrec._results.recovery import Recovery
 from csrec._runtime.types import Array
-from csrec.solvers._auto import denoising, models, validation
+from csrec.solvers._auto import denoising, estimates, models, validation
 from csrec.solvers._auto.candidates import final_call
 from csrec.solvers._auto.exact import Fits
 from csrec.solvers._auto.task import Call, Finding, Task
@@ -69,12 +69,21 @@ def _validated(task: Task, atoms: Array, pursue_basis: bool) -> list[Finding]:
     nearly_exact = _BASIS_PURSUIT_MAX_ERROR[trials.uneven]
     del trials
     if pursue_basis and not task.noise:
-        fits.open = np.flatnonzero([v.estimate < nearly_exact and not v.noisy for v in verdicts])
+        hopeful = [v.held_out.bound() < nearly_exact and not v.noisy for v in verdicts]
+        fits.open = np.flatnonzero(hopeful)
         fits.pursue_basis()
     return [
-        fits.findings.get(j) or one.conclude(final_call(one, verdict.winner), verdict.estimate)
+        fits.findings.get(j) or _winning(one, verdict)
         for j, (one, verdict) in enumerate(zip(alone, verdicts, strict=True))
     ]
+
+
+def _winning(task: Task, verdict: validation.Verdict) -> Finding:
+    result = task.run(call := final_call(task, verdict.winner))
+    x = result._entries.dense()[0]
+    misses = verdict.held_out.misses(x)
+    estimate = estimates.with_spare_rows(task, x, verdict.held_out.error(misses))
+    return Finding.of(result, call, estimate)._replace(miss=math.sqrt(misses.before))
 
 
 def _standing_out(task: Task, fit: Recovery) -> Array:

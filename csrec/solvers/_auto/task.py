@@ -9,10 +9,12 @@ import numpy as np
 
 from csrec._results.recovery import Recovery
 from csrec._runtime.types import Array
+from csrec.solvers._auto.sampling import Sampling
 from csrec.solvers._auto.tuning import Tuning
 from csrec.solvers._base.problem import Problem
 from csrec.solvers._convex.basis_pursuit import basis_pursuit
 from csrec.solvers._convex.lasso import lasso
+from csrec.solvers._evidence.trust import WARN_FROM_ERROR
 from csrec.solvers._greedy.omp import omp
 from csrec.solvers._greedy.stomp import stomp
 from csrec.solvers._greedy.subspace_pursuit import subspace_pursuit
@@ -47,6 +49,12 @@ class Finding(NamedTuple):
     # An estimate of the relative error in x.
     estimate: float
     untrusted: bool
+    # The root mean square by which held-out measurements were missed, if any were held out.
+    miss: float = 0.0
+
+    @classmethod
+    def of(cls, result: Recovery, call: Call, estimate: float) -> "Finding":
+        return cls(result, call, estimate, estimate >= WARN_FROM_ERROR)
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,7 @@ class Task:
     tuning: Tuning
     # Called after each solve.
     tick: Callable[[], object]
+    sampling: Sampling
 
     @property
     def count(self) -> int:
@@ -80,7 +89,7 @@ class Task:
 
     def conclude(self, call: Call, estimate: float) -> Finding:
         """Make the call on a lone signal, and keep its answer."""
-        return Finding(self.run(call), call, estimate, estimate >= self.tuning.warn_from)
+        return Finding.of(self.run(call), call, estimate)
 
     def signals(self, some: Array | list[int]) -> "Task":
         return self.with_signals(self.problem.y[some])
@@ -91,7 +100,8 @@ class Task:
     def rows(self, some: Array) -> "Task":
         """The same task on some of the measurements."""
         noise = self.noise and self.noise * math.sqrt(len(some) / self.problem.m)
-        return replace(self, problem=self.problem.of_rows(some), noise=noise)
+        problem, sampling = self.problem.of_rows(some), self.sampling.take(some)
+        return replace(self, problem=problem, noise=noise, sampling=sampling)
 
     def measure(self, x: Array) -> Array:
         """A @ x for rows of x."""

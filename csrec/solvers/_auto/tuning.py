@@ -1,4 +1,4 @@
-"""The five thresholds of `recover` that `python bench/tune_recover.py` tunes.
+"""The four thresholds of `recover` that `python bench/tune_recover.py` tunes.
 
 It chooses them on problems that no benchmark reports, and shows what each is worth. The other
 thresholds of `recover` stand beside the code that uses them, and that script does not vary them.
@@ -20,8 +20,6 @@ class Tuning:
     # An answer whose errors are within this ratio of the winner's might be the right one, so the
     # distance between the two counts towards the error estimate.
     rival: float = 3.0
-    # From this estimate of the relative error, the caller is warned.
-    warn_from: float = 0.7
 
 
 TUNING = Tuning()

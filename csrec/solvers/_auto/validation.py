@@ -10,6 +10,7 @@ from csrec._core.linalg import sparse_vectors
 from csrec._runtime.types import Array
 from csrec.solvers._auto import folds
 from csrec.solvers._auto.candidates import Candidate, try_out
+from csrec.solvers._auto.estimates import HeldOut
 from csrec.solvers._auto.task import MANY_MEASUREMENTS, Task
 from csrec.solvers._auto.tuning import Tuning
 
@@ -32,10 +33,10 @@ _SKETCH_ENTRIES = 64
 
 
 class Verdict(NamedTuple):
-    """For one signal: the best candidate, and an estimate of its relative error."""
+    """For one signal: the best candidate, and how it did."""
 
     winner: Candidate
-    estimate: float
+    held_out: HeldOut
     # Whether the lasso predicts worse for fitting y closely.
     noisy: bool
 
@@ -43,20 +44,27 @@ class Verdict(NamedTuple):
 class _Trial(NamedTuple):
     """How one candidate did on each signal."""
 
-    # The squared errors, one row for each held-out measurement.
-    errors: Array
+    # The residuals, one row for each held-out measurement.
+    misses: Array
     # The mean squared error on the other measurements.
     misfit: Array
     # The squared norm of x on unit columns, and a sketch of x from each fold.
     energy: Array
     sketches: Array
 
+    @property
+    def errors(self) -> Array:
+        return np.asarray(np.abs(self.misses) ** 2)
+
 
 class Trials:
-    def __init__(self, task: Task, held: list[Array]) -> None:
-        self.task, self.held, self.uneven = task, held, folds.is_uneven(task)
+    def __init__(self, task: Task, plan: folds.Folds) -> None:
+        self.task, self.held, self.uneven = task, plan.held, plan.uneven
+        self.rows = np.nonzero(plan.held)[1]
+        weights = plan.weights[self.rows]
+        self.weights = weights if weights.any() else np.ones(len(weights))
         self.start_afresh()
-        self.visibility = max(folds.visibility(task, self.parts[0], held[0]), 1e-30)
+        self.visibility = max(folds.visibility(task, self.parts[0], self.held[0]), 1e-30)
         self.trials: dict[Candidate, _Trial] = {}
         rng, n = np.random.default_rng(0), task.problem.n
         self._buckets, self._signs = (
@@ -79,16 +87,19 @@ class Trials:
         problem = self.task.problem
         xs = [try_out(part, candidate, x0) for part, x0 in zip(self.parts, starts, strict=False)]
         with np.errstate(over="ignore", invalid="ignore"):
-            misses = [np.abs(problem.y - self.task.measure(x)).astype(float) ** 2 for x in xs]
-            pairs = list(zip(misses, self.held, strict=True))
-            errors = np.hstack([miss[:, held] for miss, held in pairs]).T
-            misfit = np.mean([miss[:, ~held].mean(axis=1) for miss, held in pairs], axis=0)
+            wide = np.promote_types(problem.y_dtype, float)
+            residuals = [(problem.y - self.task.measure(x)).astype(wide) for x in xs]
+            pairs = list(zip(residuals, self.held, strict=True))
+            misses = np.hstack([each[:, held] for each, held in pairs]).T
+            misfit = np.mean(
+                [(np.abs(each[:, ~held]) ** 2).mean(axis=1) for each, held in pairs], axis=0
+            )
             energy = np.mean(
                 [np.linalg.norm(x / problem.system.scale, axis=1) ** 2 for x in xs], axis=0
             )
-        errors = np.nan_to_num(errors, nan=1e100).clip(max=1e100)
+        misses[~(np.abs(misses) < 1e50)] = 1e50
         self.trials[candidate] = _Trial(
-            errors, misfit, energy, np.hstack([self._sketch(x) for x in xs])
+            misses, misfit, energy, np.hstack([self._sketch(x) for x in xs])
         )
         return xs
 
@@ -113,10 +124,8 @@ class Trials:
         candidates, trials = list(self.trials), list(self.trials.values())
         for j, scores in enumerate(_scores([trial.errors for trial in trials]).T):
             best = self._choose(candidates, scores, tuning)
-            # An error in x shows in each of the m measurements as it does in those held out.
-            miss = float(trials[best].errors[:, j].mean())
-            missed = self.task.problem.m * miss / self.visibility**2
-            predicted = math.sqrt(missed / max(missed / 2 + trials[best].energy[j], 1e-300))
+            before = trials[best].misses[:, j].copy()
+            miss = float(np.mean(np.abs(before) ** 2))
             sketches = np.array([trial.sketches[j] for trial in trials])
             apart = np.linalg.norm(sketches - sketches[best], axis=1)
             misfits = np.array([trial.misfit[j] for trial in trials])
@@ -127,7 +136,11 @@ class Trials:
             )
             path = scores[[candidate.family == "lasso" for candidate in candidates]]
             noisy = bool(path[-1] > _OVERFIT_SCORE_RATIO * path.min())
-            yield Verdict(candidates[best], min(max(predicted, disputed), 1.0), noisy)
+            one, energy = self.task.signals([j]), float(trials[best].energy[j])
+            held_out = HeldOut(
+                one, self.rows, before, self.weights, self.visibility, energy, disputed
+            )
+            yield Verdict(candidates[best], held_out, noisy)
 
     def _choose(self, candidates: list[Candidate], scores: Array, tuning: Tuning) -> int:
         families = np.array([candidate.family for candidate in candidates])
@@ -159,9 +172,9 @@ def try_all(task: Task, atoms: Array) -> Trials | None:
     None means that nothing can be held out.
     """
     task = folds.with_independent_rows(task)
-    if not (held := folds.folds(task)):
+    if not len((plan := folds.folds(task)).held):
         return None
-    trials, (m, n) = Trials(task, held), task.problem.engine.shape
+    trials, (m, n) = Trials(task, plan), task.problem.engine.shape
     for prior in ("compressible", "sparse")[: 2 if m <= MANY_MEASUREMENTS else 1]:
         trials.follow([Candidate("vamp", prior)], 1)
     trials.start_afresh()

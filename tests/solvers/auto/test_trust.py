@@ -13,12 +13,17 @@ from problems import error, gaussian, normal, planted, spikes
 import csrec
 from csrec._runtime import memory
 from csrec.solvers._auto import candidates, exact, folds, stages, tuning
+from csrec.solvers._auto.sampling import Sampling
 from csrec.solvers._auto.task import Task
 from csrec.solvers._base.problem import Problem
 
 
 def held_out(A, y):
-    return folds.folds(Task(Problem.checked(A, y), None, None, tuning.TUNING, lambda: None))
+    problem = Problem.checked(A, y)
+    sampling = Sampling.of(problem.engine)
+    held = folds.folds(Task(problem, None, None, tuning.TUNING, lambda: None, sampling)).held
+    assert len(held)
+    return held
 
 
 def test_sampled_lines_are_held_out_whole():
@@ -27,6 +32,16 @@ def test_sampled_lines_are_held_out_whole():
     A = csrec.PartialFourier(mask.shape, mask, centered=True) @ csrec.DCT(mask.shape)
     for held in held_out(A, np.ones(220)):
         assert set(held.reshape(22, 10).sum(axis=1)) == {0, 10}
+
+
+def test_what_is_held_out_of_a_recording_has_the_shape_of_its_gaps(rng):
+    def usual_run(kept):
+        A = csrec.Subsample(2048, kept) @ csrec.DCT(2048)
+        edges = np.diff(np.r_[0, held_out(A, normal(rng, A.shape[0]))[0], 0])
+        return np.median(np.flatnonzero(edges < 0) - np.flatnonzero(edges > 0))
+
+    assert 16 <= usual_run(np.arange(2048) % 200 >= 32) <= 48
+    assert usual_run(rng.random(2048) < 0.4) == 1
 
 
 def test_twins_are_held_out_together_and_empty_rows_never(rng):
