@@ -212,6 +212,8 @@ def _sound_after_all(
 
 
 def _structure(task: Task, fit: _Fit, weights: Array | None) -> Doubt | None:
+    if task.sampling.places() is not None:
+        return None  # between gaps any samples can be fitted, and a smooth residual is only signal
     y, residual, kept = fit.y[0], fit.residual[0], slice(None) if weights is None else weights > 0
     y_steps, steps = (np.linalg.norm(np.diff(each[kept])) ** 2 for each in (y, residual))
     if y_steps < _SORTED_STEP_ENERGY * steps:
