@@ -24,6 +24,9 @@ _MIN_EVIDENCE_NATS = 2.5
 # Samples are pooled in at most this many spans of time, so that the fit's cost does not grow with
 # their number. On a long axis the spans are shortest at the start, where a fast decay shows.
 _TIME_BINS = 40
+# Samples with less than this weight, where the mean square is one, are passed over. Their power may
+# be mostly noise.
+_MIN_WEIGHT = 0.2
 
 
 def _along(at: Array, power: Array, size: int) -> Array:
@@ -46,12 +49,16 @@ def _along(at: Array, power: Array, size: int) -> Array:
     return np.asarray(fitted if convincing else np.ones(size))
 
 
-def envelope(schedule: Schedule, y: Array, floor: float) -> Array:
+def envelope(schedule: Schedule, y: Array, weights: Array, floor: float) -> Array:
     """The expected amplitude at every time, as a 1-D array with a mean square of one at the
-    samples. `floor` is the power that is only noise."""
-    power = np.square(np.abs(y), dtype=float).mean(axis=0)
-    power, factors = np.maximum(power - floor, max(0.1 * floor, 1e-14 * power.mean())), []
-    for at, size in zip(schedule.coordinates, schedule.times, strict=True):
+    samples. `floor` is the power that is only noise, and y has been multiplied by the weights."""
+    some = weights >= _MIN_WEIGHT
+    power = np.square(np.abs(y), dtype=float).mean(axis=0)[some]
+    if not power.any():
+        return np.ones(math.prod(schedule.times))
+    power = np.maximum(power - floor, max(0.1 * floor, 1e-14 * power.mean())) / weights[some] ** 2
+    factors = []
+    for at, size in zip((each[some] for each in schedule.coordinates), schedule.times, strict=True):
         factors.append(_along(at, power, size))
         power = power / factors[-1][at]
     whole = np.maximum(math.prod(np.ix_(*factors)), _POWER_FLOORS[0]).ravel()

@@ -9,21 +9,13 @@ import scipy.special
 
 from csrec._runtime.memory import Workspace
 from csrec._runtime.types import COMPLEX64, Array
-from csrec.solvers._spectra import frames, learning
+from csrec.solvers._evidence import estimate, holdout
+from csrec.solvers._spectra import frames, holding, learning
 from csrec.solvers._spectra.envelope import envelope
+from csrec.solvers._spectra.frames import Misses
 from csrec.solvers._spectra.learning import Task
 from csrec.solvers._spectra.posterior import Neighbours, Posterior, Schedule
 
-# One sample in this many is held out. That is few enough to leave the problem nearly as it was.
-_FOLDS = 14
-# This many consecutive columns hold out the same samples, so that the evidence which neighbours
-# share seldom includes a sample that one of them must predict.
-_COLUMNS_PER_FOLD = 16
-# With few columns, the search runs on several copies that hold out different folds, until this many
-# samples are held out in all. That gives the error's energy to about a tenth.
-_TARGET_HELD_OUT = 100
-# There are at most this many such copies, since each costs as much as the first.
-_MAX_TRIALS = 8
 # The periodogram of a column of noise seems to have a peak with this probability. It is low because
 # a spectrum may have thousands of such columns.
 _FALSE_ALARM_PROBABILITY = 1e-3
@@ -41,31 +33,58 @@ _ACTIVE_ENERGY_SIGMAS = 5
 # The gaps of the columns with no peak are left at zero if together those columns miss at least this
 # share of their energy in the held-out samples. Their fit is then little better than zeros.
 _MAX_UNPREDICTED_SHARE = 0.8
-# The estimated error in the gaps is at least this many times the energy by which the final steps
-# moved them, since an answer that still moves has probably as far again to go.
+# Without rims, the error in the gaps is at least this many times the energy by which the final
+# steps moved them, since an answer that still moves has probably as far again to go.
 _ERROR_OVER_DRIFT = 2
 
 
 class Filled(NamedTuple):
-    """For each column, its signal, and the mean energy of the error in a missing sample."""
+    """For each column, its signal, and the mean energy of the error in a missing sample and in one
+    that was held out among the others."""
 
     signals: Array
     error: Array
+    near: Array
 
 
-def _held_out(schedule: Schedule, count: int) -> Array:
-    """(trial, column, sample). Where gaps interrupt long stretches, it holds out more such gaps."""
-    samples, n = schedule.samples, math.prod(schedule.times)
-    runs = np.arange(len(samples))
-    if 2 * len(samples) > n:
-        gaps = np.diff(samples, prepend=-1, append=n) - 1
-        runs //= max(min(round(gaps @ gaps / gaps.sum()), len(samples) // (2 * _FOLDS)), 1)
-    folds = min(_FOLDS, max(runs[-1], 1))
-    # The first samples are never held out, since nothing comes before them.
-    fold = np.r_[-1, np.random.default_rng(0).permutation(runs[-1]) % folds][runs]
-    trials = min(math.ceil(_TARGET_HELD_OUT * folds / (len(samples) * count)), _MAX_TRIALS, folds)
-    choices = np.add.outer(np.arange(trials), np.arange(count) // _COLUMNS_PER_FOLD) % folds
-    return np.asarray(fold == choices[..., None])
+def _mean_miss(task: Task, misses: Misses) -> Array:
+    """For each column. One with nothing held out is taken to miss all of its energy."""
+    counts, missed = (task.neighbours.mean(each.sum(axis=(0, 2))) for each in misses)
+    return np.asarray(np.divide(missed, counts, out=task.energy, where=counts > 0))
+
+
+def _error(task: Task, misses: Misses, mask: Array, gaps: Array) -> Array:
+    """For each column, the mean energy of the error in those gaps."""
+    error, held = _mean_miss(task, misses), misses.held[:, 0]
+    # Columns differ too much in strength to compare depths that were held out of different ones.
+    if not (misses.squares.any() and (misses.held == held[:, None]).all()):
+        return error
+    depths = []
+    for each in held:
+        kept = mask.copy()
+        kept[mask] = ~each
+        depths.append(holdout.distances(kept)[mask][each])
+    squares, weights = misses.squares.sum(axis=1)[held], task.weights[0, held.nonzero()[1]]
+    total = estimate.error_in_gaps(squares, np.concatenate(depths), holdout.distances(mask)[gaps])
+    return np.asarray(error * total / (gaps.sum() * squares.mean() * np.mean(weights**2)))
+
+
+def _by_fits(task: Task, mask: Array, work: Workspace, advance: Callable[[int], None]) -> Filled:
+    """Runs held out at random choose the fit. They may be nothing like the gaps, which can lie at
+    the end, in one note, or on every peak. So where it can, the fit is judged on the gaps' rims."""
+    fits = frames.best_fits(task, mask, work, advance)
+    signals, error = fits[-1][0].finished(), np.zeros(len(task.y))
+    for fit, gaps in fits:
+        inside, rims = gaps.ravel(), holding.rims(mask, gaps)
+        if fit is not fits[-1][0]:
+            signals[:, inside] = fit.finished()[:, inside]
+        if rims is not None and task.weights[0, rims].any():
+            here = _error(task, fit.misses_of(rims), mask, gaps)
+        else:
+            drift = np.square(np.abs(signals - fit.searched())[:, inside], dtype=float).mean(axis=1)
+            here = np.maximum(_error(task, fit.misses, mask, gaps), _ERROR_OVER_DRIFT * drift)
+        error += here * gaps.sum() / np.sum(~mask)
+    return Filled(signals, error, _mean_miss(task, fits[-1][0].misses))
 
 
 def _have_peaks(
@@ -84,12 +103,14 @@ def _have_peaks(
 def fill(
     mask: Array,
     y: Array,
+    weights: Array,
     neighbours: Neighbours,
     noise: float | None,
     work: Workspace,
     advance: Callable[[int], None],
 ) -> Filled:
-    """`y` is as in `Task`, and `noise` the energy in a sample."""
+    """`y` is as in `Task`, and `weights` are those of all its rows. `noise` is the energy of
+    the noise in a sample."""
     schedule, (count, m) = Schedule(mask), y.shape
     energy = np.square(np.abs(y), dtype=float).mean(axis=1)
     quiet = float(np.quantile(energy, _FLOOR_QUANTILE))
@@ -98,38 +119,32 @@ def fill(
         if noise is None
         else noise
     )
-    sizes = envelope(schedule, y, floor)
-    gains = np.broadcast_to(sizes[schedule.samples], y.shape)
+    sizes = envelope(schedule, y, weights, floor)
+    gains = np.broadcast_to(weights * sizes[schedule.samples], y.shape)
     peaked = _have_peaks(schedule, y, gains, neighbours, work)
     active = (peaked | (energy > (1 + _ACTIVE_ENERGY_SIGMAS / math.sqrt(m)) * floor)) & (energy > 0)
     active |= (energy > 0) & neighbours.resemble(y, ~active)
-    filled = Filled(np.zeros((count, mask.size), y.dtype), energy.copy())
+    filled = Filled(np.zeros((count, mask.size), y.dtype), energy.copy(), energy.copy())
     if not active.any():
         return filled
-    held, left_out = _held_out(schedule, int(active.sum())), energy[~active]
+    held, left_out = holding.like_the_gaps(mask, int(active.sum())), energy[~active]
     task = Task(
         schedule,
         y[active],
         sizes,
-        gains[active],
+        np.broadcast_to(weights, (int(active.sum()), m)),
         held,
         neighbours.among(active),
         noise,
         left_out,
     )
-    learned = learning.search(task, work, advance)
-    if framed := frames.better_than(task, learned, work, advance):
-        signals, error = framed
-    else:
-        signals = learning.finish(task, learned, work)
-        # Held-out samples lie among the others. Far from those, the answer's own drift says more.
-        drift = np.square(np.abs((signals - learned.signals)[:, ~mask.ravel()]), dtype=float)
-        error = np.maximum(learned.error, _ERROR_OVER_DRIFT * drift.mean(axis=1))
+    found = _by_fits(task, mask, work, advance)
     doubtful = ~peaked[active]
-    missed = np.minimum(error, learned.error)[doubtful].sum()
+    missed = found.near[doubtful].sum()
     useful = ~doubtful | (
         missed < _MAX_UNPREDICTED_SHARE * task.neighbours.mean(energy[active])[doubtful].sum()
     )
     active[active] = useful
-    filled.signals[active], filled.error[active] = signals[useful], error[useful]
+    for whole, part in zip(filled, found, strict=True):
+        whole[active] = part[useful]
     return filled

@@ -33,7 +33,7 @@ _NOISE_RTOL = (1e-5, 1e-13)
 _NOISE_ATOL = (1e-18, 1e-30)
 # A search goes on in double precision once its relative held-out error is under this many times
 # single precision's _NOISE_RTOL, before that floor starts to hold it back.
-_DOUBLE_PRECISION_MARGIN = 30
+_DOUBLE_PRECISION_MARGIN = 50
 # A search ends when a step leaves at least this share of the held-out error. Later steps would gain
 # little, and each costs as much as the first.
 _STALL_ERROR_RATIO = 0.85
@@ -44,6 +44,9 @@ _MAX_STEPS = 40
 # Then come this many solves on all the samples. With two, the prior is updated once from the
 # samples that were held out.
 _FINAL_STEPS = 2
+# It takes this many solves without some samples for the prior to forget them. The estimates of
+# bench/evidence_spectra.py at odd seeds are then as true as those of a new search.
+_FORGETTING_STEPS = 3
 
 
 class Task(NamedTuple):
@@ -51,9 +54,10 @@ class Task(NamedTuple):
 
     schedule: Schedule
     y: Array
-    # The signal's expected size at each time, and at each sample; zero where that is missing.
+    # The signal's expected size at each time.
     envelope: Array
-    gains: Array
+    # The factor by which each sample of y was whitened; zero where that is missing.
+    weights: Array
     # Masks of the samples that are held out, for each of some trials.
     held: Array
     neighbours: Neighbours
@@ -62,8 +66,12 @@ class Task(NamedTuple):
     left_out: Array
 
     @property
+    def gains(self) -> Array:
+        return np.asarray(self.weights * self.envelope[self.schedule.samples])
+
+    @property
     def energy(self) -> Array:
-        counts = np.maximum(np.count_nonzero(self.gains, axis=1), 1)
+        counts = np.maximum(np.count_nonzero(self.weights, axis=1), 1)
         return np.asarray(np.square(np.abs(self.y), dtype=float).sum(axis=1) / counts)
 
 
@@ -109,10 +117,14 @@ def first_prior(posterior: Posterior, neighbours: Neighbours) -> None:
 
 def search(task: Task, work: Workspace, advance: Callable[[int], None]) -> Learned:
     """Each trial is a copy of the columns, without its own held-out samples."""
-    trials, count, m = task.held.shape
-    y, gains = np.tile(task.y, (trials, 1)), (task.gains * ~task.held).reshape(-1, m)
+    (trials, count, m), held, all_gains = (
+        task.held.shape,
+        task.held & (task.weights > 0),
+        task.gains,
+    )
+    y, gains = np.tile(task.y, (trials, 1)), (all_gains * ~held).reshape(-1, m)
     neighbours, energy = task.neighbours.repeated(trials), task.neighbours.mean(task.energy)
-    held_counts = task.neighbours.mean(task.held.sum(axis=(0, 2)))
+    held_counts = task.neighbours.mean(held.sum(axis=(0, 2)))
     posterior = Posterior(task.schedule, y.astype(COMPLEX64), gains, work)
     first_prior(posterior, neighbours)
     error, total, fewest = 0.1 * energy, math.inf, _MIN_STEPS
@@ -120,12 +132,8 @@ def search(task: Task, work: Workspace, advance: Callable[[int], None]) -> Learn
         noise = np.tile(_noise(task, error, energy, posterior.real), trials)
         posterior.solve(noise)
         _update(posterior, neighbours, noise)
-        predicted = (
-            posterior.signal[:, task.schedule.samples].reshape(trials, count, m) * task.gains
-        )
-        missed = np.square(
-            np.abs(predicted - task.y), where=task.held, out=np.zeros(task.held.shape)
-        )
+        predicted = posterior.signal[:, task.schedule.samples].reshape(trials, count, m) * all_gains
+        missed = np.square(np.abs(predicted - task.y), where=held, out=np.zeros(held.shape))
         missed = task.neighbours.mean(missed.sum(axis=(0, 2)))
         # A column with nothing held out is taken to be as wrong as the rest, for its energy.
         share = missed.sum() / ((held_counts * energy).sum() or 1)
@@ -142,18 +150,36 @@ def search(task: Task, work: Workspace, advance: Callable[[int], None]) -> Learn
     )
 
 
-def finish(task: Task, learned: Learned, work: Workspace) -> Array:
-    """Each column's signal. Only the last step needs the precision of y, if the search did not."""
+def _resumed(task: Task, learned: Learned, steps: int, last: bool, work: Workspace) -> Array:
+    """Each column's signal after more solves, which are as exact as y if they are the `last`."""
     energy, rough = task.neighbours.mean(task.energy), np.result_type(learned.prior, COMPLEX64)
-    posterior = Posterior(task.schedule, task.y.astype(rough), task.gains, work)
+    gains, noise = task.gains, _noise(task, learned.error, energy, rough)
+    posterior = Posterior(task.schedule, task.y.astype(rough), gains, work)
     posterior.prior[...] = learned.prior
-    noise = _noise(task, learned.error, energy, rough)
-    for _ in range(_FINAL_STEPS - 1):
+    for _ in range(steps - 1):
         posterior.solve(noise)
         _update(posterior, task.neighbours, noise)
-    posterior = posterior.continued(
-        task.y.astype(np.promote_types(rough, task.y.dtype)), task.gains
-    )
-    posterior.solve(noise)
+    if last:
+        posterior = posterior.continued(task.y.astype(np.promote_types(rough, task.y.dtype)), gains)
+    posterior.solve(noise, last)
     posterior.signal *= task.envelope.astype(posterior.real)
     return posterior.signal
+
+
+def finish(task: Task, learned: Learned, work: Workspace) -> Array:
+    """Each column's signal. Only the last step needs the precision of y, if the search did not."""
+    return _resumed(task, learned, _FINAL_STEPS, True, work)
+
+
+def without(task: Task, learned: Learned, left_out: Array, work: Workspace) -> Array:
+    """Each column's signal, had some samples been missing too. It is zero where none are."""
+    some, signals = np.any(left_out, axis=1), np.zeros_like(learned.signals)
+    task = task._replace(
+        y=task.y[some],
+        weights=(task.weights * ~left_out)[some],
+        neighbours=task.neighbours.among(some),
+        left_out=np.r_[task.left_out, learned.error[~some]],
+    )
+    learned = learned._replace(prior=learned.prior[some], error=learned.error[some])
+    signals[some] = _resumed(task, learned, _FORGETTING_STEPS, False, work)
+    return signals

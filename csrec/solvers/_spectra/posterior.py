@@ -20,7 +20,9 @@ from csrec.operators._base import fft
 _OVERSAMPLING = 2
 # Conjugate residuals (CR) end once the residual has this share of the energy that the prior leaves
 # unpredictable. A closer solve would be lost in that uncertainty.
-_CR_ENERGY_TOL = 0.01
+_CR_ENERGY_TOL = 0.03
+# The solve that gives the answer goes on to this share, since no later step makes up for it.
+_LAST_CR_ENERGY_TOL = 0.003
 # They take at most this many steps. Their misfit falls at every step, so stopping early is safe.
 _CR_MAX_STEPS = 200
 # Solving a column by CR costs about this × bins × log₂(bins) multiply-adds, for the FFTs of all its
@@ -43,9 +45,11 @@ _INTERRUPTIBLE_MIN_COST = 5e8
 class Schedule:
     """Where the samples lie, among the times and among the bins."""
 
-    def __init__(self, mask: Array) -> None:
+    def __init__(self, mask: Array, oversampling: float = _OVERSAMPLING) -> None:
         self.times = mask.shape
-        self.sizes = tuple(scipy.fft.next_fast_len(_OVERSAMPLING * size) for size in mask.shape)
+        self.sizes = tuple(
+            scipy.fft.next_fast_len(round(oversampling * size)) for size in mask.shape
+        )
         self.bins, self.coordinates = math.prod(self.sizes), np.nonzero(mask)
         self.samples, self.pitch = np.flatnonzero(mask), fft.padded(max(self.bins, 32))
         self._grids = memory.Kept()
@@ -187,7 +191,7 @@ class Posterior:
 
         self._in_parts(part, 10 * self.schedule.bins)
 
-    def solve(self, noise: Array) -> None:
+    def solve(self, noise: Array, last: bool = False) -> None:
         noise, m = noise.astype(self.real), self.gains.shape[1]
         overlaps = self.schedule.overlaps(self.gains)
 
@@ -202,7 +206,7 @@ class Posterior:
                     *found,
                     self._solved[some],
                     overlaps,
-                    _CR_ENERGY_TOL,
+                    _LAST_CR_ENERGY_TOL if last else _CR_ENERGY_TOL,
                     _CR_MAX_STEPS,
                     *scratch,
                 )

@@ -1,6 +1,5 @@
 """Filling in the missing time samples of a spectrum."""
 
-import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,8 +16,9 @@ from csrec._runtime.progress import bar, warn
 from csrec._runtime.threads import count_workers, limit_blas
 from csrec._runtime.types import Array, as_complex
 from csrec.operators._base.scaling import peak, times_power_of_two
-from csrec.solvers._spectra.columns import Columns
-from csrec.solvers._spectra.filling import fill
+from csrec.solvers._evidence import holdout, trust
+from csrec.solvers._evidence.noise import with_uncertainty
+from csrec.solvers._spectra import doubts, readings
 
 # A recovery holds at least this many complex arrays of the data's size, so it is refused at once if
 # they would not fit in memory.
@@ -58,8 +58,9 @@ class Spectrum(Record):
         return f"Spectrum(shape={self.signal.shape}, error_estimate={self.error_estimate:.2g})"
 
 
-def _checked(data: Any, mask: Any) -> tuple[Array, Array]:
-    """A copy of the data with zeros where they are missing, and the mask in their shape."""
+def _checked(data: Any, mask: Any, uncertainty: Any) -> tuple[Array, Array, Array, Array | None]:
+    """The data as they came and a copy with zeros where they are missing; and in their shape, the
+    mask and any deviations."""
     masked = np.ma.isMaskedArray(data)
     data = checks.as_array(
         "data", data.astype(np.result_type(data, 0.0)).filled(np.nan) if masked else data
@@ -69,6 +70,12 @@ def _checked(data: Any, mask: Any) -> tuple[Array, Array]:
     mask = checks.mask(mask, data.shape)
     if not mask.any():
         raise ValueError("mask must select at least one sample, got none")
+    # What the mask leaves out is ignored here too.
+    if uncertainty is not None and np.shape(uncertainty) == data.shape:
+        uncertainty = np.where(mask, np.ma.filled(uncertainty, np.nan), np.inf)
+    deviations = with_uncertainty(data, uncertainty, "data")[1]
+    if deviations is not None and not (mask := mask & (deviations < np.inf)).any():
+        raise ValueError("uncertainty must be finite for at least one sample that mask selects")
     dtype = checks.working_dtype("data", data.dtype)
     memory.require(
         _WORKING_COPIES * data.size * as_complex(dtype).itemsize, f"data of shape {data.shape}"
@@ -76,19 +83,11 @@ def _checked(data: Any, mask: Any) -> tuple[Array, Array]:
     known = np.zeros(data.shape, dtype)
     np.copyto(known, data, where=mask)
     checks.check_finite("data", known)
-    return known, mask
+    return data, known, mask, deviations
 
 
-def _off_the_lattice(mask: Array) -> Array:
-    """If every sample lies on a coarser lattice of times, a mask of the times that do not."""
-    times, off = list(np.ix_(*map(np.arange, mask.shape))), np.zeros(mask.shape, bool)
-    for first, second in itertools.combinations(times[:], 2):
-        times += [first + second, first - second]
-    for each in times:
-        sampled = np.broadcast_to(each, mask.shape)[mask]
-        if (step := np.gcd.reduce(sampled - sampled[0])) > 1:
-            off |= (each - sampled[0]) % step != 0
-    return off
+def _holds_a_signal(data: Array) -> bool:
+    return bool(data[np.isfinite(data)].any())
 
 
 def recover_spectrum(
@@ -96,6 +95,7 @@ def recover_spectrum(
     mask: ArrayLike,
     *,
     noise: float | None = None,
+    uncertainty: ArrayLike | None = None,
     workers: int | None = None,
     progress: bool = False,
 ) -> Spectrum:
@@ -104,7 +104,8 @@ def recover_spectrum(
     The lines may lie between the FFT's bins, and may decay. There is nothing to tune. Axes along
     which the mask does not change are fully sampled; they may hold times, or a spectrum already.
     The method is sparse Bayesian learning on a doubled grid. A long record whose spectrum changes,
-    such as sound, is taken in overlapping frames.
+    such as sound, is taken in overlapping frames. A few wild samples, such as clicks, are found
+    and have no say in the gaps.
 
     Parameters
     ----------
@@ -114,6 +115,9 @@ def recover_spectrum(
         True where a sample was measured. It broadcasts to `data`.
     noise : float, optional
         The ℓ2 norm of the noise in the measured samples, if that is known.
+    uncertainty : array_like, optional
+        Each sample's standard deviation, up to a common factor, which is learned. It broadcasts to
+        `data`. Infinity leaves a sample out, so that it is filled in too.
     workers : int, optional
         The cores to use. None means every available core.
     progress : bool
@@ -123,7 +127,8 @@ def recover_spectrum(
     -------
     Spectrum
         If nothing stands out from noise, or the samples are evenly spaced and so cannot tell a line
-        from its aliases, the gaps are zero and there is a `ConvergenceWarning`.
+        from its aliases, the gaps are zero and there is a `ConvergenceWarning`. There is one too if
+        the samples do not determine the gaps, or if clipped peaks could not be restored.
 
     Examples
     --------
@@ -135,39 +140,47 @@ def recover_spectrum(
     >>> print(np.linalg.norm(found - fid) < 0.01 * np.linalg.norm(fid))
     True
     """
-    signal, mask = _checked(data, mask)
+    data, signal, mask, deviations = _checked(data, mask, uncertainty)
     noise = None if noise is None else checks.number("noise", noise)
     workers, progress = count_workers(workers), checks.flag("progress", progress)
-    if mask.all() or not signal.any():
+    if mask.all() or not (signal.any() or _holds_a_signal(data)):
         return Spectrum(signal, 0.0)
-    full = [axis for axis in range(mask.ndim) if (mask.all(axis) == mask.any(axis)).all()]
+    if not signal.any():
+        warn(doubts.INVERTED)
+        return Spectrum(signal, 1.0)
+    full = holdout.whole_axes(mask)
     schedule = mask[tuple(0 if axis in full else slice(None) for axis in range(mask.ndim))]
-    arranged = np.moveaxis(signal, full, range(len(full)))
-    samples = arranged[..., schedule].astype(as_complex(signal.dtype), order="C")
-    # The largest sample becomes one.
+
+    def arranged(values: Array) -> Array:
+        return np.moveaxis(values, full, range(len(full)))
+
+    samples = arranged(signal)[..., schedule].astype(as_complex(signal.dtype), order="C")
     exponent = int(np.frexp(peak(samples).max())[1])
-    samples = times_power_of_two(samples, -exponent)
-    unit = float(np.abs(samples).max())
-    columns, work = Columns.of(samples / unit, schedule), Workspace(workers)
-    measured = float(np.square(np.abs(columns.y), dtype=float).sum())
-    if noise is not None:
-        with np.errstate(over="ignore"):
-            noise = min(np.ldexp(noise, -exponent) / unit, math.sqrt(measured)) ** 2 / samples.size
+    samples, work = times_power_of_two(samples, -exponent), Workspace(workers)
+    deviations = None if deviations is None else arranged(deviations)[..., schedule]
+    with np.errstate(over="ignore"):
+        noise = None if noise is None else float(np.ldexp(noise, -exponent))
     with limit_blas(1), bar(progress, None, "it") as advance:
-        signals, error = fill(schedule, columns.y, columns.neighbours(), noise, work, advance)
+        answer = readings.answer(samples, schedule, deviations, noise, work, advance)
     work.release()
-    aliased = _off_the_lattice(schedule)[~schedule]
-    gaps = signals[:, ~schedule.ravel()] * ~aliased
+    aliased = doubts.off_the_lattice(schedule)[~schedule]
+    gaps = (answer.gaps if signal.dtype.kind == "c" else answer.gaps.real) * ~aliased
+    arranged(signal)[..., ~schedule] = times_power_of_two(gaps, exponent)
+    measured, found = readings.energy(samples), readings.energy(gaps)
+
+    def relative(error: float) -> float:
+        wrong = error * np.sum(~aliased) + measured * aliased.sum() / schedule.sum()
+        return math.sqrt(wrong / (measured + found + wrong))
+
     if aliased.any():
-        warn(
-            "the samples are evenly spaced, so a line and its aliases look alike; "
-            "the times between are left at zero"
-        )
-    elif not gaps.any():
-        warn("nothing in the samples stands out from noise, so the gaps are left at zero")
-    wrong = error.sum() * np.sum(~aliased) + measured * aliased.sum() / schedule.sum()
-    found = np.square(np.abs(gaps), dtype=float).sum()
-    gaps = columns.restore(gaps * unit)
-    gaps = gaps if signal.dtype.kind == "c" else gaps.real
-    arranged[..., ~schedule] = times_power_of_two(gaps, exponent)
-    return Spectrum(signal, math.sqrt(wrong / (measured + found + wrong)))
+        warn(doubts.ALIASED)
+    elif not found:
+        warn(doubts.ONLY_NOISE)
+    elif relative(answer.error_of_lines) >= trust.WARN_FROM_ERROR:
+        warn(doubts.UNDETERMINED)
+    elif signal.dtype.kind == "f":
+        wild = np.zeros(mask.shape, bool)
+        arranged(wild)[..., schedule] = answer.wild
+        if doubts.lacks_clipped_peaks(signal, mask, wild):
+            warn(doubts.CLIPPED)
+    return Spectrum(signal, relative(answer.error))

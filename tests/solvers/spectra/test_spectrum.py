@@ -5,7 +5,9 @@ import warnings
 
 import numpy as np
 import pytest
+import pywt
 import spectra
+from evidence_spectra import held_note
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import DTYPES, error, normal
@@ -136,6 +138,148 @@ def test_a_tune_is_taken_in_frames(rng, gap):
     known = (rng.random(len(tune) // gap) > (0.6 if gap == 1 else 0.1)).repeat(gap)
     result = recover_spectrum(np.c_[tune, -0.5 * tune], known[:, None])
     assert error(result.signal[~known, 0], tune[~known]) < 0.2
+
+
+def decibels(result, truth, mask):
+    """In the gaps."""
+    gaps = ~np.broadcast_to(mask, truth.shape)
+    return -20 * np.log10(error(result.signal[gaps], truth[gaps]))
+
+
+def assert_estimated(result, truth):
+    assert 0.5 < result.error_estimate / error(result.signal, truth) < 2
+
+
+@pytest.mark.parametrize("also_lost", [0, 0.3])
+def test_a_gap_in_a_held_note_is_not_silent_though_short_frames_suit_the_rest(rng, also_lost):
+    x = np.concatenate([held_note(400, rng.uniform(300, 900)) for _ in range(30)])
+    x = np.r_[x, held_note(4000, vibrato=0.02)] + 0.003 * normal(rng, 16_000)
+    mask, gap = rng.random(len(x)) >= also_lost, slice(13_500, 14_382)
+    mask[gap] = False
+    found = recover_spectrum(x * mask, mask).signal
+    for part, true in zip(found[gap].reshape(3, -1), x[gap].reshape(3, -1), strict=True):
+        assert error(part, true) < 0.7
+
+
+@pytest.mark.parametrize("first", [3000, 11_000])
+def test_the_estimate_is_that_of_the_gap_and_not_of_the_record(rng, first):
+    x = np.r_[0.05 * held_note(8000, vibrato=0.03), held_note(8000, 600, 0.03)]
+    x, mask = x + 0.001 * normal(rng, len(x)), np.ones(len(x), bool)
+    mask[first : first + 882] = False
+    assert_estimated(recover_spectrum(x * mask, mask), x)
+
+
+@pytest.mark.parametrize("kept", [32, 40])
+def test_the_estimate_holds_for_a_cut_end(kept):
+    x = experiment((64, 96), count=60).data
+    assert_estimated(recover_spectrum(x, np.arange(64)[:, None] < kept), x)
+
+
+@pytest.mark.parametrize("limit", [0.9, 1.3])
+def test_the_estimate_holds_for_clipped_runs(rng, limit):
+    x = held_note(8000, 310, 0.002) + 0.03 * normal(rng, 8000)
+    assert_estimated(recover_spectrum(x.clip(-limit, limit), np.abs(x) < limit), x)
+
+
+def test_clipped_peaks_that_stay_lost_get_a_warning():
+    x = np.tile(pywt.data.ecg().astype(float), 2)
+    with pytest.warns(csrec.ConvergenceWarning, match="clipped"):
+        recover_spectrum(x, x < -10)
+
+
+def test_an_inverted_mask_gets_a_warning_and_silence_does_not():
+    mask = ensembles.uniform_mask(64, 20, rng=0)
+    with pytest.warns(csrec.ConvergenceWarning, match="~mask"):
+        assert recover_spectrum(np.cos(np.arange(64)) * mask, ~mask).error_estimate == 1
+    assert recover_spectrum(np.where(mask, 0, np.nan), mask).error_estimate == 0
+
+
+def test_a_gap_that_outlasts_the_lines_gets_a_warning(rng):
+    x = np.convolve(normal(rng, 1020), np.ones(21), "valid")
+    with pytest.warns(csrec.ConvergenceWarning, match="do not trust it"):
+        recover_spectrum(x, np.abs(np.arange(1000) - 500) > 350)
+
+
+def record(kind, rng):
+    """Noisy data, and a mask."""
+    if kind == "NMR":
+        return experiment((64, 96))[:2]
+    x = held_note(6000) if kind == "sound" else lines(1000, 5, rng)
+    x = np.c_[x, x + lines(1000, 2, rng)] if kind == "stereo" else x[:, None]
+    mask = (rng.random(len(x) // 20) > 0.15).repeat(20)[:, None]
+    return x + 0.03 * normal(rng, x.shape, x.dtype), mask
+
+
+@pytest.mark.parametrize(("share", "size"), [(0.01, 5), (0.002, 3), (0.01, 300)])
+@pytest.mark.parametrize("kind", ["lines", "stereo", "sound", "NMR"])
+def test_clicks_cost_the_gaps_little_and_are_returned(rng, kind, share, size):
+    x, mask = record(kind, rng)
+    clicked = x + size * x.std() * rng.choice([-1, 1], x.shape) * (rng.random(x.shape) < share)
+    clean, result = recover_spectrum(x, mask), recover_spectrum(clicked, mask)
+    assert decibels(result, x, mask) > decibels(clean, x, mask) - 0.5
+    np.testing.assert_array_equal(result.signal * mask, clicked * mask)
+    assert_estimated(result, np.where(mask, clicked, x))
+
+
+def test_clicks_of_two_samples_are_set_aside(rng):
+    x, mask = record("sound", rng)
+    clicked = x + 5 * (rng.random((len(x) // 2, 1)) < 0.01).repeat(2, axis=0)
+    clean, result = recover_spectrum(x, mask), recover_spectrum(clicked, mask)
+    assert decibels(result, x, mask) > decibels(clean, x, mask) - 0.5
+
+
+def test_heartbeats_are_not_clicks(rng):
+    x = pywt.data.ecg().astype(float)
+    mask, t = rng.random(len(x)) < 0.6, np.arange(len(x))
+    assert error(recover_spectrum(x, mask).signal, x) < error(np.interp(t, t[mask], x[mask]), x)
+
+
+@pytest.mark.parametrize("by", ["time", "sample"])
+@pytest.mark.parametrize("kind", ["lines", "stereo", "sound", "NMR"])
+def test_uncertain_samples_do_little_harm(rng, kind, by):
+    x, mask = record(kind, rng)
+    bad = rng.random((len(x), 1) if by == "time" else x.shape) < 0.15
+    noisy = x + bad * x.std() * normal(rng, x.shape, x.dtype)
+    told = recover_spectrum(noisy, mask, uncertainty=np.where(bad, 40, 1))
+    if by == "time":
+        without = recover_spectrum(x, mask & ~bad)
+        assert decibels(told, x, mask) > decibels(without, x, mask) - 1.5
+    assert decibels(told, x, mask) > decibels(recover_spectrum(noisy, mask), x, mask) + 1
+    assert_estimated(told, np.where(mask, noisy, x))
+
+
+def test_a_noisy_channel_does_not_spoil_the_other(rng):
+    x, mask = record("stereo", rng)
+    noisy = x + [0, 2] * normal(rng, x.shape, complex)
+    told = recover_spectrum(noisy, mask, uncertainty=[0.03, 2])
+    alone = recover_spectrum(x[:, :1], mask)
+    assert error(told.signal[:, 0], x[:, 0]) < 1.3 * error(alone.signal[:, 0], x[:, 0])
+    assert_estimated(told, noisy)
+
+
+def test_uncertainty_has_no_unit_and_infinity_leaves_out(rng):
+    x, mask = record("lines", rng)
+    expected = recover_spectrum(x, mask, noise=1).signal
+    for uncertainty in 1e-200, np.where(mask, 7.0, np.nan):
+        found = recover_spectrum(x, mask, noise=1, uncertainty=uncertainty).signal
+        np.testing.assert_array_equal(found, expected)
+    holed, uncertainty = np.where(mask, x, np.nan), np.where(mask, 3, np.inf)
+    found = recover_spectrum(holed, True, noise=1, uncertainty=uncertainty).signal
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("uncertainty", "message"),
+    [
+        ([1, 0, 1], r"uncertainty\[1\] is 0"),
+        ([1, np.nan, 1], "is nan"),
+        ([1, 1], "must broadcast"),
+        ([np.inf, np.inf, 1], "at least one"),
+    ],
+)
+def test_bad_uncertainty(uncertainty, message):
+    with pytest.raises(ValueError, match=message):
+        recover_spectrum([1, 2, 3], [1, 1, 0], uncertainty=uncertainty)
 
 
 @pytest.mark.parametrize("shape", [(64, 300), (64, 64, 20)])
