@@ -103,13 +103,15 @@ def _records(data: Path | None, seed: int) -> Iterator[Record]:
     trosy = h.load(data, "nmr_2d_trosy")["rows"][part::2, :512]
     yield Record("NMR", "TROSY", trosy, _schedules(len(trosy), rng))
     radar = h.load(data, "radar_fmcw")["frame"][:, 4 * part : 4 * part + 4]
-    starts = rng.integers(0, 112, (128, 1, 1))
+    starts = rng.integers(0, 112, (32, 1, 1))
     patterns = {
         "chirps lost": ensembles.uniform_mask(128, 64, rng=rng)[:, None, None],
-        "interference": (np.arange(128) < starts) | (np.arange(128) >= starts + 16),
         "end cut": _without(128, 96, 32),
     }
     yield Record("radar", "radar", radar, patterns)
+    # A mask that differs between chirps costs far more, so it gets a quarter of them.
+    blanked = (np.arange(128) < starts) | (np.arange(128) >= starts + 16)
+    yield Record("radar", "radar", radar[:32], {"interference": blanked})
 
 
 def _normal(like: Array, rng: Generator) -> Array:

@@ -44,9 +44,9 @@ _MAX_STEPS = 40
 # Then come this many solves on all the samples. With two, the prior is updated once from the
 # samples that were held out.
 _FINAL_STEPS = 2
-# It takes this many solves without some samples for the prior to forget them. The estimates of
-# bench/evidence_spectra.py at odd seeds are then as true as those of a new search.
-_FORGETTING_STEPS = 3
+# Samples are judged after this many solves without them, so that the prior partly forgets them. In
+# bench/evidence_spectra.py, one gives estimates that are a little low, and three a little high.
+_FORGETTING_STEPS = 2
 
 
 class Task(NamedTuple):

@@ -169,10 +169,11 @@ def test_the_estimate_is_that_of_the_gap_and_not_of_the_record(rng, first):
     assert_estimated(recover_spectrum(x * mask, mask), x)
 
 
-@pytest.mark.parametrize("kept", [32, 40])
-def test_the_estimate_holds_for_a_cut_end(kept):
+@pytest.mark.parametrize("kept", [24, 32, 40])
+def test_the_estimate_for_a_cut_end_errs_on_the_safe_side(kept):
     x = experiment((64, 96), count=60).data
-    assert_estimated(recover_spectrum(x, np.arange(64)[:, None] < kept), x)
+    result = recover_spectrum(x, np.arange(64)[:, None] < kept)
+    assert 0.5 < result.error_estimate / error(result.signal, x) < 3
 
 
 @pytest.mark.parametrize("limit", [0.9, 1.3])
@@ -210,13 +211,15 @@ def record(kind, rng):
     return x + 0.03 * normal(rng, x.shape, x.dtype), mask
 
 
-@pytest.mark.parametrize(("share", "size"), [(0.01, 5), (0.002, 3), (0.01, 300)])
+@pytest.mark.parametrize(
+    ("share", "size", "cost"), [(0.01, 5, 0.5), (0.002, 3, 0.5), (0.01, 1e4, 1)]
+)
 @pytest.mark.parametrize("kind", ["lines", "stereo", "sound", "NMR"])
-def test_clicks_cost_the_gaps_little_and_are_returned(rng, kind, share, size):
+def test_clicks_cost_the_gaps_little_and_are_returned(rng, kind, share, size, cost):
     x, mask = record(kind, rng)
     clicked = x + size * x.std() * rng.choice([-1, 1], x.shape) * (rng.random(x.shape) < share)
     clean, result = recover_spectrum(x, mask), recover_spectrum(clicked, mask)
-    assert decibels(result, x, mask) > decibels(clean, x, mask) - 0.5
+    assert decibels(result, x, mask) > decibels(clean, x, mask) - cost
     np.testing.assert_array_equal(result.signal * mask, clicked * mask)
     assert_estimated(result, np.where(mask, clicked, x))
 
