@@ -60,9 +60,9 @@ def _error(task: Task, misses: Misses, mask: Array, gaps: Array) -> Array:
     if not (misses.squares.any() and (misses.held == held[:, None]).all()):
         return error
     depths = []
-    for each in held:
+    for each in held[held.any(axis=1)]:
         kept = mask.copy()
-        kept[mask] = ~each
+        kept[mask] = ~each & (task.weights[0] > 0)
         depths.append(holdout.distances(kept)[mask][each])
     squares, weights = misses.squares.sum(axis=1)[held], task.weights[0, held.nonzero()[1]]
     total = estimate.error_in_gaps(squares, np.concatenate(depths), holdout.distances(mask)[gaps])
