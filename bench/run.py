@@ -24,6 +24,7 @@ AREAS = {
     "recover": ["recover"],
     "sketches": ["sketches"],
     "single": ["single"],
+    "estimates": ["estimates"],
     "truth": ["truth"],
     "growth": ["growth"],
 }

@@ -28,7 +28,8 @@ _MIN_REDUCIBLE = 0.1
 # While rho rises, the prior's strength and so the risk stay nearly the same, and the image
 # improves. A state is then taken as the best unless its reducible risk is this share higher.
 _LEVEL_RISK = 0.03
-# Wild readings stand out best at about this many times the best threshold.
+# Wild readings stand out better at a higher threshold, so an image is kept each time that it has
+# fallen by this factor.
 _COARSER_FACTOR = 4
 # The first steps still show the first image, and say nothing about their thresholds.
 _SETTLING_STEPS = 3
@@ -107,8 +108,8 @@ class Found(NamedTuple):
     split: Split | None
     rho: float
     schedule: Schedule
-    # An image at a higher threshold, which has not yet taken in any wild readings.
-    coarser: Array | None = None
+    # Images at higher thresholds, which have not yet taken in any wild readings.
+    coarser: tuple[Array, ...] = ()
     flattened: bool = False
 
     @property
@@ -171,7 +172,7 @@ def search(job: Job, split: Split | None) -> Run[Found]:
     weight.note(risk := risk_of(z, system.work))
     projection.weigh(weight.rho_at(first * peak))
     record = _Record(Found(state, risk, split, projection.rho, schedule), peak)
-    passed = collections.deque[tuple[float, Array]](maxlen=4)
+    passed = collections.deque[tuple[float, Array]](maxlen=3)
     z, engine = state.project(projection), system.engine
     # A stored matrix has the threads of BLAS, and another library's operator may not be shared.
     overlap = z.size >= _OVERLAP_MIN_ENTRIES and not (engine.stored_entries or engine.has_foreign)
@@ -182,17 +183,15 @@ def search(job: Job, split: Split | None) -> Run[Found]:
         risk = alongside(functools.partial(risk_of, state.x), project, system.work, overlap)
         weight.note(risk)
         yield state.x
-        if not passed or passed[-1][0] >= 2 * state.threshold:
+        if not passed or passed[-1][0] >= _COARSER_FACTOR * state.threshold:
             passed.append((state.threshold, state.x))
         rises = weight.least < rho and record.best.rho < weight.most
         found = Found(state, risk, split, rho, schedule)
         if step >= _SETTLING_STEPS and not record.goes_on_after(found, rises):
             break
         z = project()
-    early = _COARSER_FACTOR * record.best.state.threshold
-    return record.best._replace(
-        coarser=min(passed, key=lambda each: abs(math.log(each[0] / early)))[1]
-    )
+    least = _COARSER_FACTOR / 2 * record.best.state.threshold
+    return record.best._replace(coarser=tuple(x for at, x in reversed(passed) if at >= least)[:2])
 
 
 def flatten(job: Job, found: Found) -> Run[Found]:

@@ -205,6 +205,11 @@ class Split(NamedTuple):
     is_held: Array
 
     @property
+    def has_gaps(self) -> bool:
+        """Whether the `held` rows are in the shape of the gaps, and not the single samples."""
+        return not np.array_equal(np.asarray(self.held.rows), self.singles)
+
+    @property
     def singles(self) -> Array:
         """Their rows."""
         assert self.watched.rows is not None

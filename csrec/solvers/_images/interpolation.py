@@ -8,11 +8,14 @@ from csrec._runtime.memory import Workspace
 from csrec._runtime.types import Array
 from csrec.solvers._evidence.holdout import whole_axes
 
-# Each level of the pyramid takes this many steps of conjugate gradients. It has only to mend what
-# the coarser level could not show.
-_STEPS_PER_LEVEL = 24
-# It stops sooner once the gradient's energy has fallen to this share.
+# Each level of the pyramid has only to mend what the coarser one could not show. Its conjugate
+# gradients end once the gradient's energy has fallen to this share, which is soon unless there are
+# wide holes.
 _LEVEL_RTOL = 1e-6
+# They also end after this many steps times the level's pixels, which takes about 0.1 s.
+_MAX_LEVEL_WORK = 1 << 24
+# But a large level gets at least this many.
+_MIN_LEVEL_STEPS = 24
 
 
 def _laplacian(x: Array, axes: tuple[int, ...]) -> Array:
@@ -57,7 +60,7 @@ def biharmonic(values: Array, known: Array, axes: tuple[int, ...], work: Workspa
 
     direction = gradient = -bending(x)
     energy = first = inner(gradient, gradient)
-    for _ in range(_STEPS_PER_LEVEL):
+    for _ in range(max(_MAX_LEVEL_WORK // x.size, _MIN_LEVEL_STEPS)):
         work.checkpoint()
         image = bending(direction)
         if not (energy > _LEVEL_RTOL * first and (curvature := inner(direction, image)) > 0):

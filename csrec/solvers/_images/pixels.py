@@ -14,7 +14,7 @@ _DIGIT_BASE = 1 << 10
 # A row reads one pixel if its products agree with that to this share, which allows for rounding.
 _PICK_RTOL = 1e-4
 # A reading is predicted from the others under a bell of this deviation, in their usual spacings.
-_NEIGHBOUR_SPREAD = 0.7
+_NEIGHBOUR_SPREAD = 0.5
 # Wild readings spoil those predictions, so they are sought this many times.
 _SCREENINGS = 2
 

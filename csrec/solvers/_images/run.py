@@ -72,16 +72,19 @@ def _next_model(job: Job, split: Split, last: _Learned) -> NoiseModel | None:
     learned = model.learned(
         last.residual * (judged | model.wild), y - last.residual, fitted, layout, leverage, may_grow
     )
-    if learned is None and not picks and last.found.coarser is not None:
-        predicted = job.measure(last.found.coarser)[0]
-        return model.learned((y - predicted) * judged, predicted, fitted, layout, 0, False)
+    # In k-space a coarser image misses whole axes, whose samples are not neighbours in y.
+    is_spectrum = job.is_paired or y.dtype.kind == "c"
+    for coarser in () if picks or is_spectrum else last.found.coarser:
+        if learned is None and not model.wild.any():
+            predicted = job.measure(coarser)[0]
+            learned = model.learned((y - predicted) * judged, predicted, fitted, layout, 0, False)
     return learned
 
 
 def _with_gaps_judged(job: Job, split: Split, last: _Learned) -> _Learned:
     """Rows in the shape of the gaps miss by more than others, and are judged by each other."""
     rows, scales = np.asarray(split.held.rows), last.model.scales()
-    if job.everything.picks or len(rows) == len(split.singles) or not last.model.wild.any():
+    if job.everything.picks or not split.has_gaps or not last.model.wild.any():
         return last
     wild, residual = last.model.wild.copy(), last.residual * (1 if scales is None else scales)
     wild[rows] = wild_readings(residual[rows], np.ones(len(rows), bool))
@@ -136,6 +139,8 @@ def run(job: Job, model: NoiseModel, with_rivals: bool) -> Run[Verdict]:
         if not everything.picks and found.risk.leverage < _MAX_LEVERAGE_FOR_NOISE:
             scales = model.scales()
             residual = residual if scales is None else residual * scales
+            if found.split and found.split.has_gaps:
+                residual[found.split.held.rows] = 0  # whole lines that were left out miss together
             doubt = trust.structure_in(residual, job.y, everything.engine.output_shape)
             unexplained = float(np.linalg.norm(residual) / np.linalg.norm(job.without_offset().y))
         outcome = yield from _completed(job, found, with_rivals)
