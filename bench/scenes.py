@@ -16,7 +16,7 @@ from csrec import ensembles
 
 # The constants of `recover_image` are chosen on the second set alone.
 REPORTED = ("camera", "astronaut", "brick", "ascent", "aero")
-FOR_TUNING = ("coffee", "coins", "rocket", "chelsea", "text", "cell")
+FOR_TUNING = ("coffee", "coins", "rocket", "chelsea", "text", "cell", "grass")
 
 
 @functools.cache

@@ -30,15 +30,17 @@ _MIN_HELD_OUT_PER_SHELL = 40
 _MIN_RELATIVE_OPENNESS = 0.7
 # A shell counts as unmeasured if its openness is over this. The held-out samples then see too
 # little of it, so its error is extrapolated from the image's spectrum.
-_UNMEASURED_OPENNESS = 0.6
-# In unmeasured shells the image's power is taken to fall as frequency to minus this power, as that
-# of an image with sharp edges does.
-_SPECTRUM_DECAY_EXPONENT = 3
+_UNMEASURED_OPENNESS = 0.8
+# In unmeasured shells the image's power is taken to fall as frequency to minus this power, between
+# that of textures and that of sharp edges.
+_SPECTRUM_DECAY_EXPONENT = 2.5
 # The prior is taken to miss this share of that power, and to infer the rest.
-_UNMEASURED_ERROR_SHARE = 0.3
+_UNMEASURED_ERROR_SHARE = 0.6
 # But it is at most this many times what the held-out samples show there, since the prior infers
 # nearly all of some images.
-_MAX_UNSEEN_DENSITY = 1.5
+_MAX_UNSEEN_DENSITY = 4.0
+# And it is at least this share of the usual, since those samples see so little.
+_MIN_USUAL_SHARE = 0.15
 # A mean that nothing measures is taken to have this share of the energy of the rest of the image.
 _UNSEEN_MEAN_SHARE = 0.25
 # Noise that the fit has taken in is counted at the gain of the strong frequencies, and this many
@@ -160,7 +162,9 @@ def error(job: Job, split: Split, before: Array, x: Array, rho: float) -> float:
         last = int(np.argmax(blind)) - 1
         falling = ((last + 0.5) / (np.arange(count) + 0.5)) ** _SPECTRUM_DECAY_EXPONENT
         usual = _UNMEASURED_ERROR_SHARE * content[last] / sizes[last] * falling
-        density[blind] = np.minimum(usual, _MAX_UNSEEN_DENSITY * density)[blind]
+        density[blind] = np.clip(_MAX_UNSEEN_DENSITY * density, _MIN_USUAL_SHARE * usual, usual)[
+            blind
+        ]
     error = float(np.where(np.isfinite(density), density, 0) @ room)
     error += _SEEN_ERROR_FACTOR * energies.seen * kept.engine.shape[0] / job.everything.strong_gain
     # If nothing measures the mean, no held-out row shows that it is missing.

@@ -41,6 +41,8 @@ class Job(NamedTuple):
     bounds: Bounds | None
     # Whether the rows are the real and imaginary parts of the caller's.
     is_paired: bool
+    # The factors by which the rows were weighted for their crowding.
+    crowding: Array | float
     # The relative deviation of the noise about each pixel, if the prior allows for that.
     spread: Array | None = None
 

@@ -92,9 +92,10 @@ class _Runs(Block):
         """The image after each step, and last the verdict."""
         system, request, shape = self.system, self.request, self.request.picture.shape
         y, model = self.y[j : j + 1], NoiseModel.of(self._stated(j), system.shape[0])
-        if (crowding := system.engine.row_weights()) is not None:
+        crowding: Array | float = 1.0
+        if (weights := system.engine.row_weights()) is not None:
             # Crowded samples would make the linear step stiff, and would decide the strength alone.
-            y = y * np.sqrt(crowding).astype(y.real.dtype)
+            y = y * (crowding := np.sqrt(weights).astype(y.real.dtype))
             system = system.shared(
                 "equalised", lambda: self.system.with_engine(self.system.engine.equalised())
             )
@@ -123,6 +124,7 @@ class _Runs(Block):
             noise,
             bounds,
             is_paired,
+            crowding,
         )
         steps = run(job, model, request.rivals)
 

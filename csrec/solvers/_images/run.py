@@ -50,12 +50,13 @@ def _searched(job: Job, split: Split | None, model: NoiseModel) -> Run[_Learned]
 
 
 def _predicts_as_well(new: _Learned, old: _Learned, split: Split) -> bool:
-    """On the held-out rows that neither takes to be wild. Setting readings aside must gain."""
+    """On the held-out rows that neither takes to be wild. A law of growth must gain. A wild sample
+    of a transform spoils no other, so setting it aside need only do no harm."""
     weights, rows = new.model.weights(), split.singles
     weights = (1 if weights is None else weights[rows]) * ~old.model.wild[rows]
     ours, theirs = (np.linalg.norm(weights * each.residual[rows]) for each in (new, old))
     grew = new.model.law is not old.model.law
-    return bool(ours <= (1 if grew else 1 - _CHANCE_GAIN) * theirs)
+    return bool(ours <= (1 if grew else 1 + _CHANCE_GAIN) * theirs)
 
 
 def _next_model(job: Job, split: Split, last: _Learned) -> NoiseModel | None:
@@ -112,6 +113,20 @@ def _learn(job: Job, model: NoiseModel) -> Run[_Learned]:
     return _with_gaps_judged(job, split, best)
 
 
+def _misfit(learned: _Learned) -> tuple[trust.Doubt | None, float]:
+    """Any sign that A does not describe the data, and the share of them that is unexplained."""
+    job, split, scales = learned.job, learned.found.split, learned.model.scales()
+    # Where the fit follows the data closely, what it leaves is lost detail and has structure.
+    if job.everything.picks or learned.found.risk.leverage >= _MAX_LEVERAGE_FOR_NOISE:
+        return None, 0.0
+    residual = learned.residual * (1 if scales is None else scales) / job.crowding
+    if split and split.has_gaps:
+        residual[split.held.rows] = 0  # whole lines that were left out miss together
+    doubt = trust.structure_in(residual, job.y / job.crowding, job.everything.engine.output_shape)
+    size = float(np.linalg.norm(job.without_offset().y / job.crowding))
+    return doubt, float(np.linalg.norm(residual)) / (size or 1)
+
+
 def _completed(job: Job, found: Found, with_rivals: bool) -> Run[Outcome]:
     """The answer on all the rows."""
     if found.split is None:
@@ -134,15 +149,8 @@ def run(job: Job, model: NoiseModel, with_rivals: bool) -> Run[Verdict]:
     if everything.normal.multiple_of_identity and is_complete:
         outcome, model = yield from denoise(job, model)
     else:
-        job, model, found, residual = yield from _learn(job, model)
-        # Where the fit follows the data closely, what it leaves is lost detail and has structure.
-        if not everything.picks and found.risk.leverage < _MAX_LEVERAGE_FOR_NOISE:
-            scales = model.scales()
-            residual = residual if scales is None else residual * scales
-            if found.split and found.split.has_gaps:
-                residual[found.split.held.rows] = 0  # whole lines that were left out miss together
-            doubt = trust.structure_in(residual, job.y, everything.engine.output_shape)
-            unexplained = float(np.linalg.norm(residual) / np.linalg.norm(job.without_offset().y))
+        job, model, found, _ = learned = yield from _learn(job, model)
+        doubt, unexplained = _misfit(learned)
         outcome = yield from _completed(job, found, with_rivals)
     x, visible = outcome.x + job.offset, everything.engine.visible()
     x = x if visible is None else job.allowed(x * visible - job.offset) + job.offset
