@@ -111,6 +111,7 @@ def instrument(name: str, side: int, seed: int = 0) -> Any:
         "shake": lambda: blur(shake(25), mode="circular"),
         "bell": lambda: blur(bell(1.6), mode="circular"),
         "framed bell": lambda: blur(bell(1.0), mode="same"),
+        "cut bell": lambda: blur(bell(1.0), mode="valid"),
         "pixels": lambda: pixels(rng.random(shape) < 0.3),
         "rows": lambda: pixels(np.broadcast_to(np.arange(side)[:, None] % 4 == 1, shape)),
         "spiral": lambda: pixels(spiral(side, 5)),

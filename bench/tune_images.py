@@ -1,124 +1,139 @@
 """Show that the constants of `recover_image` are at a plateau, on pictures that are not reported.
 
-Each line changes one constant, and gives the change in SNR for each kind of measurement, its mean,
-and the time relative to that with none changed. Name some constants to try only those.
+Each line changes one constant, and gives the change in PSNR for each kind of measurement that it
+bears on, its mean, and the time relative to that with none changed. Name some constants to try only
+those.
 """
 
 import argparse
 import time
 import warnings
-from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
 from unittest import mock
 
-import harness as h
 import numpy as np
-import pictures
+import scenes
 from harness import Array
 from threadpoolctl import threadpool_limits
 
-import csrec
-from csrec import ensembles
 from csrec.solvers._analysis.conjugate import Effort
-from csrec.solvers._images import annealing, consistency, prior, residuals, start
-from csrec.solvers._images.groups import Style
-from csrec.solvers._images.start import Schedule
-
-_SHAPE = (132, 132)
-# Each picture, the side to which it is averaged, and the corner of the part that is used. Some are
-# mostly texture, and some long lines.
-_PICTURES = (
-    ("coffee", 132, 0),
-    ("coins", 132, 0),
-    ("rocket", 400, 250),
-    ("text", 170, 20),
-    ("coffee", 400, 200),
+from csrec.solvers._images import (
+    annealing,
+    consistency,
+    denoising,
+    gaps,
+    prior,
+    residuals,
+    start,
+    weighing,
 )
-_ALTERNATIVES: dict[tuple[ModuleType, str], list[Any]] = {
-    (annealing, "_RELATIVE_RHO"): [0.12, 0.35],
-    (annealing, "_DUAL_DECAY"): [0.8, 0.95],
-    (start, "_LINEAR_START_SCHEDULE"): [
-        Schedule(0.25, 0.87),
-        Schedule(0.5, 0.82),
-        Schedule(0.5, 0.91),
-    ],
-    (start, "_TV_START_SCHEDULE"): [Schedule(0.5, 0.95), Schedule(2, 0.95), Schedule(1, 0.92)],
-    (start, "_RELATIVE_TV_LAM"): [0.02, 0.3],
-    (residuals, "_NOISE_OVER_QUIET"): [1.3, 3, 1e9],
-    (annealing, "_SEARCH_STYLE"): [
-        Style(False, 3),
-        Style(True, 0),
-        Style(True, 3, 0.25),
-        Style(True, 3, 0.5),
-    ],
-    (annealing, "_FINAL_STYLE"): [Style(True, 3), Style(False, 1)],
-    (annealing, "_FINAL_STEPS"): [4, 8],
-    (prior, "_PHASE_UPDATE_INTERVAL"): [4, 16],
-    (consistency, "_OVERFITTING_WEIGHT"): [0, 0.7],
-    (consistency, "_STEP_EFFORT"): [Effort(0.4, 2), Effort(0.15, 8)],
-    (consistency, "_COIL_STEP_EFFORT"): [Effort(0.4, 1), Effort(0.3, 4)],
-}
+
+_SIDE = 128
 
 
 class _Kind(NamedTuple):
+    instrument: str
+    noise: float = 0.0
+    peak: float = 0.0
+
+    def scenes(self) -> list[scenes.Scene]:
+        A = scenes.instrument(self.instrument, _SIDE)
+        pictures = (scenes.picture(name, _SIDE) for name in scenes.FOR_TUNING)
+        return [scenes.measure(A, each, self.noise, self.peak) for each in pictures]
+
+    def __str__(self) -> str:
+        return f"{self.instrument} {self.peak or self.noise}"
+
+
+_DENOISING = (_Kind("identity", 0.06), _Kind("identity", 0.2), _Kind("identity", peak=4))
+_BLURS = (
+    _Kind("bell", 0.01),
+    _Kind("bell", 0.05),
+    _Kind("bell", peak=15),
+    _Kind("shake", 0.03),
+    _Kind("cut bell", 0.002),
+)
+_SPECTRA = (_Kind("k-space", 0.003), _Kind("k-space", 0.03), _Kind("coils", 0.005))
+_CAMERAS = (_Kind("blocks"), _Kind("hadamard", 0.01))
+_RAYS = (_Kind("spokes", 0.003), _Kind("tomography", 0.001))
+_PIXELS = (_Kind("pixels", 0.01), _Kind("rows", 0.01), _Kind("holes", 0.003))
+
+
+class _Trial(NamedTuple):
+    module: ModuleType
     name: str
-    A: Any
-    noise_db: float
-    phase: Array | float = 1.0
+    values: list[Any]
+    kinds: tuple[_Kind, ...]
 
 
-def _kinds() -> Iterator[_Kind]:
-    rng, (down, across) = np.random.default_rng(0), np.indices(_SHAPE) / _SHAPE[0]
-    mask = ensembles.variable_density_mask(_SHAPE, down.size // 4, rng=0)
-    F, phase = csrec.PartialFourier(_SHAPE, mask), np.exp(3j * (down**2 + np.sin(3 * across)))
-    yield from (_Kind("points", F, 40), _Kind("noisy", F, 25), _Kind("phase", F, 35, phase))
-    maps = [
-        np.exp(-2 * ((down - a) ** 2 + (across - b) ** 2) + 2j * (a * across - b * down))
-        for a in (0, 1)
-        for b in (0, 1)
+def _schedules(name: str, kinds: tuple[_Kind, ...]) -> _Trial:
+    """Each field in turn, a step down and a step up."""
+    usual = getattr(start, name)
+    values = [usual._replace(first=usual.first * factor) for factor in (0.5, 2)]
+    values += [usual._replace(fall=usual.fall**power) for power in (1.4, 0.7)]
+    values += [usual._replace(averaged=round(usual.averaged * factor)) for factor in (0.5, 2)]
+    return _Trial(start, name, values, kinds)
+
+
+_TRIALS = (
+    _Trial(denoising, "_NOISE_LEFT", [(0.6, 0.0), (0.8, 0.6, 0.4, 0.0)], _DENOISING),
+    _Trial(weighing, "_LEAST_RELATIVE_RHO", [0.12, 0.35], _SPECTRA + _CAMERAS + _BLURS),
+    _Trial(weighing, "_RHO_OVER_NOISE", [1.0, 4.0], _BLURS + _RAYS),
+    _Trial(weighing, "_MOST_RELATIVE_RHO", [0.3, 1.2], _BLURS + _RAYS),
+    _Trial(weighing, "_DUAL_DECAY", [0.8, 0.95], _SPECTRA + _CAMERAS + _PIXELS),
+    _Trial(weighing, "_SPREAD_DUAL_DECAY", [0.3, 0.7], _BLURS + _RAYS),
+    _schedules("_LINEAR_START_SCHEDULE", _SPECTRA + _BLURS),
+    _schedules("_TV_START_SCHEDULE", _CAMERAS),
+    _schedules("_INTERPOLATED_START_SCHEDULE", _PIXELS),
+    _Trial(start, "_RELATIVE_TV_LAM", [0.02, 0.3], _CAMERAS),
+    _Trial(annealing, "_FINAL_GROUP", [16], _SPECTRA + _BLURS + _CAMERAS),
+    _Trial(residuals, "_NOISE_OVER_QUIET", [1.3, 3.0, 1e9], _PIXELS),
+    _Trial(gaps, "_PRIOR_UNITS", [0.0, 3.0], _PIXELS),
+    _Trial(prior, "_PHASE_UPDATE_INTERVAL", [4, 16], _SPECTRA),
+    _Trial(consistency, "_OVERFITTING_WEIGHT", [0.0, 0.7], _SPECTRA + _BLURS + _PIXELS),
+    _Trial(consistency, "_STEP_EFFORT", [Effort(0.4, 2), Effort(0.15, 8)], _BLURS + _RAYS),
+    _Trial(consistency, "_COIL_STEP_EFFORT", [Effort(0.4, 1), Effort(0.3, 4)], _SPECTRA[2:]),
+)
+
+
+class _Score(NamedTuple):
+    psnr: float
+    seconds: float
+    # The geometric mean of the estimated error over the true one.
+    estimate: float
+
+
+def _score(kind: _Kind) -> _Score:
+    some, began = kind.scenes(), time.process_time()
+    results = [scene.recover() for scene in some]
+    seconds = time.process_time() - began
+    pairs = list(zip(some, results, strict=True))
+    ratios = [
+        each.error_estimate * np.linalg.norm(scene.truth) / np.linalg.norm(each.image - scene.truth)
+        for scene, each in pairs
     ]
-    lines = csrec.PartialFourier(_SHAPE, ensembles.line_mask(_SHAPE, 30, center=10, rng=0))
-    maps = (maps / np.linalg.norm(maps, axis=0)).astype(np.complex64)
-    yield _Kind("coils", csrec.mri.Sense(maps, lines), 35, phase)
-    spokes = ensembles.radial_points(_SHAPE, 33)
-    yield _Kind("spokes", csrec.NonuniformFourier(_SHAPE, spokes, eps=1e-4), 50)
-    patterns = np.linalg.qr(rng.standard_normal((1089, 109)))[0].T.astype(np.float32)
-    yield _Kind("blocks", csrec.Blockwise(patterns, _SHAPE, 33), 100)
-    yield _Kind("pixels", csrec.Subsample(_SHAPE, rng.random(_SHAPE) < 0.25), 40)
-    bell = np.exp(-(np.arange(-4, 5, dtype=np.float32) ** 2) / 4)
-    yield _Kind("blur", csrec.Convolution(_SHAPE, np.outer(bell, bell), mode="same"), 40)
-
-
-def _snr(kind: _Kind, image: Array) -> float:
-    x = (image * kind.phase).ravel()
-    y, is_complex = kind.A @ x, kind.A.dtype.kind == "c"
-    noise = np.random.default_rng(1).standard_normal((len(y), 2)) @ [1, 1j if is_complex else 0]
-    y += noise * np.linalg.norm(y) / np.linalg.norm(noise) * 10 ** (-kind.noise_db / 20)
-    return h.snr(csrec.recover_image(kind.A, y.astype("F" if is_complex else "f"), workers=1).x, x)
+    psnr = np.mean([scene.psnr(each.x) for scene, each in pairs])
+    return _Score(float(psnr), seconds, float(np.exp(np.mean(np.log(ratios)))))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="such as _RELATIVE_RHO; all by default")
-    names, kinds = parser.parse_args().names, list(_kinds())
-    images = [pictures.load(name, side)[at:, at:][:132, :132] for name, side, at in _PICTURES]
-
-    def measure() -> tuple[Array, float]:
-        began = time.perf_counter()
-        snrs = [[_snr(kind, image) for image in images] for kind in kinds]
-        return np.mean(snrs, axis=1), time.perf_counter() - began
-
-    measure()  # plans are made once
-    usual, usual_time = measure()
-    print(*(f"{kind.name} {snr:.2f}" for kind, snr in zip(kinds, usual, strict=True)), sep=", ")
-    for (module, name), values in _ALTERNATIVES.items():
-        for value in values if name in names or not names else ():
-            with mock.patch.object(module, name, value):
-                snrs, seconds = measure()
-            changes = " ".join(f"{change:+.2f}" for change in snrs - usual)
-            summary = f"{np.mean(snrs - usual):+.2f} dB in {seconds / usual_time:.2f} of the time"
-            print(changes, "|", summary, "|", name, "=", value, flush=True)
+    parser.add_argument("names", nargs="*", help="such as _DUAL_DECAY; all by default")
+    names, scores = parser.parse_args().names, dict[_Kind, _Score]()
+    for trial in (each for each in _TRIALS if each.name in names or not names):
+        for kind in (each for each in trial.kinds if each not in scores):
+            kind.scenes()[0].recover()  # plans are made once
+            scores[kind] = score = _score(kind)
+            print(f"{kind}: {score.psnr:.2f} dB, estimate {score.estimate:.2f} of the error")
+        usual: Array = np.array([scores[kind] for kind in trial.kinds])
+        print(trial.name, "on", ", ".join(map(str, trial.kinds)))
+        for value in trial.values:
+            with mock.patch.object(trial.module, trial.name, value):
+                changed = np.array([_score(kind) for kind in trial.kinds])
+            gains, slower = changed[:, 0] - usual[:, 0], changed[:, 1].sum() / usual[:, 1].sum()
+            summary = f"| {gains.mean():+.2f} dB in {slower:.2f} of the time |"
+            print(" ", *(f"{gain:+.2f}" for gain in gains), summary, value, flush=True)
 
 
 if __name__ == "__main__":

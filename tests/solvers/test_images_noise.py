@@ -145,12 +145,13 @@ def test_the_estimate_is_not_fooled_by_a_pixels_other_colours(rng):
     assert_believable(csrec.recover_image(csrec.Subsample(image.shape, known), image[known]), image)
 
 
-def test_a_frame_from_a_larger_scene_warns_of_its_edges(rng):
+@pytest.mark.parametrize("mode", ["same", "circular"])
+def test_a_frame_from_a_larger_scene_warns_of_its_edges(rng, mode):
     kernel, whole = scenes.shake(15), scenes.picture("camera", 128)
     frame = scipy.signal.convolve(whole, kernel, "valid")
     y = frame.ravel() + 0.01 * normal(rng, frame.size)
     with pytest.warns(csrec.ConvergenceWarning, match='edges.*mode="valid"'):
-        csrec.recover_image(csrec.Convolution(frame.shape, kernel, mode="same"), y)
+        csrec.recover_image(csrec.Convolution(frame.shape, kernel, mode=mode), y)
     result = csrec.recover_image(csrec.Convolution(whole.shape, kernel, mode="valid"), y)
     assert error(result.image[12:-12, 12:-12], whole[12:-12, 12:-12]) < 0.06
 

@@ -106,9 +106,9 @@ class Normal:
         return self._likeness.multiplier
 
     @property
-    def blur(self) -> Multiplier | None:
-        """The multiplier of a blur that `near` leaves out, since it overrates the rim."""
-        return None if self.exact else self._likeness.blur
+    def probed(self) -> Multiplier | None:
+        """The multiplier that probing gave, if `near` is not that."""
+        return None if self.exact else self._likeness.probed
 
     @property
     def has_outliers(self) -> bool:

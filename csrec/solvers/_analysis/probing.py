@@ -35,16 +35,14 @@ _DAMPING_CG_EFFORT = Effort(0.05, 12)
 # Outliers have leaked into the multiplier if it overstates ‖A^H A x‖ for that damped probe by more
 # than this factor. A smaller excess may be just the error of the estimate.
 _LEAKAGE_RATIO = 2
-# A blur's median gain is under this share of its mean. Patterns of zeros and ones have a floor.
-_MAX_STOP_BAND_GAIN = 0.05
 
 
 class Likeness(NamedTuple):
     multiplier: Multiplier
     # Whether it leaves out some huge eigenvalues, which conjugate gradients must then find.
     has_outliers: bool = False
-    # If those are only the pass band of a blur that loses its rim: that blur's own multiplier.
-    blur: Multiplier | None = None
+    # The multiplier that has them in it.
+    probed: Multiplier | None = None
 
 
 class _Probe(NamedTuple):
@@ -113,6 +111,5 @@ def likeness(normal: Map, height: int, grid: tuple[int, ...], dtype: DType) -> L
         x, image = _damped(normal, probes[0], bulk.largest)
         claimed = found.apply(x, np.empty_like(x), Workspace())
         if row_norms.norms(claimed)[0] > _LEAKAGE_RATIO * row_norms.norms(image)[0]:
-            is_blur = np.median(found.gains) < _MAX_STOP_BAND_GAIN * found.gains.mean()
-            return Likeness(Multiplier(bulk.root_mean_square), True, found if is_blur else None)
+            return Likeness(Multiplier(bulk.root_mean_square), True, found)
     return Likeness(found)

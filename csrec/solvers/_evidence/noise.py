@@ -49,7 +49,7 @@ _MIN_TOTAL_GROWTH_GAIN = 10.0
 # an empty place from getting an infinite weight.
 DARK_COUNT = 3 / 8
 # The mean and the median of |z| for a standard normal z.
-_NORMAL_MEAN_SIZE = math.sqrt(2 / math.pi)
+NORMAL_MEAN_SIZE = math.sqrt(2 / math.pi)
 NORMAL_MEDIAN_SIZE = 0.6745
 
 # Which rows are neighbours: the shape that they have, or a grid and each row's flat place on it.
@@ -155,7 +155,7 @@ def _local_deviations(sizes: Array, counted: Array, layout: Any) -> Array:
     sizes = sizes * counted
     usual = np.maximum(around(sizes), 0) / share
     clipped = np.minimum(sizes, _NEIGHBOUR_CLIP * np.maximum(usual, sizes.mean()))
-    return np.asarray(around(clipped) / share / _NORMAL_MEAN_SIZE)
+    return np.asarray(around(clipped) / share / NORMAL_MEAN_SIZE)
 
 
 def wild_readings(

@@ -18,14 +18,20 @@ _MAX_NEIGHBOUR_CORRELATION = 0.6
 _SIZE_WEIGHT = 2
 # Fewer residuals than this may be so correlated by chance.
 _MIN_RESIDUALS = 100
-# A residual under this share of the spread of y does no harm, whatever its structure.
-_HARMLESS_RESIDUAL = 0.02
-# Away from the edges it must be this share, since the detail that a prior loses has structure too.
-_MIN_STRUCTURED_RESIDUAL = 0.1
-# The rim of a picture is this many pixels wide.
-_RIM_PIXELS = 2
-# The edges do not fit if the residual there has this many times the mean energy of the rest.
-_MAX_RIM_ENERGY = 8
+# A residual under this share of the spread of y draws no warning, since the detail that a prior
+# loses has structure too.
+_HARMLESS_RESIDUAL = 0.1
+# An axis needs more than this many residuals for their correlation to mean anything.
+_MIN_AXIS_LENGTH = 8
+# A's picture of a constant has faded where it is under this share of its largest value.
+_FADED_BELOW = 0.85
+# It has not faded where it is over this share.
+_WHOLE_FROM = 0.98
+# Light comes from beyond the frame if y has this share of what A would have lost there. Frames cut
+# from a larger scene have 0.8 to 1.3, and those that A describes under 0.1.
+_MIN_LIGHT_KEPT = 0.7
+# Opposite edges do not meet if the step between them has this many times the energy of any other.
+_MIN_SEAM_ENERGY = 2.0
 
 
 class Doubt(enum.Enum):
@@ -45,21 +51,39 @@ class Doubt(enum.Enum):
     )
 
 
+def has_light_from_beyond(y: Array, flat: Array, grid: tuple[int, ...]) -> bool:
+    """Whether y stays level up to its edges, where `flat`, A's picture of a constant, fades."""
+    from scipy.ndimage import distance_transform_edt
+
+    if flat.dtype.kind == "c" or not flat.min() > (_WHOLE_FROM - 1) * flat.max():
+        return False
+    y, share = y.reshape(grid), flat.reshape(grid) / flat.max()
+    if not (rim := share < _FADED_BELOW).any() or rim.mean() > 1 / 2:
+        return False
+    nearest = distance_transform_edt(share < _WHOLE_FROM, return_distances=False, return_indices=True)
+    inside, lost = y[*nearest][rim], 1 - share[rim]
+    if not abs(inside.mean()) > inside.std() / 2:  # a dark rim shows nothing
+        return False
+    return bool(lost @ (y[rim] - share[rim] * inside) / (lost**2 @ inside) > _MIN_LIGHT_KEPT)
+
+
+def has_a_seam(y: Array, grid: tuple[int, ...]) -> bool:
+    """Whether opposite edges of y differ, which a filter that wraps around would have joined."""
+    for axis in (axis for axis, size in enumerate(grid) if size > _MIN_AXIS_LENGTH):
+        lines = np.moveaxis(y.reshape(grid), axis, 0).reshape(grid[axis], -1)
+        steps = np.sum(np.abs(lines - np.roll(lines, 1, 0)).astype(float) ** 2, axis=1)
+        if lines.shape[1] > _MIN_AXIS_LENGTH and steps[0] > _MIN_SEAM_ENERGY * steps[1:].max():
+            return True
+    return False
+
+
 def structure_in(residual: Array, y: Array, grid: tuple[int, ...] | None) -> Doubt | None:
     """Of a whitened residual, whose rows are neighbours on the `grid`, or else in their order."""
     energy = np.abs(residual).astype(float) ** 2
     if len(energy) < _MIN_RESIDUALS or not energy.mean() > _HARMLESS_RESIDUAL**2 * np.var(y):
         return None
     shaped = (residual / np.sqrt(energy.sum())).reshape(grid or -1)
-    axes = [axis for axis, size in enumerate(shaped.shape) if size > 4 * _RIM_PIXELS]
-    if len(axes) > 1:
-        rim = np.ones(shaped.shape, bool)
-        inner = slice(_RIM_PIXELS, -_RIM_PIXELS)
-        rim[tuple(inner if axis in axes else slice(None) for axis in range(rim.ndim))] = False
-        if energy[rim.ravel()].mean() > _MAX_RIM_ENERGY * energy[~rim.ravel()].mean():
-            return Doubt.EDGES
-    if energy.mean() < _MIN_STRUCTURED_RESIDUAL**2 * np.var(y):
-        return None
+    axes = [axis for axis, size in enumerate(shaped.shape) if size > _MIN_AXIS_LENGTH]
     # A misfit in k-space has random phases, and shows in sizes that neighbours share.
     sizes = np.abs(shaped) - np.abs(shaped).mean()
     sizes *= np.iscomplexobj(residual) * _SIZE_WEIGHT**0.5 / (np.linalg.norm(sizes) or 1)

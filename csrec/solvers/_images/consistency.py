@@ -25,7 +25,7 @@ from csrec.solvers._images.prior import Picture
 _HELD_OUT_SHARE = 0.05
 # At least this many are held out, if that is under a quarter of those that may be, since the risk
 # on fewer is too noisy.
-_MIN_HELD_OUT = 40
+MIN_HELD_OUT = 40
 # At most this many are held out, since they already give the risk to under 1%.
 _MAX_HELD_OUT = 20_000
 # The gaps have a shape if a unit like them has at least this many samples.
@@ -43,6 +43,8 @@ _OVERFITTING_WEIGHT = 0.35
 _COARSE_CYCLES_PER_PIXEL = 0.03
 # So are those up to this many cycles across the image, so that a small image has some too.
 _COARSE_CYCLES_PER_IMAGE = 2.5
+# A blur's median gain is under this share of its mean.
+_MAX_STOP_BAND_GAIN = 0.05
 # A preconditioner that only approximates A^H A is shifted by this many times rho, so that it does
 # not magnify the frequencies whose gains it underrates.
 _PRECONDITIONER_SHIFT_FACTOR = 3
@@ -110,16 +112,24 @@ class Measurements:
         known = self._origin is None or self.exact or self.engine.nearest_multiplier()
         return self if known or self._origin is None else self._origin._likeness
 
+    @cached_property
+    def _blur(self) -> Multiplier | None:
+        """The pass band of a blur that loses its rim looks like a few huge eigenvalues. Unlike
+        patterns of zeros and ones, it gives a picture, or has next to no gain elsewhere."""
+        if (found := self.normal.probed) is None or self.engine.output_shape:
+            return found
+        return found if np.median(found.gains) < _MAX_STOP_BAND_GAIN * found.gains.mean() else None
+
     @property
     def near(self) -> Multiplier:
         """A^H A, or a multiplier that is like it."""
         like = self._likeness
-        return like.exact or like.normal.blur or like.normal.near
+        return like.exact or like._blur or like.normal.near
 
     @property
     def effort(self) -> Effort:
         like = self._likeness
-        has_outliers = not like.exact and like.normal.has_outliers and not like.normal.blur
+        has_outliers = not like.exact and like.normal.has_outliers and not like._blur
         if self.engine.explicit or self.engine.stored_entries or has_outliers:
             return _MATRIX_STEP_EFFORT
         return _COIL_STEP_EFFORT if self.engine.coils > 2 else _STEP_EFFORT
@@ -203,6 +213,8 @@ class Split(NamedTuple):
     # The single samples and as many like them that are kept, and a mask of the former.
     watched: Measurements
     is_held: Array
+    # How many units the `held` rows are.
+    units: int
 
     @property
     def has_gaps(self) -> bool:
@@ -217,7 +229,7 @@ class Split(NamedTuple):
 
     def whitened(self, weights: Array | None) -> "Split":
         kept, held, watched = (part.whitened(weights) for part in self[:3])
-        return Split(kept, held, watched, self.is_held)
+        return Split(kept, held, watched, self.is_held, self.units)
 
     def risk(self, y: Array, x: Array, work: Workspace) -> Risk:
         """Of an x that was fitted to the kept rows."""
@@ -252,7 +264,7 @@ def split(everything: Measurements, picture: Picture, y: Array) -> Split | None:
     if _MIN_SAMPLES_PER_UNIT * (shaped.max() + 1) <= lone.max():
         plan = holdout.Plan(_GAP_SHARE, _MIN_GAPS)
         gaps |= holdout.folds(shaped, plan, energy).any(axis=0)
-    masks = holdout.folds(np.where(gaps, -1, lone), holdout.Plan(share, _MIN_HELD_OUT, 2), energy)
+    masks = holdout.folds(np.where(gaps, -1, lone), holdout.Plan(share, MIN_HELD_OUT, 2), energy)
     if len(masks) < 2 or masks.sum(axis=1).min() < 2:
         return None
     singles, watched = masks[0], masks[0] | masks[1]
@@ -260,7 +272,8 @@ def split(everything: Measurements, picture: Picture, y: Array) -> Split | None:
         everything.some(~(singles | gaps)),
         everything.some(gaps if gaps.any() else singles),
     )
-    return Split(kept, held, everything.some(watched), singles[watched])
+    units = len(np.unique(shaped[gaps] if gaps.any() else lone[singles]))
+    return Split(kept, held, everything.some(watched), singles[watched], units)
 
 
 class Projection:

@@ -28,17 +28,10 @@ def root_of(x: Array, law: Growth) -> Array:
     return np.asarray(2 * np.sqrt(photons - below + DARK_COUNT) + below / _DARK_ROOT)
 
 
-def _from_root(root: Array, law: Growth) -> Array:
+def from_root(root: Array, law: Growth) -> Array:
     below = np.minimum(root - 2 * _DARK_ROOT, 0)
     photons = (root - below) ** 2 / 4 - DARK_COUNT + below * _DARK_ROOT
     return np.asarray(law.zero + law.gain * photons)
-
-
-def mean_from_root(root: Array, law: Growth) -> Array:
-    """The signal whose transform has that mean: the unbiased inverse of Mäkitalo and Foi, 2011."""
-    inverse = 1 / np.maximum(root, 2 * _DARK_ROOT)
-    bias = inverse * (1.5**0.5 / 4 + inverse * (-11 / 8 + inverse * 5 / 8 * 1.5**0.5)) - 1 / 8
-    return np.asarray(law.zero + law.gain * np.maximum(0.25 / inverse**2 + bias, 0))
 
 
 class _OnRoots(Prior):
@@ -52,7 +45,7 @@ class _OnRoots(Prior):
         self, x: Array, threshold: float, style: Style, work: Workspace, guide: Array
     ) -> Array:
         noisy, guide = (self._unit * root_of(each, self._law) for each in (x, guide))
-        return _from_root(self._prior(noisy, threshold, style, work, guide) / self._unit, self._law)
+        return from_root(self._prior(noisy, threshold, style, work, guide) / self._unit, self._law)
 
 
 def whitened(job: Job, model: NoiseModel) -> Job:

@@ -12,7 +12,7 @@ from csrec._runtime.threads import share_out
 from csrec._runtime.types import Array, DType, as_real, real_view
 from csrec.solvers._evidence.estimate import Misses
 from csrec.solvers._evidence.noise import NORMAL_MEDIAN_SIZE
-from csrec.solvers._images.consistency import ERROR_PROBE_EFFORT, Projection, Split
+from csrec.solvers._images.consistency import ERROR_PROBE_EFFORT, Measurements, Projection, Split
 from csrec.solvers._images.job import Job
 from csrec.solvers._images.prior import Picture
 
@@ -38,7 +38,7 @@ _SPECTRUM_DECAY_EXPONENT = 2.5
 _UNMEASURED_ERROR_SHARE = 0.6
 # But it is at most this many times what the held-out samples show there, since the prior infers
 # nearly all of some images.
-_MAX_UNSEEN_DENSITY = 4.0
+_MAX_UNSEEN_DENSITY = 3.0
 # And it is at least this share of the usual, since those samples see so little.
 _MIN_USUAL_SHARE = 0.15
 # A mean that nothing measures is taken to have this share of the energy of the rest of the image.
@@ -144,9 +144,15 @@ def error(job: Job, split: Split, before: Array, x: Array, rho: float) -> float:
     missed = held.system.residual(held.of(y), before)
     probe = signs(x.size, x.dtype, rng) / math.sqrt(1 + (x.dtype.kind == "c"))
     energies = Misses.of(missed.rows, held.system.residual(held.of(y), x).rows)
-    # An error lies mostly where the fit leaves x open.
-    probe = Projection(kept, np.zeros_like(y), rho)((1, probe), effort=ERROR_PROBE_EFFORT)
+
+    def left_open(rows: Measurements, signal: Array) -> Array:
+        """An error lies mostly where the fit leaves x open."""
+        return Projection(rows, np.zeros_like(y), rho)((1, signal), effort=ERROR_PROBE_EFFORT)
+
+    white, probe = probe, left_open(kept, probe)
     image = held.system.forward(probe, np.empty_like(missed.rows))
+    if split.has_gaps:  # a few whole lines can be much of a low shell
+        probe = left_open(job.everything, white)
     signals = [probe, seen(missed.rows), seen(image), x]
     room, observed, response, content = _powers(signals, picture, count, held.system.work)
     signal = observed * max(energies.unseen / (energies.before or 1), _MIN_UNSEEN_SHARE)

@@ -13,19 +13,20 @@ from csrec.solvers._images.job import Job, Outcome
 
 # Patches bridge a gap up to this depth in pixels. Deeper pixels get a mix of their own.
 _SHALLOW_DEPTH = 2.5
-# A mix is drawn towards its first candidate as if by this many held-out pixels.
-_PRIOR_PIXELS = 5
+# A mix is drawn towards even shares as if by this many held-out units, since the pixels of one unit
+# miss alike. bench/tune_images.py compares it with its neighbours.
+_PRIOR_UNITS = 1.0
 # The detail around a pixel is averaged over this many times the usual depth of the gaps.
 _SURROUNDINGS = 4
 
 
-def _mix(misses: Array) -> Array:
+def _mix(misses: Array, units: float) -> Array:
     """The shares, none negative and of sum one, for which these rows of misses cancel best."""
     parts = real_view(np.ascontiguousarray(misses)).astype(float)
     products = parts @ parts.T
     size = products.diagonal().min() or 1
-    distance = np.eye(len(misses)) - np.eye(len(misses))[0]
-    products += size * _PRIOR_PIXELS / misses.shape[1] * distance @ distance.T
+    even = np.eye(len(misses)) - 1 / len(misses)
+    products += size * _PRIOR_UNITS / units * even
     values, vectors = np.linalg.eigh(products / size)
     rows = np.vstack([np.sqrt(values.clip(0))[:, None] * vectors.T, np.full(len(misses), 1e3)])
     shares = nonnegative_fit(rows, np.r_[np.zeros(len(misses)), 1e3])
@@ -54,8 +55,8 @@ def _candidates(job: Job, x: Array, measured: Measurements) -> list[Array]:
         return [x]
     return [
         x,
-        *job.interpolations(x, measured),
-        *job.interpolations(measured.readings(job.y), measured),
+        *job.interpolations(x, measured, 1),
+        *job.interpolations(measured.readings(job.y), measured, 2),
     ]
 
 
@@ -74,15 +75,15 @@ def filled(job: Job, split: Split, before: Array, x: Array) -> Outcome:
         return Outcome(x, math.inf)
     after, missed = held.residual(job.y, x, work)[0, live], misses[0].copy()
     fills = np.vstack(_candidates(job, x, job.everything))
-    x = x.copy()
+    x, units = x.copy(), split.units
     for deep in False, True:
         some = (depths > _SHALLOW_DEPTH) == deep
         there = (gaps > _SHALLOW_DEPTH) == deep
         if there.any():
-            shares = _mix(misses[:, some] if some.any() else misses)
-            if not some.any() and len(shares) > 1:
-                # Gaps of another depth are only half a reason to prefer the patches.
-                shares = (shares + np.r_[0, _mix(misses[1:])]) / 2
+            if some.any() or len(misses) == 1:
+                shares = _mix(misses[:, some] if some.any() else misses, units)
+            else:  # gaps of another depth are no reason to trust the patches
+                shares = np.r_[0, _mix(misses[1:], units)]
             shares = shares.astype(x.real.dtype)
             x[0, there], missed[some] = shares @ fills[:, there], shares @ misses[:, some]
     energies = Misses.of(missed, after)

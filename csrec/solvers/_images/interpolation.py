@@ -42,18 +42,25 @@ def _doubled(coarse: Array, shape: tuple[int, ...], axes: tuple[int, ...]) -> Ar
     return coarse
 
 
-def biharmonic(values: Array, known: Array, axes: tuple[int, ...], work: Workspace) -> Array:
-    """The image of least curvature through the known values, from coarse to fine."""
+def smoothest(
+    values: Array, known: Array, axes: tuple[int, ...], order: int, work: Workspace
+) -> Array:
+    """The image through the known values with the least slope (order 1) or curvature (order 2).
+
+    The latter is the biharmonic one. It is better in narrow gaps, and overshoots in wide ones.
+    """
     axes = tuple(axis for axis in axes if values.shape[axis] > 1)
     if known.all() or not axes:
         return np.where(known, values, values[known].mean() if known.any() else 0)
     counts = _halved(known.astype(values.real.dtype), axes)
-    coarse = biharmonic(_halved(values * known, axes) / counts.clip(1), counts > 0, axes, work)
+    coarse = smoothest(_halved(values * known, axes) / counts.clip(1), counts > 0, axes, order, work)
     x = np.where(known, values, _doubled(coarse, values.shape, axes))
     missing = (~known).astype(counts.dtype)
 
     def bending(image: Array) -> Array:
-        return np.asarray(_laplacian(_laplacian(image, axes), axes) * missing)
+        for _ in range(order):
+            image = _laplacian(image, axes)
+        return np.asarray(image * missing)
 
     def inner(a: Array, b: Array) -> float:
         return float(np.sum(a * b.conj()).real)
@@ -85,10 +92,13 @@ def _across_lines(values: Array, known: Array, axis: int) -> Array:
 
 
 def interpolations(
-    values: Array, known: Array, pattern: Array, axes: tuple[int, ...], work: Workspace
+    values: Array, known: Array, pattern: Array, axes: tuple[int, ...], order: int, work: Workspace
 ) -> Iterator[Array]:
     """The plain ways to fill in an image from the `known` part of a `pattern` of samples. If that
     has whole lines, the second keeps their fine detail across a gap of any width."""
-    yield biharmonic(values, known, axes, work)
+    smooth = smoothest(values, known, axes, order, work)
+    if values.dtype.kind == "f" and known.any():  # beyond the known values it has overshot
+        smooth = smooth.clip(values[known].min(), values[known].max())
+    yield smooth
     if len(changing := set(range(known.ndim)) - set(whole_axes(pattern))) == 1:
         yield _across_lines(values, known, changing.pop())

@@ -50,6 +50,11 @@ class Job(NamedTuple):
     def system(self) -> System:
         return self.everything.system
 
+    @property
+    def is_spectrum(self) -> bool:
+        """Whether the caller's measurements are complex."""
+        return self.is_paired or self.y.dtype.kind == "c"
+
     def whitened(self, weights: Array | None) -> "Job":
         if weights is None:
             return self
@@ -70,10 +75,10 @@ class Job(NamedTuple):
     def allowed(self, x: Array) -> Array:
         return x if self.bounds is None else self.bounds.clip(x, x)
 
-    def interpolations(self, x: Array, measured: Measurements) -> Iterator[Array]:
+    def interpolations(self, x: Array, measured: Measurements, order: int) -> Iterator[Array]:
         """The plain ways to fill in x from the pixels that those rows read."""
         image, masks = x.reshape(self.picture.shape), (measured.known, self.everything.known)
-        for each in interpolations(image, *masks, self.picture.axes, self.system.work):
+        for each in interpolations(image, *masks, self.picture.axes, order, self.system.work):
             yield self.allowed(np.ascontiguousarray(each, x.dtype).reshape(x.shape))
 
     def by(self, solver: Any, measured: Measurements, **options: Any) -> Array:

@@ -15,6 +15,12 @@ _DIGIT_BASE = 1 << 10
 _PICK_RTOL = 1e-4
 # A reading is predicted from the others under a bell of this deviation, in their usual spacings.
 _NEIGHBOUR_SPREAD = 0.5
+# Its neighbours are in turn compared with the pixels under a bell of this many.
+_SURROUND_SPREAD = 2.0
+# It must differ from them by this many times as much as they do from those.
+_MIN_WILD_OVER_CONTRAST = 2.0
+# In data that come in steps, a wild reading is off by at least this many.
+_MIN_WILD_STEPS = 3.5
 # Wild readings spoil those predictions, so they are sought this many times.
 _SCREENINGS = 2
 
@@ -82,6 +88,20 @@ def from_neighbours(values: Array, weights: Array, picture: Picture) -> Array:
     return np.asarray((around(values * weights) + trace * values) / (around(weights) + trace))
 
 
+def _stand_alone(
+    y: Array, predicted: Array, smooth: Array, picks: Picks, picture: Picture
+) -> Array:
+    """Marks readings that differ from their neighbours by more than those do from theirs, unlike
+    the core of a star; and by several steps of the data's own scale, unlike a lone photon."""
+    from scipy.ndimage import gaussian_filter
+
+    wider = gaussian_filter(smooth.reshape(picture.shape), _SURROUND_SPREAD, axes=picture.axes)
+    contrast = np.abs(predicted - picks.factors * wider.ravel()[picks.places])
+    steps = np.diff(np.unique(y.real))
+    least = _MIN_WILD_STEPS * steps.min() if steps.size else 0
+    return np.asarray(np.abs(y - predicted) > np.maximum(_MIN_WILD_OVER_CONTRAST * contrast, least))
+
+
 class Screened(NamedTuple):
     model: NoiseModel
     # What the neighbours of each reading predict for it.
@@ -104,4 +124,8 @@ def screened(model: NoiseModel, picks: Picks, y: Array, picture: Picture) -> Scr
         if learned is None:
             break
         model = learned
+        if model.wild.any():
+            model = model._replace(
+                wild=model.wild & _stand_alone(y, predicted, smooth, picks, picture)
+            )
     return Screened(model, predicted)

@@ -110,6 +110,9 @@ def _as_pixels(job: Job, found: Found) -> Rival | None:
         return None
     noise = job.noise and math.sqrt(job.noise * job.y.size)
     x = own.by(recover, own.everything, noise=noise, nonneg=nonneg)
+    # `recover` sets aside what no sparse image explains, such as the mean of a background.
+    if own.everything.misfit(own.y, x, job.system.work) > found.risk.held * math.sqrt(job.y.size):
+        return None
     return Rival(trial.x - job.offset, x - job.offset)
 
 

@@ -49,14 +49,18 @@ def _searched(job: Job, split: Split | None, model: NoiseModel) -> Run[_Learned]
     return _Learned(whitened, model, found, (job.y - job.measure(found.state.x))[0])
 
 
-def _predicts_as_well(new: _Learned, old: _Learned, split: Split) -> bool:
-    """On the held-out rows that neither takes to be wild. A law of growth must gain. A wild sample
-    of a transform spoils no other, so setting it aside need only do no harm."""
+def _is_confirmed(new: _Learned, old: _Learned, split: Split) -> bool:
+    """Whether a new model predicts better, on the held-out rows that neither takes to be wild.
+
+    A wild sample of a large spectrum spoils no other, so setting it aside need only do no harm.
+    """
     weights, rows = new.model.weights(), split.singles
     weights = (1 if weights is None else weights[rows]) * ~old.model.wild[rows]
     ours, theirs = (np.linalg.norm(weights * each.residual[rows]) for each in (new, old))
-    grew = new.model.law is not old.model.law
-    return bool(ours <= (1 if grew else 1 + _CHANCE_GAIN) * theirs)
+    if new.model.law is not old.model.law:
+        return bool(ours <= theirs)
+    lenient = new.job.is_spectrum and len(rows) >= consistency.MIN_HELD_OUT
+    return bool(ours <= (1 + _CHANCE_GAIN if lenient else 1 - _CHANCE_GAIN) * theirs)
 
 
 def _next_model(job: Job, split: Split, last: _Learned) -> NoiseModel | None:
@@ -74,8 +78,7 @@ def _next_model(job: Job, split: Split, last: _Learned) -> NoiseModel | None:
         last.residual * (judged | model.wild), y - last.residual, fitted, layout, leverage, may_grow
     )
     # In k-space a coarser image misses whole axes, whose samples are not neighbours in y.
-    is_spectrum = job.is_paired or y.dtype.kind == "c"
-    for coarser in () if picks or is_spectrum else last.found.coarser:
+    for coarser in () if picks or job.is_spectrum else last.found.coarser:
         if learned is None and not model.wild.any():
             predicted = job.measure(coarser)[0]
             learned = model.learned((y - predicted) * judged, predicted, fitted, layout, 0, False)
@@ -107,22 +110,34 @@ def _learn(job: Job, model: NoiseModel) -> Run[_Learned]:
         if (learned := _next_model(job, split, best)) is None:
             break
         again = yield from _searched(job, split, learned)
-        if not _predicts_as_well(again, best, split):
+        if not _is_confirmed(again, best, split):
             break
         best = again
     return _with_gaps_judged(job, split, best)
 
 
-def _misfit(learned: _Learned) -> tuple[trust.Doubt | None, float]:
+def _edges_misfit(job: Job, grid: tuple[int, ...]) -> bool:
+    """An image can fit edges that are wrong by ringing, so they are judged on y itself."""
+    y, product = job.without_offset().y, job.everything.engine.multiplier
+    if product and product.grid and grid == job.picture.shape and not job.is_spectrum:
+        return trust.has_a_seam(y, grid)
+    return trust.has_light_from_beyond(y, job.flat, grid)
+
+
+def _misfit(plain: Job, learned: _Learned) -> tuple[trust.Doubt | None, float]:
     """Any sign that A does not describe the data, and the share of them that is unexplained."""
     job, split, scales = learned.job, learned.found.split, learned.model.scales()
-    # Where the fit follows the data closely, what it leaves is lost detail and has structure.
-    if job.everything.picks or learned.found.risk.leverage >= _MAX_LEVERAGE_FOR_NOISE:
+    found, grid, doubt = learned.found, job.everything.engine.output_shape, None
+    if job.everything.picks:
         return None, 0.0
     residual = learned.residual * (1 if scales is None else scales) / job.crowding
     if split and split.has_gaps:
         residual[split.held.rows] = 0  # whole lines that were left out miss together
-    doubt = trust.structure_in(residual, job.y / job.crowding, job.everything.engine.output_shape)
+    # Where the fit follows the data closely, what it leaves is lost detail and has structure.
+    if found.risk.leverage < _MAX_LEVERAGE_FOR_NOISE:
+        doubt = trust.structure_in(residual, job.y / job.crowding, grid)
+    if grid and _edges_misfit(plain, grid):
+        doubt = trust.Doubt.EDGES
     size = float(np.linalg.norm(job.without_offset().y / job.crowding))
     return doubt, float(np.linalg.norm(residual)) / (size or 1)
 
@@ -143,17 +158,27 @@ def _completed(job: Job, found: Found, with_rivals: bool) -> Run[Outcome]:
     return Outcome(x, estimates.error(job, found.split, before, x, found.rho))
 
 
+def _snapped(x: Array, job: Job) -> Array:
+    """What lay on the lower bound is put back there, since adding the offset rounds it."""
+    if (bounds := job.without_offset().bounds) is None or x.dtype.kind == "c":
+        return x
+    rounding = 16 * np.finfo(x.dtype).eps * abs(job.offset)
+    return np.where(np.abs(x - bounds.low) <= rounding, bounds.low, x).astype(x.dtype)
+
+
 def run(job: Job, model: NoiseModel, with_rivals: bool) -> Run[Verdict]:
     everything, doubt, unexplained = job.everything, None, 0.0
     is_complete = model.stated is None or (everything.picks and (model.stated < np.inf).all())
     if everything.normal.multiple_of_identity and is_complete:
         outcome, model = yield from denoise(job, model)
     else:
-        job, model, found, _ = learned = yield from _learn(job, model)
-        doubt, unexplained = _misfit(learned)
+        learned = yield from _learn(job, model)
+        doubt, unexplained = _misfit(job, learned)
+        job, model, found, _ = learned
         outcome = yield from _completed(job, found, with_rivals)
     x, visible = outcome.x + job.offset, everything.engine.visible()
     x = x if visible is None else job.allowed(x * visible - job.offset) + job.offset
+    x = _snapped(x, job)
     size = math.hypot(float(row_norms.norms(x)[0]), 1e-300)
     estimate = min(max(outcome.error / size, unexplained if doubt else 0), 1.0)
     undetermined = trust.Doubt.UNDETERMINED if estimate >= trust.WARN_FROM_ERROR else None

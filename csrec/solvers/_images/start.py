@@ -12,7 +12,7 @@ from csrec._runtime.types import Array
 from csrec.solvers._images import consistency
 from csrec.solvers._images.consistency import Projection
 from csrec.solvers._images.groups import Style
-from csrec.solvers._images.interpolation import biharmonic
+from csrec.solvers._images.interpolation import smoothest
 from csrec.solvers._images.job import Job
 
 # A frequency counts as unmeasured if its gain in A^H A is under this share of the usual gain, where
@@ -79,13 +79,14 @@ def _guess(job: Job, projection: Projection) -> Array:
     if not (seen := gains > _UNSEEN_GAIN_RATIO * np.abs(gains).max()).any():
         return np.zeros_like(b)
     means, seen = (each.reshape(job.picture.shape) for each in (b / np.where(seen, gains, 1), seen))
-    return biharmonic(means, seen, job.picture.axes, system.work).astype(b.dtype).reshape(b.shape)
+    filled = smoothest(means, seen, job.picture.axes, 1, system.work)
+    return filled.astype(b.dtype).reshape(b.shape)
 
 
 def start(job: Job, projection: Projection) -> Start:
     measured = projection.measured
     if measured.picks:
-        x = next(job.interpolations(measured.readings(job.y), measured))
+        x = next(job.interpolations(measured.readings(job.y), measured, 1))
         return Start(x, _INTERPOLATED_START_SCHEDULE)
     x = projection((1, _guess(job, projection)), effort=consistency.FIRST_IMAGE_EFFORT).copy()
     if not x.any() or _measures_coarse_features(job):
