@@ -89,7 +89,7 @@ _TRIALS = (
     _Trial(start, "_RELATIVE_TV_LAM", [0.02, 0.3], _CAMERAS),
     _Trial(annealing, "_FINAL_GROUP", [16], _SPECTRA + _BLURS + _CAMERAS),
     _Trial(residuals, "_NOISE_OVER_QUIET", [1.3, 3.0, 1e9], _PIXELS),
-    _Trial(gaps, "_PRIOR_UNITS", [0.0, 3.0], _PIXELS),
+    _Trial(gaps, "_PRIOR_UNITS", [0.0, 6.0], _PIXELS),
     _Trial(prior, "_PHASE_UPDATE_INTERVAL", [4, 16], _SPECTRA),
     _Trial(consistency, "_OVERFITTING_WEIGHT", [0.0, 0.7], _SPECTRA + _BLURS + _PIXELS),
     _Trial(consistency, "_STEP_EFFORT", [Effort(0.4, 2), Effort(0.15, 8)], _BLURS + _RAYS),

@@ -33,6 +33,10 @@ _LEVEL_RISK = 0.03
 _COARSER_FACTOR = 4
 # The first steps still show the first image, and say nothing about their thresholds.
 _SETTLING_STEPS = 3
+# The noise is strong if the threshold falls by less than this factor before it is at its best.
+_MIN_FALL_TO_BEST = 2.0
+# A second search then starts this many times higher.
+_NOISY_FIRST_FACTOR = 2.0
 # The search ends once the threshold is this many times below the one with the least risk. Going a
 # little past the best keeps one noisy step from ending it.
 _MAX_FALL_PAST_BEST = 1.4
@@ -111,6 +115,9 @@ class Found(NamedTuple):
     # Images at higher thresholds, which have not yet taken in any wild readings.
     coarser: tuple[Array, ...] = ()
     flattened: bool = False
+    # The first threshold over this one, and whether rho could rise on the way.
+    fall: float = math.inf
+    rho_follows: bool = False
 
     @property
     def strength(self) -> float:
@@ -150,16 +157,25 @@ class _Record:
 
 
 def search(job: Job, split: Split | None) -> Run[Found]:
-    """Lower the threshold for as long as that predicts the held-out rows better."""
-    system, y, weight = job.system, job.y, Weighing(job)
-    kept = split.kept if split else job.everything
+    """If the best threshold is among the first, the noise is strong, and rho too must follow it."""
+    found = yield from _descend(job, split, Weighing(job), 1)
+    if split and not found.rho_follows and found.fall < _MIN_FALL_TO_BEST:
+        again = yield from _descend(job, split, Weighing(job, is_noisy=True), _NOISY_FIRST_FACTOR)
+        return min(found, again, key=lambda each: each.risk.held)
+    return found
+
+
+def _descend(job: Job, split: Split | None, weight: Weighing, higher: float) -> Run[Found]:
+    """Lower the threshold for as long as that predicts the held-out rows better. It starts this
+    many times `higher` than the schedule says."""
+    system, y, kept = job.system, job.y, split.kept if split else job.everything
     projection = Projection(kept, y, weight.least, job.spread)
 
     def risk_of(x: Array, work: Workspace) -> Risk:
         return split.risk(y, x, work) if split else Risk(*[kept.misfit(y, x, work)] * 2)
 
     z, schedule = start(job, projection)
-    first, fall = schedule.first, schedule.fall
+    first, fall = higher * schedule.first, schedule.fall
     if (peak := float(np.abs(z).max())) <= _ROUNDING * np.finfo(z.dtype).eps * abs(job.offset):
         return Found(
             State(job.allowed(z), z, abs(job.offset) or 1, 0),
@@ -191,7 +207,11 @@ def search(job: Job, split: Split | None) -> Run[Found]:
             break
         z = project()
     least = _COARSER_FACTOR / 2 * record.best.state.threshold
-    return record.best._replace(coarser=tuple(x for at, x in reversed(passed) if at >= least)[:2])
+    return record.best._replace(
+        coarser=tuple(x for at, x in reversed(passed) if at >= least)[:2],
+        fall=first * peak / record.best.state.threshold,
+        rho_follows=weight.least < weight.most,
+    )
 
 
 def flatten(job: Job, found: Found) -> Run[Found]:
@@ -238,8 +258,7 @@ def finish(job: Job, found: Found) -> Run[Array]:
     # The nearer the leverage is to one, the less of what the search left is noise. The last steps
     # then hold closer to the data, and a higher threshold lets them range over what is left open.
     # Behind a blur that would magnify the noise.
-    weight = Weighing(job)
-    ranges = schedule.ranging and weight.most == weight.least and not found.flattened
+    ranges = schedule.ranging and not found.rho_follows and not found.flattened
     noisy = max(1 - risk.leverage / _NOISELESS_LEVERAGE, _MIN_NOISY_SHARE)
     if ranges and found.split:
         error = risk.held * math.sqrt(risk.leverage / job.everything.strong_gain)

@@ -34,6 +34,8 @@ _MIN_SAMPLES_PER_UNIT = 2
 _GAP_SHARE = 0.03
 # There are at least this many, since the rows of one unit miss alike.
 _MIN_GAPS = 2
+# Among pixels there are at least this many, since they also choose how the gaps are filled.
+_MIN_PIXEL_GAPS = 4
 # The risk is hypot(h, this × max(h − k, 0)), for the root mean square residuals h on held-out rows
 # and k on like kept rows. The second part charges for fitted noise, which h cannot see.
 # bench/tune_images.py compares the weight with its neighbours.
@@ -58,6 +60,8 @@ ERROR_PROBE_EFFORT = Effort(0.03, 8)
 _STEP_EFFORT = Effort(0.3, 4)
 # With more than two coils a product is slow and the preconditioner good, so fewer steps are taken.
 _COIL_STEP_EFFORT = Effort(0.4, 2)
+# Where a blur loses the rim the preconditioner, which wraps around, is poor there.
+_RIM_STEP_EFFORT = Effort(0.15, 8)
 # A stored matrix may have a few huge eigenvalues that its preconditioner leaves out, so its linear
 # step is solved closely. So is that of any operator in which probing has found some.
 _MATRIX_STEP_EFFORT = Effort(0.03, 20)
@@ -73,8 +77,11 @@ class Measurements:
         picks: Picks | None,
         rows: Array | None = None,
         origin: "Measurements | None" = None,
+        is_uneven: bool = False,
     ) -> None:
-        """`system` has only these `rows`. They are nearly those of their `origin`, if any."""
+        """`system` has only these `rows`. They are nearly those of their `origin`, if any.
+        They are uneven if some were given more weight than others."""
+        self.is_uneven = is_uneven
         self.system, self.engine, self.shape = system, system.engine, shape
         self.picks, self.rows, self._origin = picks, rows, origin
         self.normal = Normal(self.engine, float(system.scale[0]), shape, system.dtype)
@@ -91,7 +98,8 @@ class Measurements:
         weights = weights if self.rows is None else weights[self.rows]
         engine = Product(DiagonalEngine(weights).at_any_precision(), self.engine)
         picks = self.picks and self.picks._replace(factors=self.picks.factors * weights)
-        return Measurements(self.system.with_engine(engine), self.shape, picks, self.rows, self)
+        system, is_uneven = self.system.with_engine(engine), len(np.unique(weights[weights > 0])) > 1
+        return Measurements(system, self.shape, picks, self.rows, self, is_uneven)
 
     @cached_property
     def exact(self) -> Multiplier | None:
@@ -127,11 +135,19 @@ class Measurements:
         return like.exact or like._blur or like.normal.near
 
     @property
+    def loses_rim(self) -> bool:
+        """Whether the rows are a picture that is smaller than the image, as behind a valid blur."""
+        grid = self.engine.output_shape
+        return grid is not None and len(grid) == len(self.shape) and math.prod(grid) < self.engine.shape[1]
+
+    @property
     def effort(self) -> Effort:
         like = self._likeness
         has_outliers = not like.exact and like.normal.has_outliers and not like._blur
         if self.engine.explicit or self.engine.stored_entries or has_outliers:
             return _MATRIX_STEP_EFFORT
+        if like.loses_rim:
+            return _RIM_STEP_EFFORT
         return _COIL_STEP_EFFORT if self.engine.coils > 2 else _STEP_EFFORT
 
     @cached_property
@@ -262,7 +278,7 @@ def split(everything: Measurements, picture: Picture, y: Array) -> Split | None:
     energy = None if like_pixels else np.abs(y[0]).astype(float) ** 2
     share, gaps = min(_HELD_OUT_SHARE, _MAX_HELD_OUT / (lone.max() + 1)), np.zeros(len(lone), bool)
     if _MIN_SAMPLES_PER_UNIT * (shaped.max() + 1) <= lone.max():
-        plan = holdout.Plan(_GAP_SHARE, _MIN_GAPS)
+        plan = holdout.Plan(_GAP_SHARE, _MIN_PIXEL_GAPS if everything.picks else _MIN_GAPS)
         gaps |= holdout.folds(shaped, plan, energy).any(axis=0)
     masks = holdout.folds(np.where(gaps, -1, lone), holdout.Plan(share, MIN_HELD_OUT, 2), energy)
     if len(masks) < 2 or masks.sum(axis=1).min() < 2:

@@ -11,11 +11,11 @@ from csrec.solvers._evidence.estimate import Misses, error_in_gaps
 from csrec.solvers._images.consistency import Measurements, Split
 from csrec.solvers._images.job import Job, Outcome
 
-# Patches bridge a gap up to this depth in pixels. Deeper pixels get a mix of their own.
+# Patches bridge a gap up to this depth in pixels. Wider gaps get a mix of their own.
 _SHALLOW_DEPTH = 2.5
 # A mix is drawn towards even shares as if by this many held-out units, since the pixels of one unit
 # miss alike. bench/tune_images.py compares it with its neighbours.
-_PRIOR_UNITS = 1.0
+_PRIOR_UNITS = 2.0
 # The detail around a pixel is averaged over this many times the usual depth of the gaps.
 _SURROUNDINGS = 4
 
@@ -48,6 +48,14 @@ def _detail(job: Job, x: Array, depths: Array) -> Array:
     )
 
 
+def _in_wide_gaps(job: Job, depths: Array) -> Array:
+    """Marks the deep pixels, and the missing ones between those and the rim of their gap."""
+    from scipy.ndimage import maximum_filter
+
+    deep, width = depths.reshape(job.picture.shape) > _SHALLOW_DEPTH, 2 * int(_SHALLOW_DEPTH) + 1
+    return np.asarray(maximum_filter(deep, width, axes=job.picture.axes).ravel() & (depths > 0))
+
+
 def _candidates(job: Job, x: Array, measured: Measurements) -> list[Array]:
     """The patches' image, and interpolations of the pixels as cleaned and as they were read. The
     latter win if what looked like noise is really detail."""
@@ -60,6 +68,11 @@ def _candidates(job: Job, x: Array, measured: Measurements) -> list[Array]:
     ]
 
 
+def _mix_at_singles(job: Job, split: Split, candidates: list[Array]) -> Array:
+    misses = [split.watched.residual(job.y, x, job.system.work)[0] for x in candidates]
+    return _mix(np.array(misses)[:, split.is_held], len(split.singles))
+
+
 def filled(job: Job, split: Split, before: Array, x: Array) -> Outcome:
     """`before` was fitted to the kept rows alone, and x to them all."""
     held, work = split.held, job.system.work
@@ -68,32 +81,31 @@ def filled(job: Job, split: Split, before: Array, x: Array) -> Outcome:
     live = held.picks.factors != 0
     places, factors = held.picks.places[live], held.picks.factors[live]
     gaps, depths = (holdout.distances(each.known).ravel() for each in (job.everything, split.kept))
+    is_wide, was_wide = _in_wide_gaps(job, gaps), _in_wide_gaps(job, depths)[places]
     depths = depths[places]
     candidates = _candidates(job, before, split.kept)
     misses = np.array([held.residual(job.y, each, work)[0, live] for each in candidates])
     if not misses.size:
         return Outcome(x, math.inf)
     after, missed = held.residual(job.y, x, work)[0, live], misses[0].copy()
-    fills = np.vstack(_candidates(job, x, job.everything))
-    x, units = x.copy(), split.units
-    for deep in False, True:
-        some = (depths > _SHALLOW_DEPTH) == deep
-        there = (gaps > _SHALLOW_DEPTH) == deep
-        if there.any():
-            if some.any() or len(misses) == 1:
-                shares = _mix(misses[:, some] if some.any() else misses, units)
-            else:  # gaps of another depth are no reason to trust the patches
-                shares = np.r_[0, _mix(misses[1:], units)]
-            shares = shares.astype(x.real.dtype)
-            x[0, there], missed[some] = shares @ fills[:, there], shares @ misses[:, some]
-    energies = Misses.of(missed, after)
-    gains = np.abs(job.everything.picks.factors) ** 2
-    error = energies.seen * np.count_nonzero(gains) / gains[gains > 0].mean()
-    if gaps.any():
-        unseen = energies.unseen / (energies.before or 1) * np.abs(missed / factors) ** 2
-        detail, widths = _detail(job, x, gaps), gaps[gaps > 0]
-        harder = np.average(detail[gaps > 0], weights=widths) / np.average(
-            detail[places], weights=depths.clip(1)
-        )
-        error += harder * error_in_gaps(unseen, depths.clip(1), widths)
-    return Outcome(x, math.sqrt(error))
+    fills, in_gaps = np.vstack(_candidates(job, x, job.everything)), 0.0
+    # Single pixels show whether the readings are noisy, and gaps how to fill gaps.
+    x = (_mix_at_singles(job, split, candidates).astype(x.real.dtype) @ fills)[None]
+    detail = _detail(job, x, gaps) if gaps.any() else gaps
+    for wide in False, True:
+        like, there = was_wide == wide, (is_wide == wide) & (gaps > 0)
+        if not there.any():
+            continue
+        if wide and depths.max() <= _SHALLOW_DEPTH:  # narrow gaps are no reason to trust patches
+            shares = np.r_[0, _mix(misses[1:], split.units)]
+        else:
+            shares = _mix(misses[:, like] if like.any() else misses, split.units)
+        mixed = (shares := shares.astype(x.real.dtype)) @ misses
+        x[0, there], missed[like] = shares @ fills[:, there], mixed[like]
+        # The held-out pixels may lie where there is more or less detail than around the gaps.
+        harder = np.average(detail[there], weights=gaps[there])
+        harder /= np.average(detail[places], weights=depths.clip(1))
+        in_gaps += harder * error_in_gaps(np.abs(mixed / factors) ** 2, depths.clip(1), gaps[there])
+    energies, gains = Misses.of(missed, after), np.abs(job.everything.picks.factors) ** 2
+    at_readings = energies.seen * np.count_nonzero(gains) / gains[gains > 0].mean()
+    return Outcome(x, math.sqrt(at_readings + energies.unseen / (energies.before or 1) * in_gaps))

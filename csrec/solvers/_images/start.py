@@ -26,6 +26,10 @@ _MAX_UNMEASURED_SHARE = 0.12
 # Total variation's lam is then this × rho × the peak of the linear estimate. A larger one fills
 # gaps sooner and flattens more detail. bench/tune_images.py compares it with its neighbours.
 _RELATIVE_TV_LAM = 0.1
+# Among rows of uneven weight, the coarse features are first found with this share of rho.
+_COARSE_RHO_RATIO = 0.003
+# They are what a bell of this many pixels leaves.
+_COARSE_PIXELS = 1.5
 
 
 class Schedule(NamedTuple):
@@ -69,12 +73,26 @@ def _measures_coarse_features(job: Job) -> bool:
     return bool(np.mean(unmeasured) < _MAX_UNMEASURED_SHARE)
 
 
+def _coarse_guess(job: Job, projection: Projection) -> Array:
+    """A coarse feature is strong, and so even a noisy row, whose weight is low, shows it well."""
+    from scipy.ndimage import gaussian_filter
+
+    loose = Projection(projection.measured, job.y, _COARSE_RHO_RATIO * projection.rho)
+    x = loose((1, np.zeros_like(loose.b)), effort=consistency.FIRST_IMAGE_EFFORT)
+    smooth = gaussian_filter(x.reshape(job.picture.shape), _COARSE_PIXELS, axes=job.picture.axes)
+    return np.asarray(smooth.reshape(x.shape))
+
+
 def _guess(job: Job, projection: Projection) -> Array:
-    """Zero, unless a blur loses the rim. Zeros there would ring far into the image, so each pixel
-    gets the mean of the measurements that see it."""
+    """What the first image is drawn to where the rows say little.
+
+    If a blur loses the rim, zeros there would ring far into the image, so each pixel gets the mean
+    of the measurements that see it.
+    """
     system, measured, b = projection.measured.system, projection.measured, projection.b
-    if job.system.engine.output_shape is None or job.system.shape[0] >= b.size:
-        return np.zeros_like(b)
+    if not job.everything.loses_rim:
+        is_coarse = measured.is_uneven and job.is_spectrum
+        return _coarse_guess(job, projection) if is_coarse else np.zeros_like(b)
     gains = system.backward(measured.of(job.flat), np.empty_like(b)).real
     if not (seen := gains > _UNSEEN_GAIN_RATIO * np.abs(gains).max()).any():
         return np.zeros_like(b)

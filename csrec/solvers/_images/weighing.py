@@ -12,7 +12,8 @@ from csrec.solvers._images.job import Job
 # alike, as for samples of a transform, it stays there, and the threshold alone follows the noise.
 _LEAST_RELATIVE_RHO = 0.2
 # They are not alike if the coarse frequencies have over this many times the usual gain, as behind a
-# blur. A fixed rho would then either lose the weak frequencies or let the noise through.
+# blur. A fixed rho would then either lose the weak frequencies or let the noise through. So it
+# would if the noise is strong.
 _MIN_GAIN_SPREAD = 2.0
 # rho is then this times the noise's variance, over the square of the threshold. The prior keeps its
 # strength, while the threshold falls and the image gets finer.
@@ -31,11 +32,11 @@ _SPREAD_DUAL_DECAY = 0.5
 
 
 class Weighing:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, is_noisy: bool = False) -> None:
         usual, coarse = job.everything.usual_gain, job.everything.strong_gain
         self.least = self.most = _LEAST_RELATIVE_RHO * usual
         self.decay = _DUAL_DECAY
-        if coarse > _MIN_GAIN_SPREAD * usual:
+        if is_noisy or coarse > _MIN_GAIN_SPREAD * usual:
             self.most, self.decay = _MOST_RELATIVE_RHO * coarse, _SPREAD_DUAL_DECAY
         self._noise, self._parts = math.inf, 1 + (job.y.dtype.kind == "c")
 
