@@ -17,6 +17,7 @@ from csrec import ensembles
 # The constants of `recover_image` are chosen on the second set alone.
 REPORTED = ("camera", "astronaut", "brick", "ascent", "aero")
 FOR_TUNING = ("coffee", "coins", "rocket", "chelsea", "text", "cell", "grass")
+FLAT_FOR_TUNING = ("shapes 0", "shapes 1", "shapes 2", "shapes 3")
 
 
 @functools.cache
@@ -24,6 +25,10 @@ def picture(name: str, side: int) -> Array:
     """In grey, from 0 to 1."""
     if name == "phantom":
         return np.asarray(skimage.transform.resize(skimage.data.shepp_logan_phantom(), (side,) * 2))
+    if name.startswith("shapes"):
+        options = {"min_shapes": 9, "allow_overlap": True, "channel_axis": None}
+        drawn = skimage.draw.random_shapes((3 * side,) * 2, 12, rng=int(name[-1]), **options)[0]
+        return np.asarray(1 - drawn.reshape(side, 3, side, 3).mean(axis=(1, 3)) / 255)
     if name == "beads":
         return beads(side, 35 * side**2 // 96**2)
     if name in ("ascent", "aero"):

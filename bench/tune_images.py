@@ -28,6 +28,7 @@ from csrec.solvers._images import (
     start,
     weighing,
 )
+from csrec.solvers._images.groups import Style
 
 _SIDE = 128
 
@@ -36,10 +37,11 @@ class _Kind(NamedTuple):
     instrument: str
     noise: float = 0.0
     peak: float = 0.0
+    names: tuple[str, ...] = scenes.FOR_TUNING
 
     def scenes(self) -> list[scenes.Scene]:
         A = scenes.instrument(self.instrument, _SIDE)
-        pictures = (scenes.picture(name, _SIDE) for name in scenes.FOR_TUNING)
+        pictures = (scenes.picture(name, _SIDE) for name in self.names)
         return [scenes.measure(A, each, self.noise, self.peak) for each in pictures]
 
     def __str__(self) -> str:
@@ -58,6 +60,9 @@ _SPECTRA = (_Kind("k-space", 0.003), _Kind("k-space", 0.03), _Kind("coils", 0.00
 _CAMERAS = (_Kind("blocks"), _Kind("hadamard", 0.01))
 _RAYS = (_Kind("spokes", 0.003), _Kind("tomography", 0.001))
 _PIXELS = (_Kind("pixels", 0.01), _Kind("rows", 0.01), _Kind("holes", 0.003))
+_NOISY = (_Kind("pixels", 0.1), _Kind("holes", 0.1), _Kind("k-space", 0.15))
+_FLAT = tuple(_Kind("k-space", noise, 0, scenes.FLAT_FOR_TUNING) for noise in (0.002, 0.005, 0.03))
+_FLAT_STYLES = [Style(8, 12), Style(8, 40), Style(8, 24, 0.25), Style(8, 24, 0.5)]
 
 
 class _Trial(NamedTuple):
@@ -81,13 +86,15 @@ _TRIALS = (
     _Trial(weighing, "_LEAST_RELATIVE_RHO", [0.12, 0.35], _SPECTRA + _CAMERAS + _BLURS),
     _Trial(weighing, "_RHO_OVER_NOISE", [1.0, 4.0], _BLURS + _RAYS),
     _Trial(weighing, "_MOST_RELATIVE_RHO", [0.3, 1.2], _BLURS + _RAYS),
-    _Trial(weighing, "_DUAL_DECAY", [0.8, 0.95], _SPECTRA + _CAMERAS + _PIXELS),
+    _Trial(weighing, "_DUAL_DECAY", [0.85, 0.97], _SPECTRA + _CAMERAS + _PIXELS),
     _Trial(weighing, "_SPREAD_DUAL_DECAY", [0.3, 0.7], _BLURS + _RAYS),
     _schedules("_LINEAR_START_SCHEDULE", _SPECTRA + _BLURS),
     _schedules("_TV_START_SCHEDULE", _CAMERAS),
     _schedules("_INTERPOLATED_START_SCHEDULE", _PIXELS),
     _Trial(start, "_RELATIVE_TV_LAM", [0.02, 0.3], _CAMERAS),
-    _Trial(annealing, "_FINAL_GROUP", [16], _SPECTRA + _BLURS + _CAMERAS),
+    _Trial(annealing, "_MIN_FALL_TO_BEST", [0.0, 1.5, 3.0], _NOISY + _SPECTRA),
+    _Trial(annealing, "_FLAT_IMAGE_STYLE", _FLAT_STYLES, _FLAT),
+    _Trial(annealing, "_FLAT_IMAGE_STEPS", [4, 16], _FLAT),
     _Trial(residuals, "_NOISE_OVER_QUIET", [1.3, 3.0, 1e9], _PIXELS),
     _Trial(gaps, "_PRIOR_UNITS", [0.0, 6.0], _PIXELS),
     _Trial(prior, "_PHASE_UPDATE_INTERVAL", [4, 16], _SPECTRA),

@@ -36,6 +36,26 @@ def test_strong_noise(instrument, noise, least):
     assert_believable(result, noisy.truth)
 
 
+def test_strong_noise_is_removed_around_holes():
+    noisy = scene("holes", noise=0.1)
+    known = (noisy.A.H @ np.ones(len(noisy.y)) > 0).reshape(CAMERA.shape)
+    assert np.std((noisy.recover().image - CAMERA)[known]) < 0.06
+
+
+@pytest.mark.parametrize("peak", [0.3, 2])
+def test_faint_counts_keep_their_flux(peak):
+    counted = scene("identity", peak=peak)
+    assert counted.recover().x.sum() == pytest.approx(counted.y.sum(), rel=0.02)
+
+
+def test_real_pixels_lose_nothing_by_a_complex_dtype():
+    sampled = scene("pixels")
+    real, paired = (
+        csrec.recover_image(sampled.A, sampled.y.astype(dtype), nonneg=True) for dtype in "fF"
+    )
+    assert error(paired.image, CAMERA) < 1.05 * error(real.image, CAMERA)
+
+
 @pytest.mark.parametrize("instrument", ["identity", "shake", "blocks", "tomography"])
 def test_wild_readings_are_named_and_cost_little(instrument):
     noise = {"tomography": 0.001, "identity": 0.06}.get(instrument, 0.02)

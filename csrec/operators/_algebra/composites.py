@@ -352,3 +352,10 @@ class Rows(Composite):
 def some_rows(engine: Engine, some: Array) -> Engine:
     """engine[some], as `Engine.of_rows` takes them."""
     return engine.of_rows(some) or Rows(engine, some)
+
+
+def any_rows(engine: Engine, some: Array) -> Engine:
+    """engine[some], for ascending rows that need not make up whole samples."""
+    labels = engine.samples()
+    is_whole = np.isin(labels, labels[some]).sum() == len(some)
+    return some_rows(engine, some) if is_whole else Rows(engine, some)

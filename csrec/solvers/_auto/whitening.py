@@ -14,7 +14,7 @@ import scipy.sparse
 from csrec._results.recovery import FIT, MAX_ITER, STATIONARY, Recovery
 from csrec._runtime import memory
 from csrec._runtime.types import Array, as_real
-from csrec.operators._algebra.composites import Product, Rows, some_rows
+from csrec.operators._algebra.composites import Product, Rows, any_rows
 from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base.engine import Engine
 from csrec.operators._base.scaling import times_power_of_two
@@ -262,9 +262,7 @@ def _weighted_rows(engine: Engine, rows: Array, weights: Array) -> Engine:
         energies = stored.power(2).sum(axis=0) - 2 * parts * (q @ stored) + parts**2 * (q @ q)
         return Product(DiagonalEngine(weights), Rows(engine, rows), np.sqrt(energies.clip(0)))
     if len(rows) < engine.shape[0]:
-        labels = engine.samples()
-        whole = np.isin(labels, labels[rows]).sum() == len(rows)
-        engine = some_rows(engine, rows) if whole else Rows(engine, rows)
+        engine = any_rows(engine, rows)
     return engine if (weights == 1).all() else Product(DiagonalEngine(weights), engine)
 
 

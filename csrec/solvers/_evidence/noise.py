@@ -159,11 +159,16 @@ def _local_deviations(sizes: Array, counted: Array, layout: Any) -> Array:
 
 
 def wild_readings(
-    residual: Array, counted: Array, grid: Layout | None = None, least: float = 0.0
+    residual: Array,
+    counted: Array,
+    grid: Layout | None = None,
+    least: float = 0.0,
+    may_lose_sound: bool = True,
 ) -> Array:
     """A mask of the residuals that are far larger than the `counted` ones, both near and overall.
 
     Rows are neighbours on the `grid`, or else in their order. No deviation is below the `least`.
+    If the caller `may_lose_sound` readings, a few of those are marked to catch more wild ones.
     """
     nothing, sizes = np.zeros(len(residual), bool), np.abs(residual).astype(float)
     if not (peak := sizes.max(initial=0)) > _WILD_FROM_DEVIATIONS * least or counted.sum() < 2:
@@ -183,6 +188,8 @@ def wild_readings(
     nearly = scores[~wild & (scores > (_NEARLY_WILD * bar) ** 2)].sum()
     if scores[wild].sum() < _MIN_WILD_OVER_NEARLY * nearly:
         return nothing
+    if not may_lose_sound:
+        return np.asarray(wild)
     # Where wild readings are common, a lower bar loses few sound ones by comparison.
     likely = math.sqrt(-2 * math.log(_SOUND_PER_WILD * wild.mean()))
     return np.asarray(sizes > bar * min(likely / _WILD_FROM_DEVIATIONS, 1) * deviations)
@@ -223,16 +230,17 @@ class NoiseModel(NamedTuple):
         grid: Layout | None = None,
         leverage: float = 0.0,
         may_grow: bool = True,
+        least: float = 0.0,
     ) -> "NoiseModel | None":
         """The model that y - `predicted` shows, or None if that is as good as this one.
 
         `fitted` marks the rows that the prediction was fitted to. The others miss by more, since a
         fit takes the share `leverage` out of its own rows' residuals. The caller's own deviations
-        stand, and only real data `may_grow`.
+        stand, and only real data `may_grow`. No whitened deviation is below the `least`.
         """
         stated, grown, law = self.stated, self.grown, self.law
         present = np.ones(len(residual), bool) if stated is None else stated < np.inf
-        counted, least = fitted & present & ~self.wild, 0.0
+        counted = fitted & present & ~self.wild
         residual = np.where(counted, residual, (1 - leverage) * residual)
         uniform = stated is None or np.ptp(stated[present]) == 0
         if may_grow and uniform and grown is None and residual.dtype.kind == "f":

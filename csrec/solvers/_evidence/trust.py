@@ -60,7 +60,9 @@ def has_light_from_beyond(y: Array, flat: Array, grid: tuple[int, ...]) -> bool:
     y, share = y.reshape(grid), flat.reshape(grid) / flat.max()
     if not (rim := share < _FADED_BELOW).any() or rim.mean() > 1 / 2:
         return False
-    nearest = distance_transform_edt(share < _WHOLE_FROM, return_distances=False, return_indices=True)
+    nearest = distance_transform_edt(
+        share < _WHOLE_FROM, return_distances=False, return_indices=True
+    )
     inside, lost = y[*nearest][rim], 1 - share[rim]
     if not abs(inside.mean()) > inside.std() / 2:  # a dark rim shows nothing
         return False

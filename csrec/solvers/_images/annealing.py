@@ -59,15 +59,13 @@ _MAX_FINAL_RELATIVE_THRESHOLD = 0.15
 # and the answer is the mean of the rest, whose grids of patches differ.
 _SETTLING_FINAL_STEPS = 2
 # An image of flat regions has settled already, and takes the mean of this many.
-_FLAT_IMAGE_STEPS = 3
+_FLAT_IMAGE_STEPS = 8
 # From this leverage the final steps take the data to have next to no noise.
 _NOISELESS_LEVERAGE = 0.5
 # They keep at least this share of rho, so that the linear step stays quick.
 _MIN_NOISY_SHARE = 0.05
-# The final steps make the answer, so their guided groups are this large.
-_FINAL_GROUP = 32
 # An image of flat regions ends with much more diffusion, which gains it 2 to 4 dB.
-_FLAT_IMAGE_STYLE = Style(group=8, diffusion_steps=24, edge=0.5)
+_FLAT_IMAGE_STYLE = Style(group=8, diffusion_steps=24)
 # If the caller gave the noise and the residual is still larger, further steps each multiply the
 # threshold by this. They need no search, so it falls faster than before.
 _TIGHTENING_FACTOR = 0.7
@@ -159,7 +157,12 @@ class _Record:
 def search(job: Job, split: Split | None) -> Run[Found]:
     """If the best threshold is among the first, the noise is strong, and rho too must follow it."""
     found = yield from _descend(job, split, Weighing(job), 1)
-    if split and not found.rho_follows and found.fall < _MIN_FALL_TO_BEST:
+    # After total variation the first threshold is already as high as the image.
+    if (
+        split
+        and not (found.rho_follows or found.schedule.ranging)
+        and found.fall < _MIN_FALL_TO_BEST
+    ):
         again = yield from _descend(job, split, Weighing(job, is_noisy=True), _NOISY_FIRST_FACTOR)
         return min(found, again, key=lambda each: each.risk.held)
     return found
@@ -251,7 +254,7 @@ def finish(job: Job, found: Found) -> Run[Array]:
     """Take the last steps, on all the measurements."""
     state, schedule, risk = found.state, found.schedule, found.risk
     projection = Projection(job.everything, job.y, found.rho, job.spread)
-    styles = [s._replace(group=_FINAL_GROUP) if s.guided else s for s in schedule.styles]
+    styles = [s._replace(group=schedule.last_group) if s.guided else s for s in schedule.styles]
     count, skipped = schedule.averaged, _SETTLING_FINAL_STEPS
     if found.flattened:
         styles, count, skipped = [_FLAT_IMAGE_STYLE], _FLAT_IMAGE_STEPS, 0

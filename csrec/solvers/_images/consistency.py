@@ -9,7 +9,7 @@ import numpy as np
 from csrec._core.linalg import row_norms
 from csrec._runtime.memory import Workspace
 from csrec._runtime.types import Array
-from csrec.operators._algebra.composites import Product, some_rows
+from csrec.operators._algebra.composites import Product, any_rows
 from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base.multiplier import Multiplier
 from csrec.solvers._analysis.conjugate import ConjugateGradients, Effort, shifted
@@ -25,7 +25,7 @@ from csrec.solvers._images.prior import Picture
 _HELD_OUT_SHARE = 0.05
 # At least this many are held out, if that is under a quarter of those that may be, since the risk
 # on fewer is too noisy.
-MIN_HELD_OUT = 40
+_MIN_HELD_OUT = 40
 # At most this many are held out, since they already give the risk to under 1%.
 _MAX_HELD_OUT = 20_000
 # The gaps have a shape if a unit like them has at least this many samples.
@@ -88,7 +88,7 @@ class Measurements:
 
     def some(self, mask: Array) -> "Measurements":
         rows = np.flatnonzero(mask)
-        system = self.system.with_engine(some_rows(self.engine, rows))
+        system = self.system.with_engine(any_rows(self.engine, rows))
         return Measurements(system, self.shape, self.picks and self.picks.taken(rows), rows, self)
 
     def whitened(self, weights: Array | None) -> "Measurements":
@@ -98,7 +98,10 @@ class Measurements:
         weights = weights if self.rows is None else weights[self.rows]
         engine = Product(DiagonalEngine(weights).at_any_precision(), self.engine)
         picks = self.picks and self.picks._replace(factors=self.picks.factors * weights)
-        system, is_uneven = self.system.with_engine(engine), len(np.unique(weights[weights > 0])) > 1
+        system, is_uneven = (
+            self.system.with_engine(engine),
+            len(np.unique(weights[weights > 0])) > 1,
+        )
         return Measurements(system, self.shape, picks, self.rows, self, is_uneven)
 
     @cached_property
@@ -138,7 +141,11 @@ class Measurements:
     def loses_rim(self) -> bool:
         """Whether the rows are a picture that is smaller than the image, as behind a valid blur."""
         grid = self.engine.output_shape
-        return grid is not None and len(grid) == len(self.shape) and math.prod(grid) < self.engine.shape[1]
+        return (
+            grid is not None
+            and len(grid) == len(self.shape)
+            and math.prod(grid) < self.engine.shape[1]
+        )
 
     @property
     def effort(self) -> Effort:
@@ -280,7 +287,7 @@ def split(everything: Measurements, picture: Picture, y: Array) -> Split | None:
     if _MIN_SAMPLES_PER_UNIT * (shaped.max() + 1) <= lone.max():
         plan = holdout.Plan(_GAP_SHARE, _MIN_PIXEL_GAPS if everything.picks else _MIN_GAPS)
         gaps |= holdout.folds(shaped, plan, energy).any(axis=0)
-    masks = holdout.folds(np.where(gaps, -1, lone), holdout.Plan(share, MIN_HELD_OUT, 2), energy)
+    masks = holdout.folds(np.where(gaps, -1, lone), holdout.Plan(share, _MIN_HELD_OUT, 2), energy)
     if len(masks) < 2 or masks.sum(axis=1).min() < 2:
         return None
     singles, watched = masks[0], masks[0] | masks[1]

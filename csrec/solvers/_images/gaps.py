@@ -8,7 +8,9 @@ from csrec._runtime.types import Array, real_view
 from csrec.solvers._base.subset import nonnegative_fit
 from csrec.solvers._evidence import holdout
 from csrec.solvers._evidence.estimate import Misses, error_in_gaps
+from csrec.solvers._images.annealing import State
 from csrec.solvers._images.consistency import Measurements, Split
+from csrec.solvers._images.interpolation import smoothest
 from csrec.solvers._images.job import Job, Outcome
 
 # Patches bridge a gap up to this depth in pixels. Wider gaps get a mix of their own.
@@ -73,6 +75,19 @@ def _mix_at_singles(job: Job, split: Split, candidates: list[Array]) -> Array:
     return _mix(np.array(misses)[:, split.is_held], len(split.singles))
 
 
+def with_held_gaps_closed(job: Job, split: Split, state: State) -> State:
+    """The last steps are too fine to mend the wide gaps that holding out has made."""
+    gaps, depths = (holdout.distances(each.known).ravel() for each in (job.everything, split.kept))
+    if not (made := _in_wide_gaps(job, depths) & (depths > gaps)).any():
+        return state
+    read = np.where(made, job.everything.readings(job.y), state.x)
+    known = ~made | (gaps == 0)
+    shape, work = job.picture.shape, job.system.work
+    closed = smoothest(read.reshape(shape), known.reshape(shape), job.picture.axes, 2, work)
+    x = job.allowed(closed.astype(read.dtype).reshape(read.shape))
+    return state._replace(x=x, noisy=np.where(made, x, state.noisy))
+
+
 def filled(job: Job, split: Split, before: Array, x: Array) -> Outcome:
     """`before` was fitted to the kept rows alone, and x to them all."""
     held, work = split.held, job.system.work
@@ -90,7 +105,8 @@ def filled(job: Job, split: Split, before: Array, x: Array) -> Outcome:
     after, missed = held.residual(job.y, x, work)[0, live], misses[0].copy()
     fills, in_gaps = np.vstack(_candidates(job, x, job.everything)), 0.0
     # Single pixels show whether the readings are noisy, and gaps how to fill gaps.
-    x = (_mix_at_singles(job, split, candidates).astype(x.real.dtype) @ fills)[None]
+    at_singles = _mix_at_singles(job, split, candidates)
+    x = (at_singles.astype(x.real.dtype) @ fills)[None]
     detail = _detail(job, x, gaps) if gaps.any() else gaps
     for wide in False, True:
         like, there = was_wide == wide, (is_wide == wide) & (gaps > 0)
@@ -98,8 +114,10 @@ def filled(job: Job, split: Split, before: Array, x: Array) -> Outcome:
             continue
         if wide and depths.max() <= _SHALLOW_DEPTH:  # narrow gaps are no reason to trust patches
             shares = np.r_[0, _mix(misses[1:], split.units)]
-        else:
-            shares = _mix(misses[:, like] if like.any() else misses, split.units)
+        elif like.any():
+            shares = _mix(misses[:, like], split.units)
+        else:  # narrow gaps lie between the wide ones that were held out and single pixels
+            shares = (_mix(misses, split.units) + at_singles) / 2
         mixed = (shares := shares.astype(x.real.dtype)) @ misses
         x[0, there], missed[like] = shares @ fills[:, there], mixed[like]
         # The held-out pixels may lie where there is more or less detail than around the gaps.

@@ -53,7 +53,9 @@ def smoothest(
     if known.all() or not axes:
         return np.where(known, values, values[known].mean() if known.any() else 0)
     counts = _halved(known.astype(values.real.dtype), axes)
-    coarse = smoothest(_halved(values * known, axes) / counts.clip(1), counts > 0, axes, order, work)
+    coarse = smoothest(
+        _halved(values * known, axes) / counts.clip(1), counts > 0, axes, order, work
+    )
     x = np.where(known, values, _doubled(coarse, values.shape, axes))
     missing = (~known).astype(counts.dtype)
 

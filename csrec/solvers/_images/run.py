@@ -21,8 +21,14 @@ _MAX_SEARCHES = 4
 # Residuals show what the noise is like only if the fit takes less than this share out of them.
 # Otherwise they are mostly detail that the prior has lost.
 _MAX_LEVERAGE_FOR_NOISE = 0.5
-# The held-out misses of two equally good images differ by up to about this share.
-_CHANCE_GAIN = 0.01
+# The held-out misses of two equally good images differ by up to about this share, over the root of
+# their number.
+_CHANCE_GAIN = 0.4
+# Readings that stand out only in a coarser image must cut those misses to this share.
+_CLEAR_GAIN_RATIO = 0.99
+# A close fit leaves only its solver's error, in which nothing is wild. So readings are judged by a
+# deviation of at least this share of the held-out misses.
+_MIN_NOISE_OVER_MISS = 0.2
 
 
 class Verdict(NamedTuple):
@@ -49,40 +55,44 @@ def _searched(job: Job, split: Split | None, model: NoiseModel) -> Run[_Learned]
     return _Learned(whitened, model, found, (job.y - job.measure(found.state.x))[0])
 
 
-def _is_confirmed(new: _Learned, old: _Learned, split: Split) -> bool:
-    """Whether a new model predicts better, on the held-out rows that neither takes to be wild.
-
-    A wild sample of a large spectrum spoils no other, so setting it aside need only do no harm.
-    """
+def _miss_ratio(new: _Learned, old: _Learned, split: Split) -> float:
+    """How the two compare on the held-out rows that neither takes to be wild."""
     weights, rows = new.model.weights(), split.singles
     weights = (1 if weights is None else weights[rows]) * ~old.model.wild[rows]
-    ours, theirs = (np.linalg.norm(weights * each.residual[rows]) for each in (new, old))
-    if new.model.law is not old.model.law:
-        return bool(ours <= theirs)
-    lenient = new.job.is_spectrum and len(rows) >= consistency.MIN_HELD_OUT
-    return bool(ours <= (1 + _CHANCE_GAIN if lenient else 1 - _CHANCE_GAIN) * theirs)
+    ours, theirs = (float(np.linalg.norm(weights * each.residual[rows])) for each in (new, old))
+    return ours / theirs if theirs else math.inf
 
 
-def _next_model(job: Job, split: Split, last: _Learned) -> NoiseModel | None:
+class _Proposal(NamedTuple):
+    model: NoiseModel
+    # It is taken if it leaves at most this share of the held-out misses.
+    ratio: float
+
+
+def _proposal(job: Job, split: Split, last: _Learned) -> _Proposal | None:
     """What the last search shows of the noise, if that is new."""
-    everything, model, leverage = job.everything, last.model, last.found.risk.leverage
+    everything, model, risk = job.everything, last.model, last.found.risk
     picks, (fitted, judged) = everything.picks, np.zeros((2, job.y.size), bool)
     fitted[split.kept.rows] = judged[split.kept.rows] = judged[split.singles] = True
     layout = (job.picture.shape, picks.places) if picks else everything.engine.output_shape
-    shows_noise = leverage < _MAX_LEVERAGE_FOR_NOISE
+    shows_noise = risk.leverage < _MAX_LEVERAGE_FOR_NOISE
     if picks and not shows_noise:
         return None
     y, may_grow = job.y[0], shows_noise and not job.is_paired
     # Wild readings in the gaps that were held out stay as they are: see `_with_gaps_judged`.
+    residual, least = last.residual * (judged | model.wild), _MIN_NOISE_OVER_MISS * risk.held
     learned = model.learned(
-        last.residual * (judged | model.wild), y - last.residual, fitted, layout, leverage, may_grow
+        residual, y - last.residual, fitted, layout, risk.leverage, may_grow, least
     )
+    if learned:  # setting aside a reading that even the fit misses need only do no harm
+        chance = _CHANCE_GAIN / math.sqrt(len(split.singles)) if learned.law is model.law else 0
+        return _Proposal(learned, 1 + chance)
     # In k-space a coarser image misses whole axes, whose samples are not neighbours in y.
-    for coarser in () if picks or job.is_spectrum else last.found.coarser:
-        if learned is None and not model.wild.any():
-            predicted = job.measure(coarser)[0]
-            learned = model.learned((y - predicted) * judged, predicted, fitted, layout, 0, False)
-    return learned
+    for coarser in () if picks or job.is_spectrum or model.wild.any() else last.found.coarser:
+        predicted = job.measure(coarser)[0]
+        if learned := model.learned((y - predicted) * judged, predicted, fitted, layout, 0, False):
+            return _Proposal(learned, _CLEAR_GAIN_RATIO)
+    return None
 
 
 def _with_gaps_judged(job: Job, split: Split, last: _Learned) -> _Learned:
@@ -107,10 +117,10 @@ def _learn(job: Job, model: NoiseModel) -> Run[_Learned]:
     if split is None or job.noise == 0:
         return best
     for _ in range(_MAX_SEARCHES - 1):
-        if (learned := _next_model(job, split, best)) is None:
+        if (proposal := _proposal(job, split, best)) is None:
             break
-        again = yield from _searched(job, split, learned)
-        if not _is_confirmed(again, best, split):
+        again = yield from _searched(job, split, proposal.model)
+        if _miss_ratio(again, best, split) > proposal.ratio:
             break
         best = again
     return _with_gaps_judged(job, split, best)
@@ -131,11 +141,12 @@ def _misfit(plain: Job, learned: _Learned) -> tuple[trust.Doubt | None, float]:
     if job.everything.picks:
         return None, 0.0
     residual = learned.residual * (1 if scales is None else scales) / job.crowding
-    if split and split.has_gaps:
-        residual[split.held.rows] = 0  # whole lines that were left out miss together
+    y = job.y[0] / job.crowding
+    if split and split.has_gaps:  # whole lines that were left out miss together
+        residual, y, grid = *(np.delete(each, split.held.rows) for each in (residual, y)), None
     # Where the fit follows the data closely, what it leaves is lost detail and has structure.
     if found.risk.leverage < _MAX_LEVERAGE_FOR_NOISE:
-        doubt = trust.structure_in(residual, job.y / job.crowding, grid)
+        doubt = trust.structure_in(residual, y, grid)
     if grid and _edges_misfit(plain, grid):
         doubt = trust.Doubt.EDGES
     size = float(np.linalg.norm(job.without_offset().y / job.crowding))
@@ -151,8 +162,12 @@ def _completed(job: Job, found: Found, with_rivals: bool) -> Run[Outcome]:
     if own and rivals.looks_flat(job, found):
         found = yield from annealing.flatten(job, found)
     rival = rivals.winner(job, found) if with_rivals and own else None
-    before, x = rival or (found.state.x, (yield from annealing.finish(job, found)))
     assert found.split is not None
+    state = found.state
+    if job.everything.picks:
+        state = gaps.with_held_gaps_closed(job, found.split, state)
+    last_steps = annealing.finish(job, found._replace(state=state))
+    before, x = rival or (found.state.x, (yield from last_steps))
     if job.everything.picks:
         return gaps.filled(job, found.split, before, x)
     return Outcome(x, estimates.error(job, found.split, before, x, found.rho))

@@ -43,6 +43,8 @@ class Schedule(NamedTuple):
     averaged: int
     # Their threshold is at least this many times the error of a pixel, so that they differ enough.
     ranging: float = 0.0
+    # The size of their guided groups. Twice as many patches gain about 0.1 dB where much is open.
+    last_group: int = 16
 
 
 # Small guided groups are enough to find the threshold.
@@ -53,7 +55,7 @@ _MIXED = (_GUIDED, _GUIDED, Style(group=8, diffusion_steps=3))
 # quickly. bench/tune_images.py compares this schedule and the next with their neighbours.
 _LINEAR_START_SCHEDULE = Schedule(0.8, 0.87, (_GUIDED,), 3)
 # After total variation it starts higher and falls more slowly, since the patches have more to mend.
-_TV_START_SCHEDULE = Schedule(1, 0.95, _MIXED, 21, ranging=2.5)
+_TV_START_SCHEDULE = Schedule(1, 0.95, _MIXED, 21, ranging=2.5, last_group=32)
 # An interpolation has its coarse features right, and its errors lie along the edges.
 _INTERPOLATED_START_SCHEDULE = Schedule(0.4, 0.94, _MIXED, 9)
 

@@ -25,7 +25,7 @@ _MOST_RELATIVE_RHO = 0.6
 _RHO_STEP = 1.5
 # Each step keeps this share of the dual variable, where plain ADMM keeps all, so that what was
 # gathered at higher thresholds fades.
-_DUAL_DECAY = 0.9
+_DUAL_DECAY = 0.93
 # Where the gains are not alike it keeps only this share. The dual gathers noise at the strong
 # frequencies, which the prior would take for detail.
 _SPREAD_DUAL_DECAY = 0.5
@@ -36,7 +36,8 @@ class Weighing:
         usual, coarse = job.everything.usual_gain, job.everything.strong_gain
         self.least = self.most = _LEAST_RELATIVE_RHO * usual
         self.decay = _DUAL_DECAY
-        if is_noisy or coarse > _MIN_GAIN_SPREAD * usual:
+        # Coils raise the gain of the centre, but leave no band of weak frequencies.
+        if is_noisy or (coarse > _MIN_GAIN_SPREAD * usual and job.everything.engine.coils == 1):
             self.most, self.decay = _MOST_RELATIVE_RHO * coarse, _SPREAD_DUAL_DECAY
         self._noise, self._parts = math.inf, 1 + (job.y.dtype.kind == "c")
 

@@ -21,7 +21,9 @@ _DOMINANT_OVER_MEDIAN = 25
 
 
 def _outlying(sizes: Array, counted: Array, least: float) -> Array:
-    return wild_readings(sizes.ravel(), counted.ravel(), sizes.shape, least).reshape(sizes.shape)
+    """No sound sample may be lost, since the first of a decay, say, bears on all the others."""
+    wild = wild_readings(sizes.ravel(), counted.ravel(), sizes.shape, least, may_lose_sound=False)
+    return wild.reshape(sizes.shape)
 
 
 def _allowance(samples: Array, suspects: Array, least: float) -> Array:
