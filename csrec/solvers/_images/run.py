@@ -143,7 +143,8 @@ def _misfit(plain: Job, learned: _Learned) -> tuple[trust.Doubt | None, float]:
     residual = learned.residual * (1 if scales is None else scales) / job.crowding
     y = job.y[0] / job.crowding
     if split and split.has_gaps:  # whole lines that were left out miss together
-        residual, y, grid = *(np.delete(each, split.held.rows) for each in (residual, y)), None
+        rows = np.asarray(split.held.rows)
+        residual, y, grid = *(np.delete(each, rows) for each in (residual, y)), None
     # Where the fit follows the data closely, what it leaves is lost detail and has structure.
     if found.risk.leverage < _MAX_LEVERAGE_FOR_NOISE:
         doubt = trust.structure_in(residual, y, grid)
