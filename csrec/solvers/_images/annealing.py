@@ -226,6 +226,9 @@ def flatten(job: Job, found: Found) -> Run[Found]:
         state = state.after(state.project(projection), job, state.threshold, _FLAT_IMAGE_STYLE)
         yield state.x
     risk = found.split.risk(job.y, state.x, job.system.work)
+    # Where rho has risen, the data no longer undo the diffusion, and so it must prove itself.
+    if found.rho_follows and risk.held > found.risk.held:
+        return found
     return found._replace(
         state=state, risk=min(risk, found.risk, key=lambda each: each.value), flattened=True
     )
