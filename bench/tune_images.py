@@ -56,6 +56,7 @@ _BLURS = (
     _Kind("shake", 0.03),
     _Kind("cut bell", 0.002),
 )
+_COUNTS = tuple(_Kind("bell", peak=peak) for peak in (4, 15, 60))
 _SPECTRA = (_Kind("k-space", 0.003), _Kind("k-space", 0.03), _Kind("coils", 0.005))
 _CAMERAS = (_Kind("blocks"), _Kind("hadamard", 0.01))
 _RAYS = (_Kind("spokes", 0.003), _Kind("tomography", 0.001))
@@ -82,10 +83,11 @@ def _schedules(name: str, kinds: tuple[_Kind, ...]) -> _Trial:
 
 
 _TRIALS = (
-    _Trial(denoising, "_NOISE_LEFT", [(0.6, 0.0), (0.8, 0.6, 0.4, 0.0)], _DENOISING),
+    _Trial(denoising, "_NOISE_LEFT", [(0.7, 0.45, 0.0), (0.85, 0.7, 0.55, 0.4, 0.0)], _DENOISING),
     _Trial(weighing, "_LEAST_RELATIVE_RHO", [0.12, 0.35], _SPECTRA + _CAMERAS + _BLURS),
     _Trial(weighing, "_RHO_OVER_NOISE", [1.0, 4.0], _BLURS + _RAYS),
     _Trial(weighing, "_MOST_RELATIVE_RHO", [0.3, 1.2], _BLURS + _RAYS),
+    _Trial(weighing, "_COUNTED_RHO_FACTOR", [3.0, 30.0], _COUNTS),
     _Trial(weighing, "_DUAL_DECAY", [0.85, 0.97], _SPECTRA + _CAMERAS + _PIXELS),
     _Trial(weighing, "_SPREAD_DUAL_DECAY", [0.3, 0.7], _BLURS + _RAYS),
     _schedules("_LINEAR_START_SCHEDULE", _SPECTRA + _BLURS),

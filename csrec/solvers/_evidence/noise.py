@@ -16,7 +16,7 @@ from csrec._runtime.types import Array
 # A reading is wild from this many deviations. Gaussian noise gets there once in 500 million.
 _WILD_FROM_DEVIATIONS = 6.0
 # Once some are known, the bar falls until Gaussian noise would give under this share as many.
-_SOUND_PER_WILD = 0.01
+_SOUND_PER_WILD = 0.1
 # Wild readings are set aside only if they hold this share of the residual's energy. Less does no
 # harm, and is what the edges of a clean picture leave.
 _MIN_WILD_ENERGY = 0.03

@@ -227,7 +227,7 @@ def flatten(job: Job, found: Found) -> Run[Found]:
         yield state.x
     risk = found.split.risk(job.y, state.x, job.system.work)
     # Where rho has risen, the data no longer undo the diffusion, and so it must prove itself.
-    if found.rho_follows and risk.held > found.risk.held:
+    if found.rho_follows and risk.held > (1 - _MIN_RISK_GAIN) * found.risk.held:
         return found
     return found._replace(
         state=state, risk=min(risk, found.risk, key=lambda each: each.value), flattened=True

@@ -28,7 +28,7 @@ _GUIDED_STYLE = Style(group=32, diffusion_steps=0, wide=True)
 # Each guided pass takes out only part of the noise, and leaves this share to the next, which then
 # finds better matches and has a better guide. This is the scheme of Herbreteau and Kervrann,
 # "Linear combinations of patches are unreasonably effective for single-image denoising", 2024.
-_NOISE_LEFT = (0.7, 0.45, 0.0)
+_NOISE_LEFT = (0.8, 0.6, 0.4, 0.0)
 # The error's energy is about this many times the noise's, for each degree of freedom of the first
 # pass. bench/tune_images.py compares the estimate with the error.
 _ERROR_PER_FREEDOM = 0.5

@@ -26,6 +26,8 @@ _MAX_LEVERAGE_FOR_NOISE = 0.5
 _CHANCE_GAIN = 0.4
 # Readings that stand out only in a coarser image must cut those misses to this share.
 _CLEAR_GAIN_RATIO = 0.99
+# A wild pixel is missed by the patches by at least this share of what its neighbours missed.
+_MIN_WILD_MISS_LEFT = 0.8
 # A close fit leaves only its solver's error, in which nothing is wild. So readings are judged by a
 # deviation of at least this share of the held-out misses.
 _MIN_NOISE_OVER_MISS = 0.2
@@ -79,7 +81,7 @@ def _proposal(job: Job, split: Split, last: _Learned) -> _Proposal | None:
     if picks and not shows_noise:
         return None
     y, may_grow = job.y[0], shows_noise and not job.is_paired
-    # Wild readings in the gaps that were held out stay as they are: see `_with_gaps_judged`.
+    # Wild readings in the gaps that were held out stay as they are: see `_reviewed`.
     residual, least = last.residual * (judged | model.wild), _MIN_NOISE_OVER_MISS * risk.held
     learned = model.learned(
         residual, y - last.residual, fitted, layout, risk.leverage, may_grow, least
@@ -95,13 +97,20 @@ def _proposal(job: Job, split: Split, last: _Learned) -> _Proposal | None:
     return None
 
 
-def _with_gaps_judged(job: Job, split: Split, last: _Learned) -> _Learned:
-    """Rows in the shape of the gaps miss by more than others, and are judged by each other."""
+def _reviewed(job: Job, split: Split, last: _Learned, neighbours: Array | None) -> _Learned:
+    """The last word on what is wild, before the final steps.
+
+    A pixel that the patches predict far better than its `neighbours` did is detail. Rows in the
+    shape of the gaps miss by more than others, and are judged by each other.
+    """
     rows, scales = np.asarray(split.held.rows), last.model.scales()
-    if job.everything.picks or not split.has_gaps or not last.model.wild.any():
-        return last
     wild, residual = last.model.wild.copy(), last.residual * (1 if scales is None else scales)
-    wild[rows] = wild_readings(residual[rows], np.ones(len(rows), bool))
+    if not wild.any():
+        return last
+    if neighbours is not None:
+        wild &= np.abs(last.residual) > _MIN_WILD_MISS_LEFT * np.abs(job.y[0] - neighbours)
+    elif split.has_gaps:
+        wild[rows] = wild_readings(residual[rows], np.ones(len(rows), bool))
     model = last.model._replace(wild=wild)
     found = last.found._replace(split=split.whitened(model.weights()))
     return _Learned(counts.whitened(job, model), model, found, last.residual)
@@ -110,9 +119,10 @@ def _with_gaps_judged(job: Job, split: Split, last: _Learned) -> _Learned:
 def _learn(job: Job, model: NoiseModel) -> Run[_Learned]:
     """Search, and search again for as long as the residual changes the model of the noise."""
     split, picks = consistency.split(job.everything, job.picture, job.y), job.everything.picks
+    neighbours = None
     if picks and job.noise != 0:
-        screened = pixels.screened(model, picks, job.y[0], job.picture)
-        model = model._replace(wild=screened.model.wild)
+        screened, neighbours = pixels.screened(model, picks, job.y[0], job.picture)
+        model = model._replace(wild=screened.wild)
     best = yield from _searched(job, split, model)
     if split is None or job.noise == 0:
         return best
@@ -123,7 +133,7 @@ def _learn(job: Job, model: NoiseModel) -> Run[_Learned]:
         if _miss_ratio(again, best, split) > proposal.ratio:
             break
         best = again
-    return _with_gaps_judged(job, split, best)
+    return _reviewed(job, split, best, neighbours)
 
 
 def _edges_misfit(job: Job, grid: tuple[int, ...]) -> bool:

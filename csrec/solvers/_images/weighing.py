@@ -21,6 +21,9 @@ _RHO_OVER_NOISE = 2.0
 # It rises to at most this times the gain of the coarse frequencies. From there on a lower threshold
 # weakens the prior.
 _MOST_RELATIVE_RHO = 0.6
+# With counts it rises this many times further, since the gains were evened out by whitening and the
+# noise is often as strong as the signal.
+_COUNTED_RHO_FACTOR = 10.0
 # It moves by powers of this factor, since each change needs a new filter.
 _RHO_STEP = 1.5
 # Each step keeps this share of the dual variable, where plain ADMM keeps all, so that what was
@@ -39,6 +42,8 @@ class Weighing:
         # Coils raise the gain of the centre, but leave no band of weak frequencies.
         if is_noisy or (coarse > _MIN_GAIN_SPREAD * usual and job.everything.engine.coils == 1):
             self.most, self.decay = _MOST_RELATIVE_RHO * coarse, _SPREAD_DUAL_DECAY
+        if job.spread is not None:
+            self.most *= _COUNTED_RHO_FACTOR
         self._noise, self._parts = math.inf, 1 + (job.y.dtype.kind == "c")
 
     def note(self, risk: Risk) -> None:
