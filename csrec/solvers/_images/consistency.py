@@ -9,7 +9,7 @@ import numpy as np
 from csrec._core.linalg import row_norms
 from csrec._runtime.memory import Workspace
 from csrec._runtime.types import Array
-from csrec.operators._algebra.composites import Product, any_rows
+from csrec.operators._algebra.composites import Product, any_rows, some_rows
 from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base.multiplier import Multiplier
 from csrec.solvers._analysis.conjugate import ConjugateGradients, Effort, shifted
@@ -88,7 +88,8 @@ class Measurements:
 
     def some(self, mask: Array) -> "Measurements":
         rows = np.flatnonzero(mask)
-        system = self.system.with_engine(any_rows(self.engine, rows))
+        # Among pixels a row that reads nothing, such as an imaginary part, is parted from its twin.
+        system = self.system.with_engine((any_rows if self.picks else some_rows)(self.engine, rows))
         return Measurements(system, self.shape, self.picks and self.picks.taken(rows), rows, self)
 
     def whitened(self, weights: Array | None) -> "Measurements":

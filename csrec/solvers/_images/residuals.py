@@ -3,12 +3,19 @@
 import numpy as np
 
 from csrec._runtime.types import Array
-from csrec.solvers._images.consistency import FIRST_IMAGE_EFFORT, Projection, Split
+from csrec.solvers._images.consistency import (
+    ERROR_PROBE_EFFORT,
+    FIRST_IMAGE_EFFORT,
+    Projection,
+    Split,
+)
 from csrec.solvers._images.job import Job
 
 # The residual's local energy is its mean square over this many pixels along each axis. A wider
 # window would be less noisy, but would blur the borders of textures.
 _ENERGY_WINDOW_PIXELS = 7
+# In a spectrum it is that over this many rows.
+_ENERGY_WINDOW_ROWS = 31
 # The local energy at this quantile stands for the quiet parts of the image. It is low so that it
 # holds only noise even if most of the image has texture.
 _QUIET_QUANTILE = 0.15
@@ -28,16 +35,36 @@ def drawn_to_data(job: Job, x: Array, projection: Projection, split: Split, nois
     return job.allowed(x + float(share) * (z - x))
 
 
+def _excess(energy: Array, sample: Array) -> Array:
+    """The share of each local energy that is more than noise."""
+    quiet = np.quantile(sample[:: len(sample) // _QUANTILE_SAMPLE_PIXELS | 1], _QUIET_QUANTILE)
+    excess = np.maximum(energy - _NOISE_OVER_QUIET * quiet, 0)
+    return np.asarray(excess / np.maximum(energy, np.finfo(energy.dtype).tiny))
+
+
+def _restored_spectrum(job: Job, x: Array, projection: Projection) -> Array:
+    """Rows that follow each other are near in frequency."""
+    from scipy.ndimage import uniform_filter1d
+
+    residual = job.y - job.measure(x)
+    energy = uniform_filter1d(np.abs(residual[0] / job.crowding) ** 2, _ENERGY_WINDOW_ROWS)
+    lost = (residual * _excess(energy, energy)).astype(x.dtype)
+    if not lost.any():
+        return x
+    back = Projection(job.everything, lost, projection.rho)
+    return np.asarray(x + back((1, np.zeros_like(x)), effort=ERROR_PROBE_EFFORT))
+
+
 def restored(job: Job, x: Array, projection: Projection) -> Array:
     """x, moved towards the data wherever it misses more of them than in its quiet parts.
 
-    Noise is as strong there as anywhere, and lost texture is not. That shows only if A measures
-    pixels one by one: any other spreads what was lost.
+    Noise is as strong there as anywhere, and lost texture is not. That shows if A measures
+    pixels or frequencies one by one: any other spreads what was lost.
     """
     from scipy.ndimage import uniform_filter
 
     if not job.everything.picks:
-        return x
+        return _restored_spectrum(job, x, projection) if job.is_spectrum else x
     missed = projection((1, x)) - x
     sizes = np.abs(missed).reshape(job.picture.shape)
     width = [
@@ -49,8 +76,4 @@ def restored(job: Job, x: Array, projection: Projection) -> Array:
         energy /= np.maximum(uniform_filter(seen.astype(energy.dtype), width).ravel(), 1e-3)
     if not (sample := energy[seen.ravel()]).size:
         return x
-    noise = _NOISE_OVER_QUIET * np.quantile(
-        sample[:: len(sample) // _QUANTILE_SAMPLE_PIXELS | 1], _QUIET_QUANTILE
-    )
-    share = np.maximum(energy - noise, 0) / np.maximum(energy, np.finfo(energy.dtype).tiny)
-    return np.asarray(x + missed * share, x.dtype)
+    return np.asarray(x + missed * _excess(energy, sample), x.dtype)

@@ -80,7 +80,7 @@ def _proposal(job: Job, split: Split, last: _Learned) -> _Proposal | None:
     shows_noise = risk.leverage < _MAX_LEVERAGE_FOR_NOISE
     if picks and not shows_noise:
         return None
-    y, may_grow = job.y[0], shows_noise and not job.is_paired
+    y, work, may_grow = job.y[0], job.system.work, shows_noise and not job.is_paired
     # Wild readings in the gaps that were held out stay as they are: see `_reviewed`.
     residual, least = last.residual * (judged | model.wild), _MIN_NOISE_OVER_MISS * risk.held
     learned = model.learned(
@@ -92,7 +92,8 @@ def _proposal(job: Job, split: Split, last: _Learned) -> _Proposal | None:
     # In k-space a coarser image misses whole axes, whose samples are not neighbours in y.
     for coarser in () if picks or job.is_spectrum or model.wild.any() else last.found.coarser:
         predicted = job.measure(coarser)[0]
-        if learned := model.learned((y - predicted) * judged, predicted, fitted, layout, 0, False):
+        residual, leverage = (y - predicted) * judged, split.risk(job.y, coarser, work).leverage
+        if learned := model.learned(residual, predicted, fitted, layout, leverage, False):
             return _Proposal(learned, _CLEAR_GAIN_RATIO)
     return None
 
@@ -148,7 +149,8 @@ def _misfit(plain: Job, learned: _Learned) -> tuple[trust.Doubt | None, float]:
     """Any sign that A does not describe the data, and the share of them that is unexplained."""
     job, split, scales = learned.job, learned.found.split, learned.model.scales()
     found, grid, doubt = learned.found, job.everything.engine.output_shape, None
-    if job.everything.picks:
+    # Some image explains any pixels, and any samples of a complex spectrum.
+    if job.everything.picks or (job.y.dtype.kind == "c" and job.everything.exact):
         return None, 0.0
     residual = learned.residual * (1 if scales is None else scales) / job.crowding
     y = job.y[0] / job.crowding
