@@ -77,6 +77,11 @@ def test_counted_beads_beat_richardson_lucy():
     assert result.x.min() >= 0
 
 
+def test_faint_beads_behind_a_blur_keep_their_flux():
+    counted = scene("bell", scenes.beads(SIDE, 35), peak=15)
+    assert np.sum(counted.A @ counted.recover().x) == pytest.approx(counted.y.sum(), rel=0.02)
+
+
 def test_counts_are_denoised_better_than_as_white_noise():
     counted = scene("identity", peak=10)
     result = counted.recover()

@@ -35,7 +35,7 @@ def from_root(root: Array, law: Growth) -> Array:
 
 
 class _OnRoots(Prior):
-    """Another prior on the root of the image. The linear step mends the mean that this loses."""
+    """Another prior on the root of the image."""
 
     def __init__(self, prior: Prior, law: Growth, unit: float) -> None:
         """A threshold is meant for places where the deviation is that `unit`."""
@@ -67,3 +67,17 @@ def whitened(job: Job, model: NoiseModel) -> Job:
     unit = float(np.min(model.grown) * scales.max()) / gain
     prior = _OnRoots(job.prior, Growth(law.gain / gain, law.zero / gain), unit)
     return found._replace(prior=prior, spread=spread)
+
+
+def with_flux(job: Job, model: NoiseModel, x: Array) -> Array:
+    """x, scaled so that it gives as many counts as were measured. Smoothing its root loses some."""
+    assert model.law is not None
+    dark, weights = model.law.zero / float(np.median(job.flat)), model.weights()
+    used = True if weights is None else weights > 0
+    wanted, given = (
+        float(np.sum(each[0] - dark * job.flat[0], where=used, dtype=float))
+        for each in (job.y, job.measure(x))
+    )
+    return (
+        np.asarray(dark + (x - dark) * (wanted / given), x.dtype) if min(wanted, given) > 0 else x
+    )

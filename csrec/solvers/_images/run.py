@@ -24,6 +24,8 @@ _MAX_LEVERAGE_FOR_NOISE = 0.5
 # The held-out misses of two equally good images differ by up to about this share, over the root of
 # their number.
 _CHANCE_GAIN = 0.4
+# On counts they differ by more, since a few bright places make up much of them.
+_CHANCE_GAIN_OF_COUNTS = 1.5
 # Readings that stand out only in a coarser image must cut those misses to this share.
 _CLEAR_GAIN_RATIO = 0.99
 # A wild pixel is missed by the patches by at least this share of what its neighbours missed.
@@ -87,8 +89,8 @@ def _proposal(job: Job, split: Split, last: _Learned) -> _Proposal | None:
         residual, y - last.residual, fitted, layout, risk.leverage, may_grow, least
     )
     if learned:  # setting aside a reading that even the fit misses need only do no harm
-        chance = _CHANCE_GAIN / math.sqrt(len(split.singles)) if learned.law is model.law else 0
-        return _Proposal(learned, 1 + chance)
+        chance = _CHANCE_GAIN if learned.law is model.law else _CHANCE_GAIN_OF_COUNTS
+        return _Proposal(learned, 1 + chance / math.sqrt(len(split.singles)))
     # In k-space a coarser image misses whole axes, whose samples are not neighbours in y.
     for coarser in () if picks or job.is_spectrum or model.wild.any() else last.found.coarser:
         predicted = job.measure(coarser)[0]
@@ -202,8 +204,10 @@ def run(job: Job, model: NoiseModel, with_rivals: bool) -> Run[Verdict]:
     else:
         learned = yield from _learn(job, model)
         doubt, unexplained = _misfit(job, learned)
-        job, model, found, _ = learned
+        plain, (job, model, found, _) = job, learned
         outcome = yield from _completed(job, found, with_rivals)
+        if job.spread is not None:
+            outcome = outcome._replace(x=job.allowed(counts.with_flux(plain, model, outcome.x)))
     x, visible = outcome.x + job.offset, everything.engine.visible()
     x = x if visible is None else job.allowed(x * visible - job.offset) + job.offset
     x = _snapped(x, job)
