@@ -15,6 +15,7 @@ from csrec._results.recovery import Recovery, Status
 from csrec._runtime.progress import ConvergenceWarning
 from csrec.operators._algebra.blocks import Blockwise, hstack
 from csrec.operators._algebra.building import Dense, Diagonal, Subsample, vstack
+from csrec.operators._algebra.series import block_diag
 from csrec.operators._fourier.convolution import Convolution
 from csrec.operators._fourier.nonuniform import NonuniformFourier
 from csrec.operators._fourier.partial import PartialFourier
@@ -81,6 +82,7 @@ __all__ = [
     "Wavelet",
     "analysis_lasso",
     "basis_pursuit",
+    "block_diag",
     "cosamp",
     "dantzig",
     "dthresh",

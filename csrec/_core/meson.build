@@ -55,7 +55,7 @@ kernels = {
   ],
   'dictionary': ['atom_update'],
   'greedy': ['hamming', 'stepwise_omp', 'updated_cholesky', 'whole_omp', 'whole_two_stage'],
-  'images': ['patch_planes', 'patch_shrinkage', 'tv_line', 'tv_splitting', 'tv_sweeps'],
+  'images': ['low_rank', 'patch_planes', 'patch_shrinkage', 'tv_line', 'tv_splitting', 'tv_sweeps'],
   'linalg': [
     'blas',
     'dense_columns',

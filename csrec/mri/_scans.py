@@ -20,7 +20,7 @@ from csrec.operators._fourier.partial import PartialFourier
 from csrec.operators._fourier.sense import Sense
 from csrec.solvers._base.options import Options
 from csrec.solvers._evidence.trust import WARN_FROM_ERROR, Doubt, warn_of
-from csrec.solvers._images.prior import Picture
+from csrec.solvers._images.picture import Picture
 from csrec.solvers._images.recover import Pictures, Request, recover_pictures
 
 # The relative accuracy of the nonuniform FFT for single-precision data. It is loose enough for
@@ -74,7 +74,7 @@ def _on_a_grid(data: Array, mask: Any, grid: tuple[int, ...] | None) -> Scan:
 def _recover(
     F: Operator, maps: Array | None, y: Array, workers: int, progress: bool, rivals: bool = True
 ) -> Pictures:
-    picture = Picture.of(F._engine.input_shape or (), may_be_coloured=False)
+    picture = Picture(F._engine.input_shape, tuple(range(len(F._engine.input_shape))))
     A, options = F if maps is None else Sense(maps, F), Options(progress=progress)
     return recover_pictures(A, y.ravel(), Request(picture, rivals=rivals), options, workers)
 

@@ -8,7 +8,7 @@ import numpy as np
 from csrec._runtime import checks, costs
 from csrec._runtime.memory import Workspace
 from csrec._runtime.types import Array, DType, Matrix, Shape
-from csrec.operators._algebra.composites import Composite, richer_shape
+from csrec.operators._algebra.composites import Composite, richer_shape, spans
 from csrec.operators._algebra.operator import Operator, as_operator, as_operators
 from csrec.operators._base.engine import Engine
 
@@ -20,9 +20,9 @@ class Union(Composite):
         if len({part.shape[0] for part in parts}) != 1:
             shapes = [part.shape for part in parts]
             raise ValueError(f"operators must be one or more of one height, got shapes {shapes}")
-        edges = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
-        super().__init__((parts[0].shape[0], edges[-1]), *parts)
-        self.parts = list(zip(parts, map(slice, edges, edges[1:]), strict=True))
+        columns = spans(part.shape[1] for part in parts)
+        super().__init__((parts[0].shape[0], columns[-1].stop), *parts)
+        self.parts = list(zip(parts, columns, strict=True))
         self.output_shape = richer_shape(*(part.output_shape for part in parts))
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:

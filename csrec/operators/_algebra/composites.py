@@ -1,7 +1,7 @@
 """Engines made of other engines."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -70,6 +70,12 @@ class Composite(Engine):
 
 def _is_compact(engine: Engine) -> bool:
     return engine.shape[0] * engine.shape[1] <= engine.stored_entries
+
+
+def spans(lengths: Iterable[int]) -> list[slice]:
+    """The places of pieces that follow each other."""
+    edges = np.cumsum([0, *lengths]).tolist()
+    return list(map(slice, edges, edges[1:]))
 
 
 def richer_shape(*shapes: tuple[int, ...] | None) -> tuple[int, ...] | None:
@@ -193,6 +199,17 @@ class Product(Composite):
         weights = DiagonalEngine(given.ravel()[some] if given.ndim else given, len(some))
         return Product(weights, some_rows(self.right, some))
 
+    def frames(self) -> list[Engine] | None:
+        if not isinstance(self.left, DiagonalEngine) or (parts := self.right.frames()) is None:
+            return None
+        weights = np.broadcast_to(self.left.weights, self.shape[0])
+        return [
+            Product(DiagonalEngine(weights[rows]).at_any_precision(), part)
+            if len(weights[rows])
+            else part
+            for part, rows in zip(parts, spans(part.shape[0] for part in parts), strict=True)
+        ]
+
     def gram(self, dtype: DType) -> Gram | None:
         return self.right.gram(dtype) if self.left.isometry() else None
 
@@ -204,9 +221,9 @@ class Stack(Composite):
         if len({part.shape[1] for part in parts}) != 1:
             shapes = [part.shape for part in parts]
             raise ValueError(f"operators must be one or more of one width, got shapes {shapes}")
-        edges = np.cumsum([0, *(part.shape[0] for part in parts)]).tolist()
-        super().__init__((edges[-1], parts[0].shape[1]), *parts)
-        self.parts = list(zip(parts, map(slice, edges, edges[1:]), strict=True))
+        rows = spans(part.shape[0] for part in parts)
+        super().__init__((rows[-1].stop, parts[0].shape[1]), *parts)
+        self.parts = list(zip(parts, rows, strict=True))
         self.input_shape = richer_shape(*(part.input_shape for part in parts))
 
     def _forward(self, x: Array, out: Array, work: Workspace) -> None:

@@ -50,6 +50,10 @@ class RealView(Composite):
     def of_rows(self, some: Array) -> Engine:
         return RealView(some_rows(self.inner, some[::2] // 2))
 
+    def frames(self) -> list[Engine] | None:
+        parts = self.inner.frames()
+        return parts and [RealView(part) for part in parts]
+
     def _normal(self, x: Array, out: Array, work: Workspace) -> None:
         signal = self._signal(x)
         out[...] = self.inner.normal(signal, np.empty_like(signal), work).real

@@ -170,6 +170,10 @@ class Engine(abc.ABC):
         """An engine of this kind for whole `samples`, whose rows are given in ascending order."""
         return None
 
+    def frames(self) -> "list[Engine] | None":
+        """The blocks on its diagonal, if each has its own rows and its own part of x."""
+        return None
+
     def gram(self, dtype: DType) -> Gram | None:
         """The Gram entries in `dtype`."""
         return None

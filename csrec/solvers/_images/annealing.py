@@ -14,9 +14,10 @@ from csrec._runtime.threads import alongside
 from csrec._runtime.types import Array
 from csrec.solvers._base.block import mix_shared
 from csrec.solvers._images import residuals
-from csrec.solvers._images.consistency import Projection, Risk, Split
+from csrec.solvers._images.consistency import Risk, Split
 from csrec.solvers._images.groups import Style
 from csrec.solvers._images.job import Job, Run
+from csrec.solvers._images.projection import Projection
 from csrec.solvers._images.start import Schedule, start
 from csrec.solvers._images.weighing import Weighing
 
@@ -189,7 +190,7 @@ def _descend(job: Job, split: Split | None, weight: Weighing, higher: float) -> 
         )
     state = State(z, z, first * peak / fall, weight.decay)
     weight.note(risk := risk_of(z, system.work))
-    projection.weigh(weight.rho_at(first * peak))
+    projection.rho = weight.rho_at(first * peak)
     record = _Record(Found(state, risk, split, projection.rho, schedule), peak)
     passed = collections.deque[tuple[float, Array]](maxlen=3)
     z, engine = state.project(projection), system.engine
@@ -197,10 +198,12 @@ def _descend(job: Job, split: Split | None, weight: Weighing, higher: float) -> 
     overlap = z.size >= _OVERLAP_MIN_ENTRIES and not (engine.stored_entries or engine.has_foreign)
     for step, style in enumerate(itertools.cycle(schedule.styles)):
         state, rho = state.after(z, job, fall * state.threshold, style), projection.rho
-        projection.weigh(max(weight.rho_at(fall * state.threshold), rho))
+        projection.rho = max(weight.rho_at(fall * state.threshold), rho)
         project = functools.cache(functools.partial(state.project, projection))
         risk = alongside(functools.partial(risk_of, state.x), project, system.work, overlap)
         weight.note(risk)
+        if split:
+            job.prior.learn(functools.partial(split.held.residual, y, work=system.work))
         yield state.x
         if not passed or passed[-1][0] >= _COARSER_FACTOR * state.threshold:
             passed.append((state.threshold, state.x))
@@ -269,7 +272,7 @@ def finish(job: Job, found: Found) -> Run[Array]:
     if ranges and found.split:
         error = risk.held * math.sqrt(risk.leverage / job.everything.strong_gain)
         state = state._replace(threshold=max(state.threshold, schedule.ranging * error))
-        projection.weigh(noisy * found.rho)
+        projection.rho = noisy * found.rho
     x, state = yield from _mean_of_steps(job, state, projection, styles, count, skipped)
     if ranges and found.split:
         x = residuals.drawn_to_data(job, x, projection, found.split, noisy * risk.kept)

@@ -1,5 +1,6 @@
 """Holding an image to its measurements, and holding some of those out."""
 
+import itertools
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -12,13 +13,13 @@ from csrec._runtime.types import Array
 from csrec.operators._algebra.composites import Product, any_rows, some_rows
 from csrec.operators._algebra.pointwise import DiagonalEngine
 from csrec.operators._base.multiplier import Multiplier
-from csrec.solvers._analysis.conjugate import ConjugateGradients, Effort, shifted
+from csrec.solvers._analysis.conjugate import Effort
 from csrec.solvers._analysis.linear_step import Normal
-from csrec.solvers._base.block import mix, mix_shared
+from csrec.solvers._base.block import mix
 from csrec.solvers._base.system import System
 from csrec.solvers._evidence import holdout
+from csrec.solvers._images.picture import Picture
 from csrec.solvers._images.pixels import Picks
-from csrec.solvers._images.prior import Picture
 
 # This share of the single samples is held out. It is small so that the threshold which suits the
 # rest also suits them all.
@@ -47,14 +48,8 @@ _COARSE_CYCLES_PER_PIXEL = 0.03
 _COARSE_CYCLES_PER_IMAGE = 2.5
 # A blur's median gain is under this share of its mean.
 _MAX_STOP_BAND_GAIN = 0.05
-# A preconditioner that only approximates A^H A is shifted by this many times rho, so that it does
-# not magnify the frequencies whose gains it underrates.
-_PRECONDITIONER_SHIFT_FACTOR = 3
-# The first image is solved for closely, since the prior would keep any strong flaw in it. An effort
-# is the reduction of the residual at which conjugate gradients end, and their most steps.
-FIRST_IMAGE_EFFORT = Effort(0.005, 12)
-# The probe of the error estimate is solved for fairly closely, since no later step corrects it.
-ERROR_PROBE_EFFORT = Effort(0.03, 8)
+# Rows are orthogonal if their products agree with that to this share, which allows for rounding.
+_ORTHOGONAL_RTOL = 1e-4
 # An ordinary linear step can be rough, since it starts from the last. bench/tune_images.py compares
 # this effort and the next with their neighbours.
 _STEP_EFFORT = Effort(0.3, 4)
@@ -111,6 +106,37 @@ class Measurements:
         if self.picks:
             return Multiplier(self.picks.gains(self.engine.shape[1]))
         return self.normal.exact if self._origin is None or self.engine.multiplier else None
+
+    @cached_property
+    def frames(self) -> list["Measurements"]:
+        """Those of each frame, if each has its own rows and they need solving for; or just these."""
+        engines = None if self.exact else self.engine.frames()
+        if engines is None or [each.shape[1] for each in engines] != self.shape[0] * [
+            math.prod(self.shape[1:])
+        ]:
+            return [self]
+        origins = self._origin.frames if self._origin else []
+        return [
+            Measurements(self.system.with_engine(engine), self.shape[1:], None, origin=origin)
+            for engine, origin in itertools.zip_longest(
+                engines, origins[: len(origins) * (len(origins) == len(engines))]
+            )
+        ]
+
+    @cached_property
+    def row_energies(self) -> Array | None:
+        """The diagonal of A A^H, if that is all of it and A^H A is not as simple. It is found by
+        probing, so that a matrix or another library's operator is recognised too."""
+        engine, (m, n) = self.engine, self.engine.shape
+        ruled_out = self._origin and self._origin.row_energies is None
+        if m >= n or engine.coils > 1 or self.exact or ruled_out or engine.nearest_multiplier():
+            return None
+        signs = np.random.default_rng(0).choice([-1, 1], m)
+        probes, work = np.array([np.ones(m), signs], self.system.dtype), Workspace()
+        spread = engine.backward(self.normal.scale * probes, np.empty((2, n), probes.dtype), work)
+        ones, signed = engine.forward(self.normal.scale * spread, probes, work)
+        slack = _ORTHOGONAL_RTOL * np.abs(ones).max()
+        return ones.real.clip(0) if np.abs(signed - signs * ones).max() <= slack else None
 
     @cached_property
     def known(self) -> Array:
@@ -298,55 +324,3 @@ def split(everything: Measurements, picture: Picture, y: Array) -> Split | None:
     )
     units = len(np.unique(shaped[gaps] if gaps.any() else lone[singles]))
     return Split(kept, held, everything.some(watched), singles[watched], units)
-
-
-class Projection:
-    """z = argmin ‖Az − y‖² + rho ‖z − v‖², for one signal and a run of v that change slowly.
-
-    Given a `spread`, each pixel of z − v is divided by it.
-    """
-
-    def __init__(
-        self, measured: Measurements, y: Array, rho: float, spread: Array | None = None
-    ) -> None:
-        self.measured, system, self._spread = measured, measured.system, spread
-        self._trust = 1.0 if spread is None else spread**-2
-        self.b = system.backward(measured.of(y), np.empty((1, system.shape[1]), y.dtype))
-        self.rho = math.nan
-        self.weigh(rho)
-        self.forget()
-
-    def _trusted(self, x: Array) -> Array:
-        return x if self._spread is None else x * self._trust
-
-    def weigh(self, rho: float) -> None:
-        if rho != self.rho:
-            shift = rho if self.measured.exact else _PRECONDITIONER_SHIFT_FACTOR * rho
-            self.rho, self._inverse = rho, self.measured.near.inverse(shift)
-
-    def forget(self) -> None:
-        """Start from the next v, which is unlike the last."""
-        normal, work = self.measured.normal, self.measured.system.work
-        self._z: Array | None = None
-        self._solver = ConjugateGradients(
-            lambda x: normal.apply(x, work),
-            self.b,
-            lambda x, out, factor: shifted(self.rho)(self._trusted(x), out, factor),
-        )
-
-    def __call__(self, *v: tuple[float, Array], effort: Effort | None = None) -> Array:
-        """v is a sum of rows times factors. The result is valid until the next call."""
-        inverse, work = self._inverse, self.measured.system.work
-        terms = [(self.rho * factor, self._trusted(row)) for factor, row in v]
-        if self.measured.exact:
-            z = mix_shared((1, self.b), *terms, work=work)
-            return inverse.apply(z, z, work)
-
-        def precondition(r: Array) -> Array:
-            if (spread := self._spread) is None:
-                return inverse.apply(r, np.empty_like(r), work)
-            return np.asarray(spread * inverse.apply(spread * r, np.empty_like(r), work))
-
-        self._z = mix(*v) if self._z is None else self._z
-        self._solver.solve(self._z, mix(*terms), precondition, effort or self.measured.effort, work)
-        return self._z

@@ -20,7 +20,8 @@ from csrec.solvers._images import counts, estimates, pixels
 from csrec.solvers._images.annealing import MIN_RELATIVE_THRESHOLD
 from csrec.solvers._images.groups import THRESHOLD_OVER_GUIDED_NOISE, THRESHOLD_OVER_NOISE, Style
 from csrec.solvers._images.job import Job, Outcome, Run
-from csrec.solvers._images.prior import Patches, Picture
+from csrec.solvers._images.picture import Picture
+from csrec.solvers._images.prior import Patches
 
 # The first pass has no guide, and makes one for the next. Diffusion gains a denoiser nothing.
 _FIRST_STYLE = Style(group=8, diffusion_steps=0)

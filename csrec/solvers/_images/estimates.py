@@ -12,9 +12,10 @@ from csrec._runtime.threads import share_out
 from csrec._runtime.types import Array, DType, as_real, real_view
 from csrec.solvers._evidence.estimate import Misses
 from csrec.solvers._evidence.noise import NORMAL_MEDIAN_SIZE
-from csrec.solvers._images.consistency import ERROR_PROBE_EFFORT, Measurements, Projection, Split
+from csrec.solvers._images.consistency import Measurements, Split
 from csrec.solvers._images.job import Job
-from csrec.solvers._images.prior import Picture
+from csrec.solvers._images.picture import Picture
+from csrec.solvers._images.projection import ERROR_PROBE_EFFORT, Projection
 
 # A value under this share of the largest counts as zero. It is about eight times the machine
 # epsilon of single precision.

@@ -168,9 +168,10 @@ def _shrink(
         *((size + by + 1) // _PATCH_STRIDE + 1 for size, by in zip(sizes[1:], shift, strict=True)),
     ]
     # Every other band can be done at once, and the bands do not depend on the number of threads.
-    axis, step = (1, _PATCH_STRIDE) if sizes[0] == 1 else (0, 1)
-    least = -(-(2 * margins[axis] - (_PATCH_SIDE + step) * axis) // step)
-    bands = min(max(counts[axis] // least, 1), _MAX_BANDS)
+    across_rows = -(-(2 * margins[1] - _PATCH_SIDE - _PATCH_STRIDE) // _PATCH_STRIDE)
+    most = [counts[0] // max(2 * margins[0], 1), counts[1] // across_rows]
+    axis, step = (0, 1) if most[0] > min(most[1], _MAX_BANDS // 2) else (1, _PATCH_STRIDE)
+    bands = min(max(most[axis], 1), _MAX_BANDS)
     bands -= bands % 4 if bands > 4 else 0
     edges = [counts[axis] * i // bands for i in range(bands + 1)]
     for parity in 0, 1:

@@ -13,7 +13,8 @@ from csrec.solvers._base.system import System
 from csrec.solvers._images.consistency import Measurements
 from csrec.solvers._images.groups import Style
 from csrec.solvers._images.interpolation import interpolations
-from csrec.solvers._images.prior import Picture, Prior
+from csrec.solvers._images.picture import Picture
+from csrec.solvers._images.prior import Prior
 
 T = TypeVar("T")
 # Yields the current image after each step.

@@ -7,7 +7,7 @@ import numpy as np
 from csrec._runtime.types import Array, as_real
 from csrec.solvers._base.system import System
 from csrec.solvers._evidence.noise import NoiseModel
-from csrec.solvers._images.prior import Picture
+from csrec.solvers._images.picture import Picture
 
 # A row's pixel is read off in digits of this base, which single precision holds with room to spare.
 _DIGIT_BASE = 1 << 10

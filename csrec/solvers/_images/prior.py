@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.fft
@@ -11,8 +11,10 @@ import scipy.fft
 from csrec._core.linalg import row_norms
 from csrec._runtime import checks
 from csrec._runtime.memory import Workspace
+from csrec._runtime.threads import share_out
 from csrec._runtime.types import Array, as_single
 from csrec.solvers._images import groups
+from csrec.solvers._images.picture import Picture
 
 Denoiser: TypeAlias = Callable[[Array, float], object]
 
@@ -30,29 +32,7 @@ _PHASE_UPDATE_INTERVAL = 8
 _GRID_SHIFTS = [divmod(int(digit, 16), 4) for digit in "0a285f7d1b394e6c"]
 
 
-class Picture(NamedTuple):
-    """How a flat x is laid out."""
-
-    shape: tuple[int, ...]
-    # Two or three axes, and the colours that follow them.
-    grid: tuple[int, ...]
-    colours: int
-
-    @classmethod
-    def of(cls, shape: tuple[int, ...], may_be_coloured: bool = True) -> "Picture":
-        coloured = may_be_coloured and len(shape) > 2 and shape[-1] in (3, 4)
-        grid = tuple(size for size in shape[: len(shape) - coloured] if size > 1)
-        if len(shape) < 2 or len(grid) > 3:
-            raise ValueError(
-                f"shape must have two or three axes, and perhaps one of 3 or 4 colours, got "
-                f"{shape}; pass it if A is a matrix or another library's operator"
-            )
-        return cls(shape, (1,) * (2 - len(grid)) + grid, shape[-1] if coloured else 1)
-
-    @property
-    def axes(self) -> tuple[int, ...]:
-        """The axes of `shape` that are not colour."""
-        return tuple(range(len(self.shape) - (self.colours > 1)))
+_NO_PHASE = np.ones((1, 1, 1), np.float32)
 
 
 class Prior(abc.ABC):
@@ -64,13 +44,16 @@ class Prior(abc.ABC):
     ) -> Array:
         """A cleaner x, as a new row. The `guide` is the last estimate."""
 
+    def learn(self, misses: Callable[[Array], Array]) -> None:  # noqa: B027
+        """Adapt to the held-out rows, given a way to find what an image `misses` of them."""
+
 
 class Patches(Prior):
     """Similar patches explain each other. It keeps count of its passes, to vary them."""
 
     def __init__(self, picture: Picture, offset: complex) -> None:
-        self.picture, self._offset, self._passes = picture, offset, 0
-        self._phase: Array = np.ones((1, 1, 1), np.float32)
+        self.picture, self._offset, self.passes = picture, offset, 0
+        self._phases: dict[tuple[int, ...], Array] = {}
         # Brightness first, and then differences of colour.
         self._mixing = scipy.fft.dct(
             np.eye(picture.colours, dtype=np.float32), norm="ortho", axis=0
@@ -83,34 +66,43 @@ class Patches(Prior):
             else [0]
         )
 
+    def _volumes(self, x: Array) -> Array:
+        """A stacked view. Flat frames are its slices, so that patches are matched across them."""
+        stacked = self.picture.stacked(x)
+        return stacked.swapaxes(1, 2) if len(self.picture.grid) == 2 else stacked
+
     def _planes(self, x: Array) -> Array:
-        """(slice, row, column, colour), in single precision. A phase is that of the whole image."""
-        shape = (*(1,) * (3 - len(self.picture.grid)), *self.picture.grid, self.picture.colours)
+        """Those, in single precision. A phase is that of the whole image."""
         x = x + self._offset if x.dtype.kind == "c" and self._offset else x
-        planes = x.reshape(shape).astype(as_single(x.dtype), copy=False)
+        planes = self._volumes(x.astype(as_single(x.dtype), copy=False))
         return planes @ self._mixing.T if self.picture.colours > 1 else planes
 
     def __call__(
         self, x: Array, threshold: float, style: groups.Style, work: Workspace, guide: Array
     ) -> Array:
-        noisy = self._planes(x)
-        # Without its smooth phase, nearly all of a complex image is in its real part.
-        if x.dtype.kind == "c" and self._passes % _PHASE_UPDATE_INTERVAL == 0:
-            self._phase = _smooth_phase(noisy[..., 0])
-        axis = self._across[self._passes % len(self._across)]
-        order, clean = (axis, *(a for a in range(3) if a != axis)), np.empty_like(noisy)
-        how = groups.Pass(threshold, _GRID_SHIFTS[self._passes % len(_GRID_SHIFTS)], style)
-        source, target = (each.transpose(3, *order) for each in (noisy, clean))
-        guiding = self._planes(guide).transpose(3, *order) if style.guided else None
-        groups.clean(source, self._phase.transpose(order), target, how, work, guiding)
-        clean = clean @ self._mixing if self.picture.colours > 1 else clean
-        self._passes += 1
-        clean = clean.astype(x.dtype, copy=False).reshape(x.shape)
-        return clean - self._offset if x.dtype.kind == "c" and self._offset else clean
+        noisy, guides = self._planes(x), self._planes(guide) if style.guided else None
+        clean = self._volumes(row := np.empty(x.shape, noisy.dtype))
+        axis = self._across[self.passes % len(self._across)]
+        order = (axis, *(a for a in range(3) if a != axis))
+        how = groups.Pass(threshold, _GRID_SHIFTS[self.passes % len(_GRID_SHIFTS)], style)
+        for at in np.ndindex(noisy.shape[:2]):
+            # Without its smooth phase, nearly all of a complex image is in its real part.
+            if x.dtype.kind == "c" and self.passes % _PHASE_UPDATE_INTERVAL == 0:
+                self._phases[at] = _smooth_phase(noisy[at][..., 0], len(self.picture.grid), work)
+            phase = self._phases.get(at, _NO_PHASE).transpose(order)
+            source, target = (each[at].transpose(3, *order) for each in (noisy, clean))
+            guiding = None if guides is None else guides[at].transpose(3, *order)
+            groups.clean(source, phase, target, how, work, guiding)
+        if self.picture.colours > 1:
+            clean[...] = clean @ self._mixing
+        self.passes += 1
+        row = row.astype(x.dtype, copy=False)
+        return row - self._offset if x.dtype.kind == "c" and self._offset else row
 
 
-def _smooth_phase(image: Array) -> Array:
-    """The image's smooth phase, as factors of modulus one: a single one, or one for each pixel."""
+def _smooth_phase(image: Array, dimensions: int, work: Workspace) -> Array:
+    """The phase of a volume, as factors of modulus one: a single one, or one for each pixel. It is
+    smooth along the last so many `dimensions`."""
     from scipy.ndimage import uniform_filter
 
     image = np.ascontiguousarray(image)
@@ -118,13 +110,18 @@ def _smooth_phase(image: Array) -> Array:
     square = complex(np.einsum("ijk,ijk", image, image))
     if abs(square) >= _CONSTANT_PHASE_COHERENCE * row_norms.norms(image.reshape(1, -1))[0] ** 2:
         return np.full((1, 1, 1), np.exp(0.5j * np.angle(square)), image.dtype)
-    width = [2 * int(_PHASE_BLUR_RADIUS) + 1 if size > 1 else 1 for size in image.shape]
-    parts = image.view(np.float32).reshape(*image.shape, 2)
-    blurred = uniform_filter(uniform_filter(parts, [*width, 1]), [*width, 1]).view(image.dtype)[
-        ..., 0
-    ]
-    size = np.abs(blurred)
-    return np.asarray(np.divide(blurred, size, out=np.ones_like(blurred), where=size > 1e-30))
+    pieces = image.reshape(-1, *image.shape[-dimensions:])
+    width = [2 * int(_PHASE_BLUR_RADIUS) + 1 if size > 1 else 1 for size in pieces.shape[1:]]
+    phase = np.ones_like(pieces)
+
+    def one(i: int, _: Workspace) -> None:
+        parts = pieces[i].view(np.float32).reshape(*pieces.shape[1:], 2)
+        blurred = uniform_filter(uniform_filter(parts, [*width, 1]), [*width, 1])
+        size = np.abs(smooth := blurred.view(image.dtype)[..., 0])
+        np.divide(smooth, size, out=phase[i], where=size > 1e-30)
+
+    share_out(one, len(pieces), work)
+    return phase.reshape(image.shape)
 
 
 class Supplied(Prior):

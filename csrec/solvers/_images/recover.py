@@ -24,8 +24,10 @@ from csrec.solvers._evidence.noise import NoiseModel, with_uncertainty
 from csrec.solvers._evidence.trust import Doubt, warn_of
 from csrec.solvers._images.consistency import Measurements
 from csrec.solvers._images.job import Job
+from csrec.solvers._images.picture import Picture
 from csrec.solvers._images.pixels import Picks
-from csrec.solvers._images.prior import Denoiser, Patches, Picture, Prior, Supplied
+from csrec.solvers._images.prior import Denoiser, Patches, Prior, Supplied
+from csrec.solvers._images.series import Series
 from csrec.solvers._images.run import Verdict, run
 
 # The driver needs a limit on steps. No schedule of thresholds is this long, so it is never reached.
@@ -103,7 +105,7 @@ class _Runs(Block):
         ones = np.ones((1, system.shape[1]), y.dtype)
         flat = system.shared("flat", lambda: system.forward(ones, np.empty_like(y)))
         offset, exponent = _offset(y, flat, model.weights(), ones.size), int(self.exponent[j])
-        prior: Prior = Patches(request.picture, offset)
+        prior: Prior = (Series if request.picture.is_series else Patches)(request.picture, offset)
         if request.denoiser is not None:
             unit = float(np.ldexp(system.scale[0], exponent - system.exponent[0]))
             prior = Supplied(request.denoiser, shape, unit, offset)
@@ -188,6 +190,7 @@ def recover_image(
     y: ArrayLike,
     *,
     shape: Shape | None = None,
+    frames: int | None = None,
     noise: float | None = None,
     uncertainty: ArrayLike | None = None,
     nonneg: bool = False,
@@ -212,6 +215,9 @@ def recover_image(
     shape : tuple of int, optional
         The shape of the image, with two or three axes. A further last axis of 3 or 4 is colour.
         csrec's own operators know it.
+    frames : int, optional
+        The axis of `shape` along which the picture changes: time, wavelength or echo. The frames
+        are recovered together, and lean on each other as far as the data bear that out.
     noise : float, optional
         The ℓ2 norm of the noise in a signal's measurements, if that is known.
     denoiser : callable, optional
@@ -228,7 +234,7 @@ def recover_image(
     True
     """
     engine = as_engine(A)
-    picture = Picture.of(image_shape(shape, engine.input_shape, engine.shape[1]))
+    picture = Picture.of(image_shape(shape, engine.input_shape, engine.shape[1]), frames)
     noise = None if noise is None else checks.number("noise", noise)
     if denoiser is not None and not callable(denoiser):
         raise TypeError(f"denoiser must be callable or None, got {denoiser!r}")

@@ -3,13 +3,9 @@
 import numpy as np
 
 from csrec._runtime.types import Array
-from csrec.solvers._images.consistency import (
-    ERROR_PROBE_EFFORT,
-    FIRST_IMAGE_EFFORT,
-    Projection,
-    Split,
-)
+from csrec.solvers._images.consistency import Split
 from csrec.solvers._images.job import Job
+from csrec.solvers._images.projection import ERROR_PROBE_EFFORT, FIRST_IMAGE_EFFORT, Projection
 
 # The residual's local energy is its mean square over this many pixels along each axis. A wider
 # window would be less noisy, but would blur the borders of textures.

@@ -173,7 +173,7 @@ def _completed(job: Job, found: Found, with_rivals: bool) -> Run[Outcome]:
     if found.split is None:
         x = yield from annealing.finish(job, found)
         return Outcome(x, math.inf)
-    own = isinstance(job.prior, Patches)
+    own = type(job.prior) is Patches
     if own and rivals.looks_flat(job, found):
         found = yield from annealing.flatten(job, found)
     rival = rivals.winner(job, found) if with_rivals and own else None

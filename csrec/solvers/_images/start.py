@@ -4,16 +4,17 @@ Patches act only on fine detail. Where the measurements leave coarse features op
 first: by interpolation between measured pixels, and otherwise by total variation.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from csrec._runtime.types import Array
-from csrec.solvers._images import consistency
-from csrec.solvers._images.consistency import Projection
+from csrec.solvers._analysis.conjugate import ConjugateGradients, Effort, shifted
 from csrec.solvers._images.groups import Style
 from csrec.solvers._images.interpolation import smoothest
 from csrec.solvers._images.job import Job
+from csrec.solvers._images.projection import FIRST_IMAGE_EFFORT, Projection
 
 # A frequency counts as unmeasured if its gain in A^H A is under this share of the usual gain, where
 # the linear step follows the prior more than the data.
@@ -58,6 +59,16 @@ _LINEAR_START_SCHEDULE = Schedule(0.8, 0.87, (_GUIDED,), 3)
 _TV_START_SCHEDULE = Schedule(1, 0.95, _MIXED, 21, ranging=2.5, last_group=32)
 # An interpolation has its coarse features right, and its errors lie along the edges.
 _INTERPOLATED_START_SCHEDULE = Schedule(0.4, 0.94, _MIXED, 9)
+# A series starts from its average over time, and its motion comes in as the threshold falls.
+_SERIES_SCHEDULE = Schedule(0.6, 0.9, (_GUIDED,), 3)
+# That takes longer if the rows do little more than give that average, as those of a snapshot do.
+_OPEN_SERIES_SCHEDULE = Schedule(1, 0.95, (Style(16, 0), Style(8, 0)), 6, ranging=2.5)
+# They do more if there are over this many for each pixel of a frame.
+_MIN_ROWS_PER_PIXEL = 2
+# The average is found with this share of rho, since all the frames bear on it.
+_STILL_RHO_RATIO = 0.02
+# It need not be close, since each frame is then fitted to its own rows.
+_STILL_EFFORT = Effort(0.02, 5)
 
 
 class Start(NamedTuple):
@@ -80,7 +91,7 @@ def _coarse_guess(job: Job, projection: Projection) -> Array:
     from scipy.ndimage import gaussian_filter
 
     loose = Projection(projection.measured, job.y, _COARSE_RHO_RATIO * projection.rho)
-    x = loose((1, np.zeros_like(loose.b)), effort=consistency.FIRST_IMAGE_EFFORT)
+    x = loose((1, np.zeros_like(loose.b)), effort=FIRST_IMAGE_EFFORT)
     smooth = gaussian_filter(x.reshape(job.picture.shape), _COARSE_PIXELS, axes=job.picture.axes)
     return np.asarray(smooth.reshape(x.shape))
 
@@ -103,12 +114,44 @@ def _guess(job: Job, projection: Projection) -> Array:
     return filled.astype(b.dtype).reshape(b.shape)
 
 
+def _still(job: Job, projection: Projection) -> Array:
+    """The series that does not change and best fits the rows."""
+    picture, measured, work = job.picture, projection.measured, job.system.work
+
+    def averaged(x: Array) -> Array:
+        frames = picture.stacked(x)
+        frames[...] = frames.mean(axis=1, keepdims=True)
+        return x
+
+    shift = _STILL_RHO_RATIO * projection.rho
+    inverse, x = measured.near.inverse(projection.rho), np.zeros_like(projection.b)
+    solver = ConjugateGradients(
+        lambda x: averaged(measured.normal.apply(x, work)),
+        averaged(projection.b.copy()),
+        shifted(shift),
+    )
+    solver.solve(
+        x,
+        x.copy(),
+        lambda r: averaged(inverse.apply(r, np.empty_like(r), work)),
+        _STILL_EFFORT,
+        work,
+    )
+    return x
+
+
 def start(job: Job, projection: Projection) -> Start:
     measured = projection.measured
     if measured.picks:
         x = next(job.interpolations(measured.readings(job.y), measured, 1))
         return Start(x, _INTERPOLATED_START_SCHEDULE)
-    x = projection((1, _guess(job, projection)), effort=consistency.FIRST_IMAGE_EFFORT).copy()
+    if job.picture.is_series:
+        x = projection((1, _still(job, projection)), effort=FIRST_IMAGE_EFFORT).copy()
+        rows, pixels = job.everything.engine.shape[0], math.prod(job.picture.grid)
+        return Start(
+            x, _SERIES_SCHEDULE if rows > _MIN_ROWS_PER_PIXEL * pixels else _OPEN_SERIES_SCHEDULE
+        )
+    x = projection((1, _guess(job, projection)), effort=FIRST_IMAGE_EFFORT).copy()
     if not x.any() or _measures_coarse_features(job):
         return Start(x, _LINEAR_START_SCHEDULE)
     projection.forget()
