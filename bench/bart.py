@@ -18,9 +18,11 @@ class Run(NamedTuple):
     # Of the process alone: writing its input and reading its output are not counted.
     seconds: float
     output: Array
+    # Of a command that writes two.
+    second: Array | None = None
 
 
-def run(command: str, *arrays: Array, trajectory: Array | None = None) -> Run:
+def run(command: str, *arrays: Array, trajectory: Array | None = None, outputs: int = 1) -> Run:
     with tempfile.TemporaryDirectory() as name:
         folder, words = Path(name), command.split()
         given = ([] if trajectory is None else [trajectory]) + list(arrays)
@@ -29,14 +31,18 @@ def run(command: str, *arrays: Array, trajectory: Array | None = None) -> Run:
             array.astype(np.complex64).T.tofile(folder / f"{i}.cfl")
         words += ["-t"] * (trajectory is not None) + [str(i) for i in range(len(given))]
         environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        names = [f"out{i}" for i in range(outputs)]
         start = time.perf_counter()
         subprocess.run(
-            ["bart", *words, "out"], cwd=folder, env=environment, check=True, capture_output=True
+            ["bart", *words, *names], cwd=folder, env=environment, check=True, capture_output=True
         )
         seconds = time.perf_counter() - start
-        shape = [int(size) for size in (folder / "out.hdr").read_text().splitlines()[1].split()]
-        output = np.fromfile(folder / "out.cfl", np.complex64).reshape(shape, order="F")
-    return Run(seconds, output.squeeze())
+        return Run(seconds, *(_read(folder / name) for name in names))
+
+
+def _read(path: Path) -> Array:
+    shape = [int(size) for size in path.with_suffix(".hdr").read_text().splitlines()[1].split()]
+    return np.fromfile(path.with_suffix(".cfl"), np.complex64).reshape(shape, order="F").squeeze()
 
 
 def coils_last(array: Array) -> Array:

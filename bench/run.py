@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 AREAS = {
     "pictures": ["pictures"],
     "noise": ["noise"],
+    "scans": ["scans"],
     "imaging": ["imaging"],
     "spectra": ["spectra"],
     "coding": ["coding"],

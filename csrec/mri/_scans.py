@@ -1,142 +1,196 @@
-"""From k-space and maps to calls of `recover_image`."""
+"""What the caller gave, checked, and cut into slices."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
 
-from csrec._results import storage
-from csrec._results.recovery import Recovery, Summary
 from csrec._runtime import checks
-from csrec._runtime.memory import Flag
-from csrec._runtime.progress import bar
-from csrec._runtime.threads import run_all
-from csrec._runtime.types import Array, as_complex, is_single
-from csrec.mri import _calibration
-from csrec.operators._algebra.operator import Operator
-from csrec.operators._fourier.nonuniform import NonuniformFourier, checked_points
-from csrec.operators._fourier.partial import PartialFourier
-from csrec.operators._fourier.sense import Sense
-from csrec.solvers._base.options import Options
-from csrec.solvers._evidence.trust import WARN_FROM_ERROR, Doubt, warn_of
-from csrec.solvers._images.picture import Picture
-from csrec.solvers._images.recover import Pictures, Request, recover_pictures
-
-# The relative accuracy of the nonuniform FFT for single-precision data. It is loose enough for
-# FINUFFT to work in single precision too, on grids of up to about 400 pixels a side.
-_NUFFT_EPS_SINGLE = 1e-4
-# The same for double-precision data, where it is the default of `NonuniformFourier`.
-_NUFFT_EPS_DOUBLE = 1e-6
+from csrec._runtime.types import Array, DType, as_complex
+from csrec.mri import _layout, _plausibility
+from csrec.mri._layout import Layout
+from csrec.operators._fourier.nonuniform import checked_points
 
 
 class Scan(NamedTuple):
-    """k-space with its coils first, and either a mask or points."""
+    """One slice, or one volume. It has either a mask or points."""
 
+    # (frame, coil, *grid), and zero where it was not sampled; or (frame, coil, sample).
     kspace: Array
     grid: tuple[int, ...]
+    # (frame, *grid)
     mask: Array | None = None
+    # (frame, sample, axis)
     points: Array | None = None
 
+    @property
+    def coils(self) -> int:
+        return int(self.kspace.shape[1])
 
-def checked(kspace: Any, mask: Any, points: Any, shape: Any) -> Scan:
-    data = checks.as_array("kspace", kspace)
-    data = data.astype(as_complex(checks.working_dtype("kspace", data.dtype)), copy=False)
-    if points is None:
-        return _on_a_grid(data, mask, None if shape is None else checks.grid(shape))
-    if shape is None:
+    def samples(self) -> list[Array]:
+        """For each frame, a row for each coil."""
+        if self.mask is None:
+            return list(self.kspace)
+        rows = self.kspace.reshape(*self.kspace.shape[:2], -1)
+        return [each.compress(at.ravel(), axis=1) for each, at in zip(rows, self.mask, strict=True)]
+
+
+class Stack(NamedTuple):
+    """Views of the caller's arrays, with the axes (slice, frame, coil, ...)."""
+
+    layout: Layout
+    kspace: Array
+    dtype: DType
+    grid: tuple[int, ...]
+    mask: Array | None = None
+    # As in a `Scan`, since all the slices share them.
+    points: Array | None = None
+
+    def scan(self, index: int) -> Scan:
+        """Only this much is converted at a time."""
+        kspace = np.ascontiguousarray(self.kspace[index], self.dtype)
+        if self.points is not None:
+            return Scan(kspace.reshape(*kspace.shape[:2], -1), self.grid, points=self.points)
+        if self.mask is None:
+            return Scan(kspace, kspace.shape[2:], np.asarray(kspace.any(axis=1)))
+        return Scan(np.where(self.mask[index], kspace, 0), kspace.shape[2:], self.mask[index, :, 0])
+
+    @property
+    def image_layout(self) -> Layout:
+        return self.layout.without("c").on_grid(len(self.grid))
+
+    @property
+    def maps_layout(self) -> Layout:
+        return self.layout.without("t").on_grid(len(self.grid))
+
+
+def _mask(value: Any, layout: Layout, shape: tuple[int, ...]) -> Array:
+    """It is for the grid alone, or broadcasts to k-space with or without the axis of the coils."""
+    given = checks.as_array("mask", value)
+    sizes = dict(zip(layout.letters, shape, strict=True))
+    of_grid = layout.without("stc")
+    if given.ndim > len(of_grid.letters):
+        of_grid = layout if given.ndim == len(shape) else layout.without("c")
+    whole = checks.mask(given, tuple(sizes[letter] for letter in of_grid.letters))
+    inner = of_grid.inside(whole)
+    if inner.strides[2] and (inner != inner[:, :, :1]).any():
+        raise ValueError("mask must be the same for every coil; if they are frames, pass layout")
+    counts = sizes.get("s", 1), sizes.get("t", 1), 1
+    return np.broadcast_to(inner[:, :, :1], (*counts, *inner.shape[3:]))
+
+
+def _points(value: Any, layout: Layout, kspace: Array, grid: tuple[int, ...]) -> Array:
+    """They may be in the shape of the samples, and may have a first axis of frames."""
+    given, frames, count = checks.as_array("points", value), kspace.shape[1], kspace[0, 0, 0].size
+    is_shaped = given.ndim > 2 and given.shape[-1] == len(grid)
+    points = checked_points(given.reshape(-1, len(grid)) if is_shaped else given, grid)
+    if len(points) != count and not (is_shaped and len(given) == frames == len(points) / count):
+        each = f"({count}, {len(grid)})"
+        expected = each + f" or ({frames}, {each[1:]}" * ("t" in layout.letters)
+        raise ValueError(f"points must have shape {expected} for this layout, got {given.shape}")
+    return np.broadcast_to(points.reshape(-1, count, len(grid)), (frames, count, len(grid)))
+
+
+def _check_values(name: str, stack: Stack, data: Array, is_assumed: bool) -> None:
+    if stack.mask is None:
+        checks.check_finite(name, data)
+    elif not all(np.isfinite(stack.scan(i).kspace).all() for i in range(len(stack.kspace))):
+        shown = np.zeros_like(data)
+        np.copyto(stack.layout.inside(shown), stack.kspace, where=stack.mask)
+        checks.check_finite(name, shown)
+    if stack.points is not None:
+        _plausibility.check_reach(stack.points, stack.grid)
+        return
+    # The slices in the middle are the likeliest to hold something.
+    count = len(stack.kspace)
+    for index in sorted(range(count), key=lambda i: abs(i - count // 2)):
+        for frame in stack.scan(index).kspace:
+            if frame.any():
+                _plausibility.check_grid(frame, stack.layout, is_assumed)
+                return
+    raise ValueError(f"{name} must have samples that are not zero")
+
+
+def checked(
+    kspace: Any,
+    layout: str | Layout | None,
+    mask: Any = None,
+    points: Any = None,
+    grid: tuple[int, ...] | None = None,
+    name: str = "kspace",
+) -> Stack:
+    """A `layout` that is no string was assumed, and not stated."""
+    data, is_assumed = checks.as_array(name, kspace), not isinstance(layout, str)
+    dtype = as_complex(checks.working_dtype(name, data.dtype))
+    _plausibility.refuse_pairs(name, data, len(layout) if isinstance(layout, str) else None)
+    if points is not None and grid is None:
         raise ValueError("points need a shape, that of the image, such as shape=(256, 256)")
-    if mask is not None:
+    if points is not None and mask is not None:
         raise ValueError("points cannot go with a mask; leave out those that were not sampled")
-    checks.check_finite("kspace", data)
-    points = checked_points(points, grid := checks.grid(shape))
-    one_coil = data.size == len(points)
-    return Scan(
-        _calibration.by_coil(data.reshape(1, -1) if one_coil else data, len(points)),
-        grid,
-        points=points,
+    if layout is None:
+        points = None if points is None or grid is None else checked_points(points, grid)
+        layout = _layout.assumed(data.shape, grid, None if points is None else len(points))
+    elif not isinstance(layout, Layout):
+        layout = Layout.checked(layout, data.shape, points is not None)
+    if not data.size:
+        raise ValueError(f"{name} must not be empty, got shape {data.shape}")
+    inner = layout.inside(data)
+    stack = Stack(layout, inner, dtype, grid or inner.shape[3:])
+    if points is not None:
+        stack = stack._replace(points=_points(points, layout, inner, stack.grid))
+    elif len(stack.grid) != inner.ndim - 3:
+        raise ValueError(
+            f"shape must have a size for each axis of the grid {inner.shape[3:]}, got {grid}"
+        )
+    elif mask is not None:
+        stack = stack._replace(mask=_mask(mask, layout, data.shape))
+    _check_values(name, stack, data, is_assumed)
+    return stack
+
+
+def checked_calibration(value: Any, stack: Stack) -> Stack:
+    """A reference scan on a grid of any size, with the coils and slices of the `stack`."""
+    layout, shape = stack.maps_layout, np.shape(value)
+    _plausibility.refuse_pairs(
+        "calibration", checks.as_array("calibration", value), len(layout.letters)
+    )
+    counts = len(stack.kspace), 1, stack.kspace.shape[2]
+    if len(shape) != len(layout.letters) or layout.inside(np.asarray(value)).shape[:3] != counts:
+        raise ValueError(
+            f"calibration must have the axes {layout.letters!r}, with the coils and slices of "
+            f"kspace, such as shape {layout.outer_shape(counts + stack.grid)}, got {shape}"
+        )
+    return checked(value, layout.letters, name="calibration")
+
+
+def checked_maps(value: Any, stack: Stack) -> Array:
+    """With the axes (slice, set, coil, *grid). Those of one slice may serve for all."""
+    maps, layout = checks.finite_array("maps", value), stack.maps_layout
+    slices, _, coils = stack.kspace.shape[:3]
+    inner = (slices, 1, coils, *stack.grid)
+    plain = Layout("c" + layout.without("stc").letters)
+    for each in layout, layout.without("s"), plain, *[plain.without("c")] * (coils == 1):
+        for sets in maps[None], maps:
+            if sets.shape[1:] == each.outer_shape(inner) and len(sets):
+                found = Layout("t" + each.letters).inside(sets)
+                return np.broadcast_to(found, (slices, *found.shape[1:]))
+    expected = layout.outer_shape(inner) if "c" in layout.letters else (1, *stack.grid)
+    hint = "; coils come first" if maps.shape == (*stack.grid, coils) else ""
+    raise ValueError(
+        f"maps must have shape {expected}, or a first axis of sets before that, got {maps.shape}{hint}"
     )
 
 
-def _on_a_grid(data: Array, mask: Any, grid: tuple[int, ...] | None) -> Scan:
-    data = data[None] if data.ndim == 2 or data.shape == grid else data
-    if data.ndim not in (3, 4) or data.size == 0 or grid not in (None, data.shape[1:]):
-        expected = "two or three axes" if grid is None else grid
-        raise ValueError(f"kspace must have the coils and then {expected}, got shape {data.shape}")
-    if mask is not None:
-        mask = checks.mask(mask, data.shape[1:])
-        data = np.where(mask, data, 0)
-    checks.check_finite("kspace", data)
-    _calibration.check_layout(data)
-    return Scan(data, data.shape[1:], np.asarray(data.any(axis=0)) if mask is None else mask)
-
-
-def _recover(
-    F: Operator, maps: Array | None, y: Array, workers: int, progress: bool, rivals: bool = True
-) -> Pictures:
-    picture = Picture(F._engine.input_shape, tuple(range(len(F._engine.input_shape))))
-    A, options = F if maps is None else Sense(maps, F), Options(progress=progress)
-    return recover_pictures(A, y.ravel(), Request(picture, rivals=rivals), options, workers)
-
-
-def _cartesian(mask: Array) -> Operator:
-    return PartialFourier(mask.shape, mask, centered=True, norm="ortho")
-
-
-def solve(scan: Scan, maps: Array | None, workers: int, progress: bool) -> Recovery:
-    kspace, grid, mask = scan.kspace, scan.grid, scan.mask
-    maps = None if maps is None else maps.astype(kspace.dtype, copy=False)
-    if mask is None:
-        assert scan.points is not None
-        eps = _NUFFT_EPS_SINGLE if is_single(kspace.dtype) else _NUFFT_EPS_DOUBLE
-        F = NonuniformFourier(grid, scan.points, norm="ortho", eps=eps)
-        result, doubts = _recover(F, maps, kspace, workers, progress)
-        wild = result.outliers.reshape(kspace.shape)
-    elif min(grid) > 1 and len(grid) == 3 and (whole := _readouts(mask)):
-        result = _by_slice(scan, max(whole, key=grid.__getitem__), maps, workers, progress)
-        doubts = [Doubt.UNDETERMINED if result.error_estimate >= WARN_FROM_ERROR else None]
-        wild = result.outliers
-    else:
-        result, doubts = _recover(_cartesian(mask), maps, kspace[:, mask], workers, progress)
-        wild = np.zeros(kspace.shape, bool)
-        wild[:, mask] = result.outliers.reshape(len(kspace), -1)
-    warn_of(doubts, "the image", None)
-    return Recovery(result._entries, result._summary._replace(outliers=wild[None]), False, grid)
-
-
-def _readouts(mask: Array) -> list[int]:
-    """The axes along which every line is whole or missing."""
-    return [axis for axis in range(3) if (mask.all(axis) == mask.any(axis)).all()]
-
-
-def _by_slice(scan: Scan, axis: int, maps: Array | None, workers: int, progress: bool) -> Recovery:
-    assert scan.mask is not None
-    mask = np.asarray(scan.mask.any(axis))
-    F, lines = _cartesian(mask), np.moveaxis(scan.kspace, axis + 1, 1)[:, :, mask]
-    y = np.fft.fftshift(scipy.fft.ifft(np.fft.ifftshift(lines, 1), axis=1, norm="ortho"), 1)
-    with bar(progress, scan.grid[axis], "slice") as advance:
-
-        def one(i: int) -> Recovery:
-            views = None if maps is None else np.moveaxis(maps, axis + 1, 0)[i]
-            # A slice beyond the object is only noise, on which other priors would take long.
-            result = _recover(F, views, y[:, i], 1, False, rivals=False).result
-            advance(1)
-            return result
-
-        slices = run_all(one, range(scan.grid[axis]), workers, Flag())
-    each = Summary.concatenate([result._summary for result in slices])
-    assert each.error is not None
-    sizes = np.array([np.linalg.norm(result.x.astype(complex)) for result in slices])
-    error = math.hypot(*each.error * sizes) / (math.hypot(*sizes) or 1)
-    # A wild reading reaches every slice, so its whole line is marked.
-    wild = np.zeros((len(scan.kspace), *mask.shape), bool)
-    wild[:, mask] = np.any([result.outliers for result in slices], axis=0).reshape(len(wild), -1)
-    summary = Summary(
-        np.array([math.hypot(*each.norm)]),
-        each.n_iter.max(keepdims=True),
-        each.code.max(keepdims=True),
-        error=np.array([error]),
-        outliers=np.broadcast_to(np.expand_dims(wild, axis + 1), scan.kspace.shape)[None],
-    )
-    volume = np.stack([result.image for result in slices], axis).reshape(1, -1)
-    return Recovery(storage.store(volume, volume.size), summary, False, scan.grid)
+def checked_noise(value: Any, stack: Stack) -> Array:
+    """A row for each coil."""
+    noise, coils = checks.finite_array("noise_scan", value), stack.kspace.shape[2]
+    _plausibility.refuse_pairs("noise_scan", noise, None)
+    if noise.ndim < 2 or len(noise) != coils:
+        hint = "; coils come first" if noise.shape[-1:] == (coils,) else ""
+        raise ValueError(f"noise_scan must have shape ({coils}, any), got {noise.shape}{hint}")
+    if math.prod(noise.shape[1:]) < coils or not noise.any():
+        raise ValueError(
+            f"noise_scan must have at least {coils} samples for each coil, and not only zeros, "
+            f"got shape {noise.shape}"
+        )
+    return noise.reshape(coils, -1)

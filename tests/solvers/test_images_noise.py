@@ -195,7 +195,7 @@ def test_a_spike_in_k_space_is_marked_where_it_is(rng):
     spike = tuple(np.argwhere(mask)[300])
     kspace[spike] += 1
     result = csrec.mri.reconstruct(kspace)
-    assert np.argwhere(result.outliers).tolist() == [[0, *spike]]
+    assert np.argwhere(result.outliers).tolist() == [[*spike]]
 
 
 def test_a_batch_has_a_mask_for_each_signal_and_pickles_it():

@@ -16,14 +16,14 @@ def restore_slabs(
     starts: Array,
     scratch: Array,
     spectra: Array,
+    level: Array | None,
     add: bool,
 ) -> None: ...
 def filter_across(
     forward: Plan | None,
     backward: Plan | None,
     spectra: Array,
+    columns: Array,
     gains: Array,
     scratch: Array,
-    first: int,
-    last: int,
 ) -> None: ...

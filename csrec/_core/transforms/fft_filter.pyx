@@ -34,16 +34,33 @@ def transform_slabs(Plan plan, const scalar[:, ::1] x, const scalar[:, ::1] weig
                 plan.execute(&scratch[0, 0], &spectra[i - i % group, 0])
 
 
+cdef inline void multiply_parts(scalar* x, const scalar* factors, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    if scalar is float or scalar is floatcomplex:
+        for i in range(n * <Py_ssize_t>sizeof(scalar) // 4):
+            (<float*>x)[i] *= (<const float*>factors)[i]
+    else:
+        for i in range(n * <Py_ssize_t>sizeof(scalar) // 8):
+            (<double*>x)[i] *= (<const double*>factors)[i]
+
+
 def restore_slabs(Plan plan, scalar[:, ::1] out, const scalar[:, ::1] weights,
                   const Py_ssize_t[::1] starts, scalar[:, ::1] scratch, scalar[:, ::1] spectra,
-                  bint add):
-    """The adjoint of `transform_slabs` for conjugate weights, which sets `out` or adds to it."""
+                  const scalar[::1] level, bint add):
+    """The adjoint of `transform_slabs` for conjugate weights, which sets `out` or adds to it.
+
+    The parts of each row of `spectra` are first multiplied by those of `level`, unless it is None.
+    """
     cdef Py_ssize_t group = scratch.shape[0], length = out.shape[1] // starts.shape[0], i, line
     cdef bint weighted = weights is not None, planned = plan is not None
     cdef scalar one = 1
     cdef scalar* found
+    cdef bint levelled = level is not None
     with nogil:
         for i in range(out.shape[0]):
+            if levelled and i % group == 0:
+                for line in range(i, min(i + group, out.shape[0])):
+                    multiply_parts(&spectra[line, 0], &level[0], level.shape[0])
             if planned and i % group == 0:
                 plan.execute(&spectra[i, 0], &scratch[0, 0])
             for line in range(starts.shape[0]):
@@ -66,29 +83,29 @@ cdef inline void scale(cplx* values, const unsigned char* gains, Py_ssize_t n) n
         parts[2 * i], parts[2 * i + 1] = parts[2 * i] * factors[i], parts[2 * i + 1] * factors[i]
 
 
-def filter_across(Plan forward, Plan backward, cplx[:, ::1] spectra,
-                  const unsigned char[:, ::1] gains, cplx[:, :, ::1] scratch, Py_ssize_t first,
-                  Py_ssize_t last):
-    """Filter the columns of `spectra` from `first` up to `last`, padded with zeros.
+def filter_across(Plan forward, Plan backward, cplx[:, ::1] spectra, const Py_ssize_t[::1] columns,
+                  const unsigned char[:, ::1] gains, cplx[:, :, ::1] scratch):
+    """Filter those `columns` of `spectra`, padded with zeros.
 
-    Row j of `gains` holds the bytes of column j's real gains. Strips of columns are turned into the
-    rows of scratch[0], which the plans transform into scratch[1] and back.
+    Row j of `gains` holds the bytes of the real gains for columns[j]. Strips of columns are turned
+    into the rows of scratch[0], which the plans transform into scratch[1] and back.
     """
     cdef Py_ssize_t width = scratch.shape[1], pitch = scratch.shape[2], rows = spectra.shape[0]
-    cdef Py_ssize_t height = 2 * gains.shape[1] // <Py_ssize_t>sizeof(cplx), count, i, j
+    cdef Py_ssize_t height = 2 * gains.shape[1] // <Py_ssize_t>sizeof(cplx), first = 0, count, i, j
     cdef bint planned = forward is not None
     cdef cplx* lines = &scratch[0, 0, 0]
     cdef cplx* transformed = &scratch[1, 0, 0] if planned else lines
     cdef cplx* row
+    cdef const Py_ssize_t* at
     with nogil:
-        while first < last:
-            count = min(width, last - first)
+        while first < columns.shape[0]:
+            count, at = min(width, columns.shape[0] - first), &columns[first]
             if rows < height or count < width:
                 memset(lines, 0, width * pitch * sizeof(cplx))
             for i in range(rows):
-                row = &spectra[i, first]
+                row = &spectra[i, 0]
                 for j in range(count):
-                    memcpy(lines + j * pitch + i, row + j, sizeof(cplx))
+                    memcpy(lines + j * pitch + i, row + at[j], sizeof(cplx))
             if planned:
                 forward.execute(lines, transformed)
             if pitch == height:
@@ -99,7 +116,7 @@ def filter_across(Plan forward, Plan backward, cplx[:, ::1] spectra,
             if planned:
                 backward.execute(transformed, lines)
             for i in range(rows):
-                row = &spectra[i, first]
+                row = &spectra[i, 0]
                 for j in range(count):
-                    memcpy(row + j, lines + j * pitch + i, sizeof(cplx))
+                    memcpy(row + at[j], lines + j * pitch + i, sizeof(cplx))
             first += width

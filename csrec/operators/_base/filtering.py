@@ -26,6 +26,10 @@ _MIN_STRIP_COLUMNS = 8
 # waking another thread does.
 _MIN_THREADED_ENTRIES = 1 << 17
 
+# A column whose gain is one number needs no transform. Such columns are treated apart unless more
+# than this share of them all have gains that vary.
+_MAX_VARYING_SHARE = 0.8
+
 # The arguments that the first pass and the last have in common.
 _Slabs: TypeAlias = tuple[Array, Array | None, Array, Array, Array]
 
@@ -62,8 +66,11 @@ _passes = functools.lru_cache(maxsize=64)(_Passes)
 
 class _Prepared(NamedTuple):
     passes: _Passes
-    # A row of bytes for each column of the spectra.
+    # The columns of the spectra along which the gains vary, and a row of bytes for each.
+    columns: Array
     gains: Array
+    # If there are others, the gain for each part of every column, with one for those above.
+    level: Array | None
 
 
 class Weights(NamedTuple):
@@ -100,7 +107,13 @@ class Filter:
         stored = np.zeros((grid[0], passes.slab.size), as_real(dtype))
         places = passes.slab.spectrum(stored)
         places[...] = gains[..., : places.shape[-1]] / math.prod(grid[axis] for axis in axes)
-        return _Prepared(passes, np.ascontiguousarray(stored.T).view(np.uint8))
+        varies = np.ptp(stored, axis=0) > 8 * np.finfo(dtype).eps * np.abs(stored).max()
+        # The transforms across would have multiplied a column by its length.
+        level = np.where(varies, 1, stored[0] * (grid[0] if 0 in axes else 1)).repeat(2).view(dtype)
+        if np.mean(varies) > _MAX_VARYING_SHARE:
+            varies, level = np.ones_like(varies), None
+        rows = np.ascontiguousarray(stored.T[varies]).view(np.uint8)
+        return _Prepared(passes, np.flatnonzero(varies), rows, level)
 
     def apply(self, x: Array, out: Array, work: Workspace) -> Array:
         """Filter each row. `out` may be x. A real x needs the gains of a real map."""
@@ -117,7 +130,9 @@ class Filter:
         add: bool = False,
     ) -> None:
         """Set a flat `out`, or add to it."""
-        passes, gains = self._prepared.get_or_build(x.dtype, lambda: self._prepare(x.dtype))
+        passes, columns, gains, level = self._prepared.get_or_build(
+            x.dtype, lambda: self._prepare(x.dtype)
+        )
         rows, group, large = self.window[0], passes.group, self.gains.size >= _MIN_THREADED_ENTRIES
         spectra = work.array("fft", (passes.groups * group, passes.pitch), passes.dtype)
         before, after = weights or (None, None)
@@ -137,12 +152,14 @@ class Filter:
 
         def across(some: range, own: Workspace) -> None:
             scratch = own.array("strips", passes.strips_shape, passes.dtype)
-            first, last = some.start * passes.width, min(some.stop * passes.width, len(gains))
+            strips = slice(some.start * passes.width, some.stop * passes.width)
             forward, backward = passes.across
-            fft_filter.filter_across(forward, backward, spectra[:rows], gains, scratch, first, last)
+            fft_filter.filter_across(
+                forward, backward, spectra[:rows], columns[strips], gains[strips], scratch
+            )
 
         def restore(groups: range, own: Workspace) -> None:
-            fft_filter.restore_slabs(passes.within[1], *slabs(out, after, groups, own), add)
+            fft_filter.restore_slabs(passes.within[1], *slabs(out, after, groups, own), level, add)
 
         share_range(transform, passes.groups, work, large)
         share_range(across, -(-len(gains) // passes.width), work, large)

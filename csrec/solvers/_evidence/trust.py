@@ -45,6 +45,10 @@ class Doubt(enum.Enum):
         "what is left of the measurements of {} is not like noise, so A may not describe them; "
         "check its order, scale and offsets, or whiten noise that is correlated"
     )
+    ALIASES = (
+        "the evenly spaced lines of {} are more than the coils can unfold, so aliases remain, and "
+        "may pass for anatomy. Use more coils, more lines, or lines at uneven distances"
+    )
     EDGES = (
         "the edges of {} do not fit, as when the scene goes on beyond the frame; for a blur, use "
         'mode="valid" on a grid that is larger by the size of the kernel'

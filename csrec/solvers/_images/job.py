@@ -1,5 +1,6 @@
 """One signal's problem, and what is found for it."""
 
+import math
 from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -15,6 +16,9 @@ from csrec.solvers._images.groups import Style
 from csrec.solvers._images.interpolation import interpolations
 from csrec.solvers._images.picture import Picture
 from csrec.solvers._images.prior import Prior
+
+# With coils, a frequency counts as sampled if its gain is this share of a full scan's.
+_SAMPLED_GAIN_RATIO = 0.7
 
 T = TypeVar("T")
 # Yields the current image after each step.
@@ -55,6 +59,16 @@ class Job(NamedTuple):
     def is_spectrum(self) -> bool:
         """Whether the caller's measurements are complex."""
         return self.is_paired or self.y.dtype.kind == "c"
+
+    @property
+    def unfolds_coarse_features(self) -> bool:
+        """Whether coils must make up for coarse frequencies of the grid that were not sampled."""
+        engine = self.everything.engine
+        if engine.coils == 1 or np.ndim(self.crowding) or self.picture.is_series:
+            return False
+        gains, m = self.everything.coarse_gains, engine.shape[0]
+        full = engine.coils * (1 + self.is_paired) * math.prod(self.picture.grid) / m
+        return gains is not None and bool(gains.min() < _SAMPLED_GAIN_RATIO * full)
 
     def whitened(self, weights: Array | None) -> "Job":
         if weights is None:

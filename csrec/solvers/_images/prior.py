@@ -27,6 +27,11 @@ _PHASE_BLUR_RADIUS = 3.0
 # The phase changes slowly, so it is estimated anew only once in this many passes.
 # bench/tune_images.py compares the interval with its neighbours.
 _PHASE_UPDATE_INTERVAL = 8
+# A region fades to nothing if its mean size is under this many thresholds. More would also take
+# faint tissue out of noisy scans.
+_FAINT_OVER_THRESHOLD = 0.15
+# That mean is over this many pixels along each axis.
+_FAINT_WINDOW = 5
 # Passes move the grid of patches by these (row, column) shifts in turn; each hexadecimal digit is 4
 # × row + column. All 16 occur, and consecutive ones are far apart so that their artefacts differ.
 _GRID_SHIFTS = [divmod(int(digit, 16), 4) for digit in "0a285f7d1b394e6c"]
@@ -122,6 +127,26 @@ def _smooth_phase(image: Array, dimensions: int, work: Workspace) -> Array:
 
     share_out(one, len(pieces), work)
     return phase.reshape(image.shape)
+
+
+class OnDark(Prior):
+    """Another prior, after which faint regions fade. Coils whose maps go on beyond the object can
+    hide smooth blots there, which patches would keep."""
+
+    def __init__(self, prior: Prior, picture: Picture, offset: complex) -> None:
+        self._prior, self._picture, self._offset = prior, picture, offset
+
+    def __call__(
+        self, x: Array, threshold: float, style: groups.Style, work: Workspace, guide: Array
+    ) -> Array:
+        from scipy.ndimage import uniform_filter
+
+        image = self._prior(x, threshold, style, work, guide) + self._offset
+        sizes, faint = np.abs(image).reshape(self._picture.shape), _FAINT_OVER_THRESHOLD * threshold
+        level = uniform_filter(sizes, _FAINT_WINDOW, axes=self._picture.axes).reshape(x.shape)
+        return np.asarray(
+            image * (1 - (faint / np.maximum(level, faint)) ** 2) - self._offset, x.dtype
+        )
 
 
 class Supplied(Prior):

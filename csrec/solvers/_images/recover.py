@@ -26,7 +26,7 @@ from csrec.solvers._images.consistency import Measurements
 from csrec.solvers._images.job import Job
 from csrec.solvers._images.picture import Picture
 from csrec.solvers._images.pixels import Picks
-from csrec.solvers._images.prior import Denoiser, Patches, Prior, Supplied
+from csrec.solvers._images.prior import Denoiser, OnDark, Patches, Prior, Supplied
 from csrec.solvers._images.series import Series
 from csrec.solvers._images.run import Verdict, run
 
@@ -48,7 +48,6 @@ class Request(NamedTuple):
     deviations: Array | None = None
     bounds: Bounds | None = None
     denoiser: Denoiser | None = None
-    rivals: bool = True
 
 
 class Pictures(NamedTuple):
@@ -128,7 +127,13 @@ class _Runs(Block):
             is_paired,
             crowding,
         )
-        steps = run(job, model, request.rivals)
+        if (
+            request.denoiser is None
+            and job.unfolds_coarse_features
+            and np.all(system.engine.visible())
+        ):
+            job = job._replace(prior=OnDark(prior, request.picture, offset))
+        steps = run(job, model)
 
         def with_offset() -> Iterator[Array | Verdict]:
             try:

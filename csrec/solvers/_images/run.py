@@ -168,7 +168,7 @@ def _misfit(plain: Job, learned: _Learned) -> tuple[trust.Doubt | None, float]:
     return doubt, float(np.linalg.norm(residual)) / (size or 1)
 
 
-def _completed(job: Job, found: Found, with_rivals: bool) -> Run[Outcome]:
+def _completed(job: Job, found: Found) -> Run[Outcome]:
     """The answer on all the rows."""
     if found.split is None:
         x = yield from annealing.finish(job, found)
@@ -176,7 +176,7 @@ def _completed(job: Job, found: Found, with_rivals: bool) -> Run[Outcome]:
     own = type(job.prior) is Patches
     if own and rivals.looks_flat(job, found):
         found = yield from annealing.flatten(job, found)
-    rival = rivals.winner(job, found) if with_rivals and own else None
+    rival = rivals.winner(job, found) if own else None
     assert found.split is not None
     state = found.state
     if job.everything.picks:
@@ -196,7 +196,7 @@ def _snapped(x: Array, job: Job) -> Array:
     return np.where(np.abs(x - bounds.low) <= rounding, bounds.low, x).astype(x.dtype)
 
 
-def run(job: Job, model: NoiseModel, with_rivals: bool) -> Run[Verdict]:
+def run(job: Job, model: NoiseModel) -> Run[Verdict]:
     everything, doubt, unexplained = job.everything, None, 0.0
     is_complete = model.stated is None or (everything.picks and (model.stated < np.inf).all())
     if everything.normal.multiple_of_identity and is_complete:
@@ -205,7 +205,7 @@ def run(job: Job, model: NoiseModel, with_rivals: bool) -> Run[Verdict]:
         learned = yield from _learn(job, model)
         doubt, unexplained = _misfit(job, learned)
         plain, (job, model, found, _) = job, learned
-        outcome = yield from _completed(job, found, with_rivals)
+        outcome = yield from _completed(job, found)
         if job.spread is not None:
             outcome = outcome._replace(x=job.allowed(counts.with_flux(plain, model, outcome.x)))
     x, visible = outcome.x + job.offset, everything.engine.visible()

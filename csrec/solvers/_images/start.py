@@ -27,8 +27,10 @@ _MAX_UNMEASURED_SHARE = 0.12
 # Total variation's lam is then this × rho × the peak of the linear estimate. A larger one fills
 # gaps sooner and flattens more detail. bench/tune_images.py compares it with its neighbours.
 _RELATIVE_TV_LAM = 0.1
-# Among rows of uneven weight, the coarse features are first found with this share of rho.
+# Among rows of uneven weight, or between the lines of coils, the coarse features are first found with this share of rho.
 _COARSE_RHO_RATIO = 0.003
+# They are solved for closely, since coils barely tell some of them apart.
+_COARSE_EFFORT = Effort(0.0005, 32)
 # They are what a bell of this many pixels leaves.
 _COARSE_PIXELS = 1.5
 
@@ -91,7 +93,10 @@ def _coarse_guess(job: Job, projection: Projection) -> Array:
     from scipy.ndimage import gaussian_filter
 
     loose = Projection(projection.measured, job.y, _COARSE_RHO_RATIO * projection.rho)
-    x = loose((1, np.zeros_like(loose.b)), effort=FIRST_IMAGE_EFFORT)
+    x = loose(
+        (1, np.zeros_like(loose.b)),
+        effort=_COARSE_EFFORT if job.unfolds_coarse_features else FIRST_IMAGE_EFFORT,
+    )
     smooth = gaussian_filter(x.reshape(job.picture.shape), _COARSE_PIXELS, axes=job.picture.axes)
     return np.asarray(smooth.reshape(x.shape))
 
@@ -104,7 +109,7 @@ def _guess(job: Job, projection: Projection) -> Array:
     """
     system, measured, b = projection.measured.system, projection.measured, projection.b
     if not job.everything.loses_rim:
-        is_coarse = measured.is_uneven and job.is_spectrum
+        is_coarse = (measured.is_uneven and job.is_spectrum) or job.unfolds_coarse_features
         return _coarse_guess(job, projection) if is_coarse else np.zeros_like(b)
     gains = system.backward(measured.of(job.flat), np.empty_like(b)).real
     if not (seen := gains > _UNSEEN_GAIN_RATIO * np.abs(gains).max()).any():
