@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import evidence_pictures
+import evidence_scans
 import evidence_spectra
 import evidence_tables
 import numpy as np
@@ -13,6 +14,7 @@ from judging import Judged
 
 _CALLS = {
     "`recover_image` and `mri.reconstruct`": evidence_pictures.cases,
+    "Raw scans and series": evidence_scans.cases,
     "`recover`": evidence_tables.cases,
     "`recover_spectrum`": evidence_spectra.cases,
 }

@@ -53,13 +53,14 @@ class Group(NamedTuple):
 
 
 def _case(name: str, full: Full, lines: Array, peer: str = "pics", **options: Any) -> Case:
-    """With `noise=0` it is scored against the scan itself, and otherwise the scan has added noise."""
+    """With `noise=0` it is scored against the scan itself, and otherwise the scan has added
+    noise."""
     kspace = full.kspace * lines
     theirs = Whitened(kspace, full.covariance, full.truth)
     peers = {
         "pics": lambda: scan_peers.pics(theirs, options.get("calibration")),
         "nlinv": lambda: scan_peers.nlinv(theirs),
-        "phase": lambda: scan_peers.projection_onto_phase(kspace, full),
+        "phase": lambda: scan_peers.projection_onto_phase(kspace, full.truth),
     }
     return Case(
         name, functools.partial(mri.reconstruct, kspace, **options), full.truth, peers[peer]
@@ -82,7 +83,8 @@ def _slices(scans: dict[str, Full]) -> Iterator[Group]:
     even += [_case(f"Brain with noise added, R = {r}", noisy, _lines(brain, r, 24)) for r in (2, 4)]
     yield Group("Evenly spaced lines", even, 1, -0.3, 3)
 
-    folded = {"Brain in half its width": Full.of(brain.kspace.swapaxes(1, 2)[:, ::2], sets=2)}
+    half = Full.of(brain.kspace.swapaxes(1, 2)[:, ::2], sets=2)
+    folded = {"Brain in half its width": half._replace(covariance=brain.covariance)}
     folded |= {name: full for name, full in scans.items() if name not in whole}
     real = [_case(f"{n}, R = 2", full, _lines(full, 2, 24), noise=0) for n, full in folded.items()]
     for name, full in whole.items():
@@ -162,7 +164,8 @@ def _rows(group: Group) -> Iterator[Row]:
 
 
 def _stack(brain: Full, slices: int, coils: int, side: int) -> tuple[Array, Array]:
-    """(k-space, images) for the brain, turned a little further in each slice, in simulated coils."""
+    """(k-space, images) for the brain, turned a little further in each slice, in simulated
+    coils."""
     image = scipy.ndimage.zoom(brain.truth, side / len(brain.truth)).clip(0)
     images = np.stack([scipy.ndimage.rotate(image, 5 * i, reshape=False) for i in range(slices)])
     maps, kspace = raw_scans.ring_of_coils(image.shape, coils), []

@@ -21,7 +21,11 @@ FULL_SCANS = {
 }
 
 
-def combined(views: Array, weights: Array) -> Array:
+def combined(views: Array, sets: int = 1) -> Array:
+    """Walsh's combination of coil images, by the leading eigenvectors of their covariance about
+    each pixel. It owes nothing to any program's maps, and has little floor of noise."""
+    local = scipy.ndimage.uniform_filter(views[:, None] * views.conj(), 5, axes=(2, 3))
+    weights = np.linalg.eigh(local.transpose(2, 3, 0, 1))[1][..., -sets:].transpose(3, 2, 0, 1)
     return np.asarray(np.linalg.norm((weights.conj() * views).sum(axis=1), axis=0))
 
 
@@ -31,9 +35,6 @@ class Full(NamedTuple):
     kspace: Array
     # That of the noise, from the darkest part of the coil images.
     covariance: Array
-    # (set, coil, ...): the leading eigenvectors of the coil images' covariance about each pixel.
-    # Walsh's combination by them owes nothing to either program, and has little floor of noise.
-    weights: Array
     truth: Array
 
     @classmethod
@@ -41,20 +42,22 @@ class Full(NamedTuple):
         """An object that folds needs two sets."""
         views = centred(np.fft.ifft2, kspace)
         views = (views / np.linalg.norm(views, axis=0).max()).astype(np.complex64)
-        local = scipy.ndimage.uniform_filter(views[:, None] * views.conj(), 5, axes=(2, 3))
-        weights = np.linalg.eigh(local.transpose(2, 3, 0, 1))[1][..., -sets:].transpose(3, 2, 0, 1)
-        # The scanner's filter takes the noise out of the ends of the readout.
-        inner = np.s_[..., views.shape[-1] // 8 : -views.shape[-1] // 8]
-        level = local.trace().real[inner]
+        # A scanner's filter may weaken the ends of the readout, but a fold leaves nothing else
+        # dark.
+        margin = views.shape[-1] // 8 if sets == 1 else 0
+        inner = np.s_[..., margin : views.shape[-1] - margin]
+        level = scipy.ndimage.uniform_filter(np.linalg.norm(views, axis=0) ** 2, 5)[inner]
         dark = views[inner][:, level < np.quantile(level, 0.05)]
         covariance, kspace = dark @ dark.conj().T / dark.shape[1], centred(np.fft.fft2, views)
-        return cls(kspace, covariance, weights, combined(views, weights))
+        return cls(kspace, covariance, combined(views, sets))
 
     def noisier(self, deviations: Array | float) -> "Full":
         """With more noise in each coil, and the same truth."""
         each = np.broadcast_to(deviations, len(self.kspace))
         kspace = self.kspace + each[:, None, None] * white(self.kspace.shape)
-        return self._replace(kspace=kspace.astype(np.complex64), covariance=self.covariance + np.diag(each**2))
+        return self._replace(
+            kspace=kspace.astype(np.complex64), covariance=self.covariance + np.diag(each**2)
+        )
 
     @property
     def level(self) -> float:
@@ -67,7 +70,9 @@ def full_scans(data: Path) -> dict[str, Full]:
     for name, (file, turned) in FULL_SCANS.items():
         if (data / f"{file}.npz").exists():
             kspace = h.load(data, file)["kspace"]
-            found[name] = Full.of(kspace.swapaxes(1, 2) if turned else kspace, 1 + (name == "Wide head"))
+            found[name] = Full.of(
+                kspace.swapaxes(1, 2) if turned else kspace, 1 + (name == "Wide head")
+            )
     return found
 
 

@@ -15,12 +15,13 @@ import bart
 import numpy as np
 import scipy.linalg
 from harness import Array
-from raw_scans import Full, Series, Snapshot, combined, snr
+from raw_scans import Series, Snapshot, combined, snr
 from scanner import centred
 from skimage.restoration import denoise_tv_chambolle
 
 _CHOICES = Path(__file__).parents[1] / "build" / "peer_choices"
 _STEPS = 100
+_USUAL_LAM = 2e-3
 # Those of `nlinv`, each of which takes about as long as all before it. The first is its default.
 _LEAST_NEWTON_STEPS = 8
 _MOST_NEWTON_STEPS = 15
@@ -49,6 +50,14 @@ def _climb(score: Callable[[float], float], lam: float) -> tuple[float, float]:
             break
         lam = best
     return found[lam], lam
+
+
+def _tuned(once: Callable[[int, str, float], Result], penalties: str) -> tuple[int, str, float]:
+    """The best number of sets of maps at a usual lam, and then the best penalty and lam."""
+    sets = max((1, 2), key=lambda sets: once(sets, penalties[0], _USUAL_LAM).snr)
+    best = {p: _climb(lambda lam, p=p: once(sets, p, lam).snr, _USUAL_LAM) for p in penalties}
+    penalty = max(best, key=best.__getitem__)
+    return sets, penalty, best[penalty][1]
 
 
 class Whitened:
@@ -89,6 +98,7 @@ def pics(scan: Whitened, reference: Array | None = None) -> Result:
         source = np.pad(scan.mixed(reference), [(0, 0), *pads[1:]])
     calibrate = functools.cache(functools.partial(_ecalib, source))
 
+    @functools.cache
     def once(sets: int, penalty: str, lam: float) -> Result:
         maps = calibrate(sets)
         run = bart.run(
@@ -98,13 +108,7 @@ def pics(scan: Whitened, reference: Array | None = None) -> Result:
         score = scan.score(maps.output[:, :, 0].transpose(3, 2, 0, 1), images)
         return Result(f"BART `-m{sets}`, `-R {penalty}`", score, maps.seconds + run.seconds)
 
-    def search() -> tuple[int, str, float]:
-        sets = max((1, 2), key=lambda sets: once(sets, "W", 2e-3).snr)
-        tuned = {p: _climb(lambda lam, p=p: once(sets, p, lam).snr, 2e-3) for p in "WT"}
-        penalty = max(tuned, key=tuned.__getitem__)
-        return sets, penalty, tuned[penalty][1]
-
-    return once(*_remembered(search, "pics", scan.kspace, source))
+    return once(*_remembered(lambda: _tuned(once, "WT"), "pics", scan.kspace, source))
 
 
 def nlinv(scan: Whitened) -> Result:
@@ -131,20 +135,19 @@ def nlinv(scan: Whitened) -> Result:
     return once(_remembered(search, "nlinv", scan.kspace))
 
 
-def projection_onto_phase(kspace: Array, full: Full) -> Result:
-    """Partial Fourier by projections onto each coil's smooth phase, with the best count of steps."""
+def projection_onto_phase(kspace: Array, truth: Array) -> Result:
+    """Partial Fourier by projections onto each coil's smooth phase, with the best count of
+    steps."""
     start, lines = time.perf_counter(), kspace.any(axis=(0, 2))
     half = len(lines) // 2 - int(lines.argmax())
     window = np.cos(np.pi / 2 * np.clip((np.arange(len(lines)) - len(lines) // 2) / half, -1, 1))
     phase = np.exp(1j * np.angle(centred(np.fft.ifft2, kspace * window[:, None].astype("f"))))
     views, results, spent = centred(np.fft.ifft2, kspace), [], 0.0
-    for _ in range(20):
+    for _ in range(12):
         guess = centred(np.fft.fft2, np.abs(views) * phase)
         views = centred(np.fft.ifft2, np.where(lines[:, None], kspace, guess))
         spent += time.perf_counter() - start
-        results.append(
-            Result("phase-constrained projection", snr(combined(views, full.weights), full.truth), spent)
-        )
+        results.append(Result("phase-constrained projection", snr(combined(views), truth), spent))
         start = time.perf_counter()
     return max(results, key=lambda each: each.snr)
 
@@ -154,47 +157,47 @@ def _frames_last(array: Array) -> Array:
     return np.moveaxis(array, 0, -1).reshape(*array.shape[1:], *(1,) * (11 - array.ndim), -1)
 
 
-def pics_along_time(scan: Series) -> Result:
-    """Maps from the average over time, and then local low rank or total variation along time."""
-    shape, trajectory = scan.truth.shape[1:], None
+def _average(scan: Series) -> bart.Run:
+    """Cartesian k-space for `ecalib`, from all the frames."""
     if scan.points is None:
-        counts = np.maximum((scan.kspace != 0).sum(axis=0), 1)
-        maps = _ecalib(scan.kspace.sum(axis=0) / counts, 1)
+        return bart.Run(0, scan.kspace.sum(axis=0) / np.maximum((scan.kspace != 0).sum(axis=0), 1))
+    points = np.pad(np.concatenate(scan.points), [(0, 0), (0, 0), (0, 1)])
+    near = np.concatenate(scan.kspace, axis=1) * (np.abs(points).max(axis=-1) < 16)
+    coarse = bart.run("nufft -i -d32:32:1", points.T, near.T[None])
+    centre = centred(np.fft.fft2, np.moveaxis(coarse.output, -1, 0))[:, 4:-4, 4:-4]
+    pads = [(size // 2 - 12,) * 2 for size in scan.truth.shape[1:]]
+    return coarse._replace(output=np.pad(centre, [(0, 0), *pads]))
+
+
+def pics_along_time(scan: Series) -> Result:
+    """One or two sets of maps from the average over time, and then local low rank or total
+    variation along time."""
+    average, trajectory = _average(scan), None
+    calibrate = functools.cache(functools.partial(_ecalib, average.output))
+    if scan.points is None:
         kspace = _frames_last(np.moveaxis(scan.kspace, 1, -1)[:, :, :, None])
     else:
-        points = np.pad(scan.points, [(0, 0)] * 3 + [(0, 1)])
-        trajectory, kspace = (
-            _frames_last(points.transpose(0, 3, 2, 1)),
-            _frames_last(scan.kspace.transpose(0, 3, 2, 1)[:, None]),
+        trajectory = _frames_last(
+            np.pad(scan.points, [(0, 0)] * 3 + [(0, 1)]).transpose(0, 3, 2, 1)
         )
-        pooled = np.concatenate(scan.kspace, axis=1).T[None]
-        coarse = bart.run(
-            "nufft -i -d32:32:1",
-            np.concatenate(points).T,
-            pooled * (np.abs(np.concatenate(points)).max(-1).T < 16)[..., None],
-        )
-        centre = centred(np.fft.fft2, np.moveaxis(coarse.output, -1, 0))[:, 4:-4, 4:-4]
-        maps = _ecalib(np.pad(centre, [(0, 0), *((n // 2 - 12,) * 2 for n in shape)]), 1)
-        maps = maps._replace(seconds=maps.seconds + coarse.seconds)
+        kspace = _frames_last(scan.kspace.transpose(0, 3, 2, 1)[:, None])
 
-    def once(penalty: str, lam: float) -> Result:
-        term = {"L": "L:3:3", "T": "T:1024:0"}[penalty]
+    @functools.cache
+    def once(sets: int, penalty: str, lam: float) -> Result:
+        maps, term = calibrate(sets), {"L": "L:3:3", "T": "T:1024:0"}[penalty]
         command = f"pics -w1 -i{_STEPS} -R {term}:{lam}" + " -e" * (trajectory is not None)
         run = bart.run(command, kspace, maps.output, trajectory=trajectory)
-        score = snr(np.moveaxis(run.output, -1, 0), scan.truth)
-        return Result(f"BART `-R {penalty}`", score, maps.seconds + run.seconds)
+        images = np.linalg.norm(run.output.reshape(*scan.truth.shape[1:], sets, -1), axis=2)
+        score, seconds = snr(np.moveaxis(images, -1, 0), scan.truth), average.seconds + maps.seconds
+        return Result(f"BART `-m{sets}`, `-R {penalty}`", score, seconds + run.seconds)
 
-    def search() -> tuple[str, float]:
-        tuned = {p: _climb(lambda lam, p=p: once(p, lam).snr, 2e-3) for p in "LT"}
-        penalty = max(tuned, key=tuned.__getitem__)
-        return penalty, tuned[penalty][1]
-
-    return once(*_remembered(search, "time", scan.kspace))
+    return once(*_remembered(lambda: _tuned(once, "LT"), "series", scan.kspace))
 
 
 def gap_tv(shot: Snapshot) -> Result:
     """Yuan's accelerated projections with total variation in each frame, as its authors run it on
-    scikit-image. It has its best weight, and the fewest steps that come within 0.05 dB of its best."""
+    scikit-image. It has its best weight, and the fewest steps that come within 0.05 dB of its
+    best."""
 
     def run(weight: float, steps: int) -> list[Result]:
         masks, energy = shot.masks, np.maximum(shot.masks.sum(axis=0), 1)

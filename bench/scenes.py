@@ -136,6 +136,16 @@ def instrument(name: str, side: int, seed: int = 0) -> Any:
     return builders[name]()
 
 
+def moving(image: Array, speed: float, frames: int = 8) -> Array:
+    """The picture in a disc, which turns by so many degrees a frame while its top half fades."""
+    rows, columns = np.ogrid[-1 : 1 : image.shape[0] * 1j, -1 : 1 : image.shape[1] * 1j]
+    disc = np.clip(20 * (0.9 - np.hypot(rows, columns)), 0, 1)
+    faded = (image * disc * (1 + 0.5 * t / frames * np.minimum(rows, 0)) for t in range(frames))
+    return np.stack(
+        [skimage.transform.rotate(each, speed * t, order=3) for t, each in enumerate(faded)]
+    )
+
+
 class Scene(NamedTuple):
     A: Any
     y: Array

@@ -3,8 +3,9 @@
 Each function returns the axes that it drew on.
 """
 
+import itertools
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +27,8 @@ __all__ = ["convergence", "images", "phase_diagram", "recovery", "spectrum"]
 _MAX_MARKERS = 500
 # The error of a picture is shown this many times as bright, or a good recovery's would look black.
 _ERROR_GAIN = 5
+# A series is shown by this many of its frames.
+_SHOWN_FRAMES = 3
 # The lowest contour of a spectrum is at this multiple of its median magnitude. Most bins hold only
 # noise, so the median is the noise level, and noise seldom reaches this multiple of it.
 _LOWEST_CONTOUR_OVER_MEDIAN = 6
@@ -162,36 +165,68 @@ def phase_diagram(
     return ax
 
 
-def _shown(name: str, value: Recovery | ArrayLike) -> Array:
+def _shown(name: str, value: Recovery | ArrayLike, frames: int | None) -> Array:
+    """Magnitudes, with a first axis of frames, which is of length one for a single picture."""
     if isinstance(value, Recovery) and value.image is None:
         raise ValueError(f"{name} has no image; pass its x, in the shape of the picture")
     image = checks.finite_array(name, value.image if isinstance(value, Recovery) else value)
-    if not 2 <= image.ndim - _is_coloured(image) <= 3 or image.size == 0:
+    if frames is not None:
+        checks.integer("frames", frames, -image.ndim, image.ndim - 1, f" for shape {image.shape}")
+    series = image[None] if frames is None else np.moveaxis(image, frames, 0)
+    if image.size == 0 or not 2 <= series[0].ndim - _is_coloured(series[0]) <= 3:
         raise ValueError(f"{name} must be a picture or a volume, got shape {image.shape}")
-    return np.abs(image) if image.dtype.kind == "c" else image.astype(float)
+    return np.abs(series) if image.dtype.kind == "c" else series.astype(float)
 
 
 def _is_coloured(image: Array) -> bool:
     return image.ndim > 2 and image.shape[-1] in (3, 4)
 
 
+def _flat(series: Array) -> Array:
+    """Of volumes, the middle slice."""
+    is_volume = series[0].ndim - _is_coloured(series[0]) == 3
+    return series[:, series.shape[1] // 2] if is_volume else series
+
+
+def _draw(ax: Axes, image: Array, title: str, aspect: Literal["equal", "auto"] = "equal") -> None:
+    """From black at zero to white at one."""
+    shades = np.clip(image, 0, 1)[..., : 3 if image.ndim == 3 else None]
+    ax.imshow(shades, "gray", vmin=0, vmax=1, aspect=aspect)
+    ax.set_title(title)
+
+
+def _draw_series(row: Array, series: Array, title: str, column: int) -> None:
+    """Some frames at even intervals, and then that column of pixels through time."""
+    chosen = np.linspace(0, len(series) - 1, len(row) - 1).round().astype(int)
+    for ax, frame in zip(row, chosen, strict=False):
+        _draw(ax, series[frame], f"{title * (ax is row[0])}\nframe {frame}")
+    row[0].axvline(column, color="C1", linewidth=0.6, linestyle=":")
+    _draw(row[-1], series[:, :, column].swapaxes(0, 1), f"column {column} through time", "auto")
+
+
 def images(
     results: Mapping[str, Recovery | ArrayLike] | Iterable[Recovery | ArrayLike] | Recovery,
     truth: ArrayLike | None = None,
+    *,
+    frames: int | None = None,
 ) -> Array:
     """Draw pictures side by side on one scale, with their errors beneath if the truth is known.
 
-    Complex pictures show magnitude, and volumes their middle slice.
+    Complex pictures show magnitude, and volumes their middle slice. A series takes a row: some of
+    its frames, and then the column of pixels that changes most, through time.
 
     Parameters
     ----------
     results : Recovery or array_like, or a list of them, or a dict with their titles as keys
     truth : array_like, optional
+    frames : int, optional
+        The axis along which they are series. A result that was recovered as one knows it.
 
     Returns
     -------
     ndarray of matplotlib.axes.Axes
-        One row, or two with `truth`, of a new figure.
+        One row, or two with `truth`, of a new figure. For series, a row for each and for each
+        error.
 
     Examples
     --------
@@ -201,36 +236,50 @@ def images(
     """
     given: list[Any] = [results] if isinstance(results, np.ndarray) else []
     given = [results] if isinstance(results, Recovery) and not results._batch else given
-    named = results.items() if isinstance(results, Mapping) else (("", r) for r in given or results)
-    panels = [(str(title), _shown("each of results", value)) for title, value in named]
-    reference = None if truth is None else _shown("truth", truth)
+    named = (
+        list(results.items())
+        if isinstance(results, Mapping)
+        else [("", r) for r in given or results]
+    )
+    known = (r._frames for _, r in named if isinstance(r, Recovery) and r._frames is not None)
+    frames = next(known, None) if frames is None else frames
+    panels = [(str(title), _shown("each of results", value, frames)) for title, value in named]
+    reference = None if truth is None else _shown("truth", truth, frames)
     panels = panels if reference is None else [("Truth", reference), *panels]
     if len({image.shape for _, image in panels}) != 1:
-        raise ValueError(
-            f"results and truth must have one shape, got {[i.shape for _, i in panels]}"
-        )
-    first, rows = panels[0][1], 1 if reference is None else 2
+        shapes = [image.shape[frames is None :] for _, image in panels]
+        raise ValueError(f"results and truth must have one shape, got {shapes}")
+    first = panels[0][1]
     low, span = min(first.min(), 0), np.ptp(np.r_[0, first.min(), first.max()]) or 1
-
-    def draw(ax: Axes, image: Array, title: str) -> None:
-        image = image[len(image) // 2] if image.ndim - _is_coloured(image) == 3 else image
-        ax.imshow(
-            np.clip(image / span, 0, 1)[..., : 3 if image.ndim == 3 else None],
-            "gray",
-            vmin=0,
-            vmax=1,
-        )
-        ax.set_title(title)
-
-    size = 3.2 * len(panels), 3.4 * rows
-    axes = plt.subplots(rows, len(panels), figsize=size, layout="constrained", squeeze=False)[1]
-    for column, (title, image) in zip(axes.T, panels, strict=True):
+    # For each panel, its picture and perhaps its error, with their titles.
+    groups = []
+    for title, image in panels:
+        errors = []
         if reference is not None and image is not reference:
             title = f"{title}: {_snr(image, reference):.1f} dB".removeprefix(": ")
-            draw(column[1], _ERROR_GAIN * np.abs(image - reference), f"Error × {_ERROR_GAIN}")
-        draw(column[0], image - low, title)
-        for ax in column:
-            ax.set_axis_off()
+            errors = [
+                (_flat(_ERROR_GAIN * np.abs(image - reference) / span), f"Error × {_ERROR_GAIN}")
+            ]
+        groups.append([(_flat((image - low) / span), title), *errors])
+
+    rows, columns = max(map(len, groups)), len(groups)
+    if frames is not None:
+        rows, columns = sum(map(len, groups)), min(len(first), _SHOWN_FRAMES) + 1
+    size = 3.2 * columns, 3.4 * rows
+    axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
+    if frames is None:
+        for column, group in zip(axes.T, groups, strict=True):
+            for ax, (series, title) in zip(column, group, strict=False):
+                _draw(ax, series[0], title)
+    else:
+        change = np.moveaxis(
+            _flat(first.std(axis=0, keepdims=True) * (first.mean(axis=0) - low))[0], 1, 0
+        )
+        busiest = int(change.reshape(len(change), -1).sum(axis=1).argmax())
+        for row, (series, title) in zip(axes, itertools.chain(*groups), strict=True):
+            _draw_series(row, series, title, busiest)
+    for ax in axes.flat:
+        ax.set_axis_off()
     return np.asarray(axes)
 
 

@@ -147,6 +147,8 @@ class Recovery(Rebuilt):
     _summary: Summary
     _batch: bool
     _shape: tuple[int, ...] | None = None
+    # The axis of that shape along which a series changes.
+    _frames: int | None = None
 
     def _per_signal(self, array: Array | None) -> Any:
         if array is None:
@@ -164,9 +166,8 @@ class Recovery(Rebuilt):
         return tuple(entries[a:b] for a, b in itertools.pairwise(self._compressed.starts))
 
     def _take(self, signals: Array, batch: bool = True) -> "Recovery":
-        return Recovery(
-            self._entries.take(signals), self._summary.take(signals), batch, self._shape
-        )
+        entries, summary = self._entries.take(signals), self._summary.take(signals)
+        return Recovery(entries, summary, batch, self._shape, self._frames)
 
     def _dense(self) -> Array:
         rows = self._entries.dense()
@@ -268,7 +269,8 @@ class Recovery(Rebuilt):
     def _pickled_arguments(self) -> dict[str, Any]:
         entries = {f.name: getattr(self._entries, f.name) for f in fields(self._entries)}
         state = {"entries": entries, "summary": self._summary._asdict(), "batch": self._batch}
-        return state | ({} if self._shape is None else {"shape": self._shape})
+        layout = {"shape": self._shape, "frames": self._frames}
+        return state | {name: value for name, value in layout.items() if value is not None}
 
     def __getstate__(self) -> dict[str, Any]:
         """x is only a cache, unless its user has written to it."""
@@ -284,9 +286,10 @@ class Recovery(Rebuilt):
         summary: dict[str, Any],
         batch: bool,
         shape: tuple[int, ...] | None = None,
+        frames: int | None = None,
     ) -> None:
         stored = Full(**entries) if "rows" in entries else Compressed(**entries)
-        Recovery.__init__(self, stored, Summary(**summary), batch, shape)
+        Recovery.__init__(self, stored, Summary(**summary), batch, shape, frames)
 
     def __len__(self) -> int:
         if not self._batch:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, ClassVar, Self
 
-# The format version that is written into every pickle. Version 2 added `algorithm` and `outliers`
-# to a result, which are None in a result of version 1.
+# The format version that is written into every pickle. Version 2 added `algorithm`, `outliers` and
+# the axis of frames to a result, which are None in a result of version 1.
 VERSION = 2
 # For each class, the function that turns the state in a pickle without a version into the arguments
 # that build the object.

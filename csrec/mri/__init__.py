@@ -133,8 +133,8 @@ def reconstruct(
     shape : tuple of int, optional
         The shape of one image, which is needed with `points`.
     maps : array_like, shape (coils, ...), optional
-        The sensitivities, as `coil_maps` gives them, perhaps in sets. By default they are estimated,
-        which needs a few neighbouring lines through the centre.
+        The sensitivities, as `coil_maps` gives them, perhaps in sets. By default they are
+        estimated, which needs a few neighbouring lines through the centre.
     calibration : array_like, optional
         A separate reference scan from which to estimate them: centred k-space on a grid of any size
         for the same field of view, in the layout without ``t``.

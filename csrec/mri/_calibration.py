@@ -19,6 +19,10 @@ _WINDOW_BY_AXES = {1: 64, 2: 64, 3: 32}
 _MAX_CALIBRATION_WIDTH = 24
 # A region with fewer samples a side than this holds too few patches for ESPIRiT.
 MIN_CALIBRATION_WIDTH = 6
+# How the frames vary together is learned if they share this many samples for each of them.
+_MIN_SAMPLES_PER_FRAME = 4
+# This share of each frame's energy is taken to be its own, which keeps the predictions stable.
+_RIDGE = 0.01
 # Points off the grid are fitted on a grid that is this many samples wider than the widest
 # calibration region, since those at its edge wrap around.
 _GRIDDING_MARGIN = 8
@@ -89,11 +93,48 @@ def middle(sizes: tuple[int, ...], most: tuple[int, ...]) -> tuple[slice, ...]:
     )
 
 
+def _covariance_in_time(rows: Array) -> Array:
+    """From samples that every frame has, a row for each frame. With too few, frames are alike."""
+    if rows.shape[1] < _MIN_SAMPLES_PER_FRAME * len(rows) or not rows.any():
+        return np.ones((len(rows), len(rows)))
+    # Otherwise the few at the very centre would decide it.
+    sizes = np.linalg.norm(rows := rows.astype(complex), axis=0)
+    rows /= np.maximum(sizes, np.median(sizes[sizes > 0]))
+    return np.asarray(rows @ rows.conj().T)
+
+
+def _averaged(kspace: Array, mask: Array) -> Array:
+    """The strongest mixture of the frames, which is about their mean unless their phases differ.
+
+    Each place is sampled in other frames, so a plain mean would have ghosts, which have the wrong
+    sensitivities. The mixture is instead predicted from those frames, by their covariance.
+    """
+    frames, coils, *widths = kspace.shape
+    kspace, mask = kspace.reshape(frames, coils, -1), mask.reshape(frames, -1)
+    kspace, mask = kspace[used := mask.any(axis=1)], mask[used]
+    out = np.zeros(kspace.shape[1:], kspace.dtype)
+    if not used.any():
+        return out.reshape(coils, *widths)
+    covariance = _covariance_in_time(kspace[:, :, mask.all(axis=0)].reshape(len(mask), -1))
+    values, vectors = np.linalg.eigh(covariance)
+    mixture = vectors[:, -1] * np.exp(-1j * np.angle(vectors[0, -1]))
+    ridge = _RIDGE * values.mean()
+    patterns, labels = np.unique(mask, axis=1, return_inverse=True)
+    for label, some in enumerate(patterns.T):
+        seen = covariance[np.ix_(some, some)] + ridge * np.eye(some.sum())
+        weights = np.linalg.solve(seen, values[-1] * mixture[some]).conj() / len(mask) ** 0.5
+        places = labels.ravel() == label
+        out[:, places] = np.tensordot(weights, kspace[:, :, places][some], 1)
+    return out.reshape(coils, *widths)
+
+
 def _cartesian(kspace: Array, mask: Array) -> Centre:
     sizes = mask.shape[1:]
     window = middle(sizes, (_WINDOW_BY_AXES[max(sum(n > 1 for n in sizes), 1)],) * len(sizes))
-    counts = mask[:, *window].sum(axis=0, dtype=kspace.real.dtype)
-    return Centre(kspace[:, :, *window].sum(axis=0) / np.maximum(counts, 1), counts > 0)
+    kspace, mask = kspace[:, :, *window], mask[:, *window]
+    return Centre(
+        kspace[0] if len(mask) == 1 else _averaged(kspace, mask), np.asarray(mask.any(axis=0))
+    )
 
 
 def fitted_images(engine: NonuniformEngine, y: Array) -> Array:

@@ -142,7 +142,8 @@ def eigenmaps(centre: Array, noise: float, grid: tuple[int, ...], sets: int) -> 
 
 
 def _cubic(coarse: int, size: int) -> Array:
-    """The matrix of Keys' interpolation from a periodic grid to a finer one with the same centre."""
+    """The matrix of Keys' interpolation from a periodic grid to a finer one with the same
+    centre."""
     places = (np.arange(size) - size // 2) * coarse / size + coarse // 2
     d = np.abs((places - np.arange(coarse)[:, None] + coarse / 2) % coarse - coarse / 2)
     near, far = (1.5 * d - 2.5) * d**2 + 1, ((2.5 - d / 2) * d - 4) * d + 2

@@ -20,7 +20,7 @@ _PULL_FACTOR = 0.5
 # After this many steps the pull is a millionth of the first.
 _NEWTON_STEPS = 20
 # Each step is solved for roughly, since the next corrects it.
-_STEP_EFFORT = Effort(0.1, 30)
+_STEP_EFFORT = Effort(0.03, 60)
 # The maps' spectra are expected to fall as (1 + (f / this)²)^-3, for f in cycles per field of view.
 _MAP_BANDWIDTH = 3.5
 

@@ -58,7 +58,8 @@ class Layout(NamedTuple):
         return tuple(axis for axis, letter in enumerate(_LEADING) if letter not in self.letters)
 
     def inside(self, array: Array) -> Array:
-        """A view with the axes (slice, frame, coil, ...), whose length is one if they are absent."""
+        """A view with the axes (slice, frame, coil, ...), whose length is one if they are
+        absent."""
         return np.expand_dims(array.transpose(self._order), self._absent)
 
     def outer_shape(self, inner: tuple[int, ...]) -> tuple[int, ...]:

@@ -12,6 +12,7 @@ from csrec._runtime.progress import bar
 from csrec._runtime.threads import limit_blas, run_all
 from csrec._runtime.types import Array
 from csrec.mri import _calibration, _coils, _maps, _solve
+from csrec.mri._quiet import quiet_part
 from csrec.mri._scans import Scan, Stack
 from csrec.mri._solve import Effort, Solved, norm
 from csrec.solvers._evidence.trust import WARN_FROM_ERROR, Doubt, warn_of
@@ -40,17 +41,18 @@ def calibrated(
     scan: Scan, grid: tuple[int, ...], aids: Aids, index: int, sets: int | None
 ) -> _Calibrated:
     """For slice number `index`."""
-    noise = _coils.quiet_samples(scan) if aids.noise_scan is None else aids.noise_scan
     source = scan if aids.calibration is None else aids.calibration.scan(index)
-    coils, centre = _coils.whitened(noise), _calibration.centre_of(source)
-    # Only the scan's own centre is known to have the noise that was seen.
+    noise = quiet_part(scan) if aids.noise_scan is None else [aids.noise_scan]
+    coils, centre = _coils.whitened(*noise), _calibration.centre_of(source)
+    # Only the scan's own centre is known to have the level of noise that was seen.
     if aids.calibration is not None or aids.noise_scan is not None:
-        coils = coils._replace(noise=_coils.level_in(_coils.quiet_samples(source), coils))
+        coils = coils._replace(noise=_coils.level_in(quiet_part(source).outer, coils))
     coils = coils.compressed(centre.kspace)
     if aids.maps is not None:
         return _Calibrated(coils, aids.maps[index].astype(scan.kspace.dtype))
     _maps.check(centre, source.points is not None)
-    # Maps for a caller stay whole. With no centre to say so, only they can keep the background dark.
+    # Maps for a caller stay whole. With no centre to say so, only they can keep the background
+    # dark.
     crop = sets is None and source is not scan and _maps.lacks_lines(_calibration.centre_of(scan))
     maps = _maps.estimated(centre, coils, grid, sets, crop)
     return _Calibrated(coils, maps.astype(scan.kspace.dtype, copy=False))
@@ -154,7 +156,9 @@ def reconstruct(stack: Stack, aids: Aids, workers: int, progress: bool) -> Recov
     summary = Summary(
         np.array([residual]), steps, status, error=np.array([estimate]), outliers=wild[None]
     )
-    return Recovery(storage.store(image.reshape(1, -1), image.size), summary, False, image.shape)
+    along = stack.image_layout.letters.index("t") if frames > 1 else None
+    entries = storage.store(image.reshape(1, -1), image.size)
+    return Recovery(entries, summary, False, image.shape, along)
 
 
 def coil_maps(stack: Stack, aids: Aids, sets: int, workers: int) -> Array:

@@ -166,6 +166,8 @@ def checked_calibration(value: Any, stack: Stack) -> Stack:
 def checked_maps(value: Any, stack: Stack) -> Array:
     """With the axes (slice, set, coil, *grid). Those of one slice may serve for all."""
     maps, layout = checks.finite_array("maps", value), stack.maps_layout
+    if not maps.any():
+        raise ValueError("maps must not be zero everywhere")
     slices, _, coils = stack.kspace.shape[:3]
     inner = (slices, 1, coils, *stack.grid)
     plain = Layout("c" + layout.without("stc").letters)

@@ -1,6 +1,5 @@
 """One slice or volume, from its k-space and its maps to its image."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -57,27 +56,28 @@ def norm(array: Array) -> float:
     )
 
 
+def _on_grid(mask: Array, turned: bool) -> Engine:
+    """Its rows are in the order of the mask, even if the image is turned."""
+    if not mask.any():
+        return Unmeasured(_on_grid(~mask, turned))
+    grid, places = (each[:: -1 if turned else 1] for each in (mask.shape, np.nonzero(mask)))
+    samples = np.ravel_multi_index(places, grid).view(checks.Indices)
+    return PartialFourier(grid, samples, centered=True, norm="ortho")._engine
+
+
 def transforms(scan: Scan, turned: bool = False) -> list[Engine]:
     """What one coil measures of each frame. Frames that are sampled alike share theirs."""
     patterns = scan.mask if scan.points is None else scan.points
     assert patterns is not None
     eps = _NUFFT_EPS_SINGLE if is_single(scan.kspace.dtype) else _NUFFT_EPS_DOUBLE
-
-    def transform(pattern: Array) -> Engine:
-        if scan.points is not None:
-            return NonuniformEngine(scan.grid, pattern, math.prod(scan.grid) ** -0.5, False, eps)
-        if not pattern.any():
-            return Unmeasured(transform(~pattern))
-        grid, places = (
-            scan.grid[:: -1 if turned else 1],
-            np.nonzero(pattern)[:: -1 if turned else 1],
-        )
-        samples = np.ravel_multi_index(places, grid).view(checks.Indices)
-        return PartialFourier(grid, samples, centered=True, norm="ortho")._engine
-
-    engines = [transform(patterns[0])]
-    for before, pattern in itertools.pairwise(patterns):
-        engines.append(engines[-1] if np.array_equal(before, pattern) else transform(pattern))
+    gain, engines = math.prod(scan.grid) ** -0.5, list[Engine]()
+    for frame, pattern in enumerate(patterns):
+        if frame and np.array_equal(patterns[frame - 1], pattern):
+            engines.append(engines[-1])
+        elif scan.points is None:
+            engines.append(_on_grid(pattern, turned))
+        else:
+            engines.append(NonuniformEngine(scan.grid, pattern, gain, False, eps))
     return engines
 
 

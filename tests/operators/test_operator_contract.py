@@ -175,6 +175,18 @@ CASES |= {
         np.kron(np.eye(2), COSINES),
     ),
     "union": (csrec.hstack([csrec.DCT((5, 6)), COMPLEX.T]), np.hstack([COSINES, COMPLEX.T])),
+    "series": (
+        csrec.block_diag([csrec.DCT((5, 6)), COMPLEX.T, csrec.PartialFourier(30, np.arange(30))]),
+        scipy.linalg.block_diag(COSINES, COMPLEX.T, WHOLE),
+    ),
+    "series real": (
+        csrec.block_diag([CASES["fourier real"][0], COMPLEX[:, :4]]),
+        scipy.linalg.block_diag(F, COMPLEX[:, :4]),
+    ),
+    "sets of maps": (
+        csrec.mri.Sense(COMPLEX[:4].reshape(2, 2, -1), csrec.PartialFourier(30, np.arange(30))),
+        np.block([[WHOLE * COMPLEX[2 * each + coil] for each in (0, 1)] for coil in (0, 1)]),
+    ),
     "union of bases": (
         csrec.hstack([csrec.DCT((5, 6)), csrec.PartialFourier(30, np.arange(30))]),
         np.hstack([COSINES, WHOLE]),

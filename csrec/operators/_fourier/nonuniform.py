@@ -47,6 +47,10 @@ _PHASE_ERROR_FACTOR = 2
 _MAX_KERNEL_WIDTH = 16
 # A smaller error than this is computed in double precision, as FINUFFT's manual advises.
 _MIN_EPS_SINGLE = 1e-5
+# FINUFFT's smaller grid has wider kernels. It is quicker if the accuracy is at most this, and there
+# are under this many points for each pixel.
+_MIN_EPS_SMALL_GRID = 1e-4
+_MAX_SPARSE_SHARE = 0.25
 # The steps of Pipe and Menon's iteration for the density weights. Each costs two transforms, and
 # the weights need only be rough.
 _DENSITY_STEPS = 4
@@ -86,6 +90,8 @@ class NonuniformEngine(Engine):
         )
         width = math.ceil(1 - math.log10(self.accuracy))
         self.cost = 2 ** len(long) * costs.fft(n) + 8 * len(points) * width ** len(long)
+        is_rough = self.accuracy >= _MIN_EPS_SMALL_GRID and len(long) > 1
+        self._oversampling = 1.25 if is_rough and len(points) < _MAX_SPARSE_SHARE * n else 2.0
         self._idle_plans, self._filters = Kept(), Kept()
 
     def _precision_for(self, like: DType) -> DType:
@@ -114,7 +120,14 @@ class NonuniformEngine(Engine):
             with planning():
                 # One oversampling for both transforms makes each the exact adjoint of the other.
                 plan = finufft.Plan(
-                    kind, self.grid, 1, self.accuracy, sign, dtype.name, nthreads=1, upsampfac=2.0
+                    kind,
+                    self.grid,
+                    1,
+                    self.accuracy,
+                    sign,
+                    dtype.name,
+                    nthreads=1,
+                    upsampfac=self._oversampling,
                 )
                 plan.setpts(*self.angles.astype(as_real(dtype), copy=False))
         try:

@@ -156,8 +156,12 @@ class SenseEngine(Composite):
 
         self._sum_over_coils(one_set if self.maps.sets == 1 else more_sets, out, work)
 
+    def _multiplier(self) -> Multiplier | None:
+        return None if self.shape[0] else Multiplier(0.0)
+
     def nearest_multiplier(self) -> Multiplier | None:
-        """The maps blur the sampling pattern by their power spectrum. Every set gets the first's."""
+        """The maps blur the sampling pattern by their power spectrum. Every set gets the
+        first's."""
 
         def build() -> Multiplier | None:
             sampling = self.inner.nearest_multiplier()

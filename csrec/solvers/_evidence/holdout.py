@@ -19,6 +19,8 @@ from csrec.operators._base.engine import Engine
 PROTECTED_SHARE = 0.1
 # Fewer units than this are no use, since holding out one would change the problem too much.
 _MIN_UNITS = 6
+# Lines that share twins are held out together, unless that joins more than this many on average.
+_MAX_LINES_PER_UNIT = 3
 
 
 def numbered(labels: Array) -> Array:
@@ -45,8 +47,9 @@ def units_of(engine: Engine, twins: Array) -> Array:
     if lines is None or not live.any():
         return units
     # A line's mirror image goes with it. Spokes all cross, and so stay apart.
-    for whole in merged(units[live], lines[live]), numbered(lines[live]):
-        if whole.max() + 1 >= _MIN_UNITS:
+    apart = numbered(lines[live])
+    for whole in merged(units[live], apart), apart:
+        if whole.max() + 1 >= max(_MIN_UNITS, (apart.max() + 1) / _MAX_LINES_PER_UNIT):
             units[live] = whole
             break
     return units

@@ -109,18 +109,15 @@ class Measurements:
 
     @cached_property
     def frames(self) -> list["Measurements"]:
-        """Those of each frame, if each has its own rows and they need solving for; or just these."""
-        engines = None if self.exact else self.engine.frames()
-        if engines is None or [each.shape[1] for each in engines] != self.shape[0] * [
-            math.prod(self.shape[1:])
-        ]:
-            return [self]
+        """Those of each frame, if each has rows of its own and they need solving for."""
+        engines = [] if self.exact else self.engine.frames() or []
+        count, *shape = self.shape
+        if [each.shape[1] for each in engines] != count * [math.prod(shape)]:
+            return []
         origins = self._origin.frames if self._origin else []
         return [
-            Measurements(self.system.with_engine(engine), self.shape[1:], None, origin=origin)
-            for engine, origin in itertools.zip_longest(
-                engines, origins[: len(origins) * (len(origins) == len(engines))]
-            )
+            Measurements(self.system.with_engine(engine), tuple(shape), None, origin=origin)
+            for engine, origin in itertools.zip_longest(engines, origins)
         ]
 
     @cached_property
@@ -144,11 +141,14 @@ class Measurements:
         assert self.exact is not None
         return np.asarray(self.exact.gains.reshape(self.shape) > 0)
 
-    @cached_property
+    @property
     def _likeness(self) -> "Measurements":
         """Those whose multiplier stands for these, so that no operator is probed twice."""
-        known = self._origin is None or self.exact or self.engine.nearest_multiplier()
-        return self if known or self._origin is None else self._origin._likeness
+        return self if self._origin is None or self._knows_itself else self._origin._likeness
+
+    @cached_property
+    def _knows_itself(self) -> bool:
+        return bool(self.exact or self.engine.nearest_multiplier())
 
     @cached_property
     def _blur(self) -> Multiplier | None:

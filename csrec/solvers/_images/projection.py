@@ -1,6 +1,7 @@
 """The linear step, which holds an image to its measurements."""
 
 import math
+import weakref
 
 import numpy as np
 
@@ -58,7 +59,7 @@ class _Step:
         misses *= (scale / (energies + rho)).astype(start.real.dtype)
         mix((1, start), (scale, engine.backward(misses[None], self._z, self._work)), out=self._z)
 
-    def take(self, v: _Terms, rho: float, effort: Effort, work: Workspace) -> None:
+    def take(self, v: _Terms, rho: float, effort: Effort | None, work: Workspace) -> None:
         measured, z, self._work = self._measured, self._z, work
         changed, self._rho = rho != self._rho, rho
         if self._spread is None and (energies := measured.row_energies) is not None:
@@ -73,12 +74,14 @@ class _Step:
             return
         if self._solver is None:
             mix(*v, out=z)
+            # A strong reference would make a cycle, which keeps every array until it is collected.
+            step = weakref.proxy(self)
             self._solver = ConjugateGradients(
-                lambda x: measured.normal.apply(x, self._work),
+                lambda x: measured.normal.apply(x, step._work),
                 self._b,
-                lambda x, out, factor: shifted(self._rho)(self._trusted(x), out, factor),
+                lambda x, out, factor: shifted(step._rho)(step._trusted(x), out, factor),
             )
-        self._solver.solve(z, mix(*terms), self._precondition, effort, work)
+        self._solver.solve(z, mix(*terms), self._precondition, effort or measured.effort, work)
 
 
 class Projection:
@@ -93,7 +96,7 @@ class Projection:
     ) -> None:
         self.measured, self.rho, system = measured, rho, measured.system
         self.b = system.backward(measured.of(y), np.empty((1, system.shape[1]), y.dtype))
-        self._z, parts = np.empty_like(self.b), measured.frames
+        self._z, parts = np.empty_like(self.b), measured.frames or [measured]
         self._spans = spans(part.engine.shape[1] for part in parts)
         self._steps = [
             _Step(part, self.b[:, at], self._z[:, at], None if spread is None else spread[at])
@@ -111,7 +114,7 @@ class Projection:
 
         def one(i: int, work: Workspace) -> None:
             terms = [(factor, row[:, self._spans[i]]) for factor, row in v]
-            self._steps[i].take(terms, self.rho, effort or measured.frames[i].effort, work)
+            self._steps[i].take(terms, self.rho, effort, work)
 
         share_out(one, len(self._steps), measured.system.work, is_worth_threads(measured.engine))
         return self._z

@@ -1,5 +1,6 @@
 """Recovering a picture with nothing to tune."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -27,8 +28,8 @@ from csrec.solvers._images.job import Job
 from csrec.solvers._images.picture import Picture
 from csrec.solvers._images.pixels import Picks
 from csrec.solvers._images.prior import Denoiser, OnDark, Patches, Prior, Supplied
-from csrec.solvers._images.series import Series
 from csrec.solvers._images.run import Verdict, run
+from csrec.solvers._images.series import Series
 
 # The driver needs a limit on steps. No schedule of thresholds is this long, so it is never reached.
 _MAX_ITER = 10_000
@@ -250,7 +251,7 @@ def recover_image(
     options = Options(callback=callback, progress=progress)
     result, doubts = recover_pictures(engine, y, request, options, workers)
     warn_of(doubts, "the image", "images" if result._batch else None)
-    return result
+    return dataclasses.replace(result, _frames=picture.frames)
 
 
 def recover_pictures(
@@ -262,6 +263,7 @@ def recover_pictures(
     memory.require(state * problem.dtype.itemsize, f"an image of {shape}")
     start = functools.partial(_Runs, problem, options, request, doubts)
     result = drive(problem, options, start, passes=200, state=state, reports=("error", "outliers"))
+    problem.system.kept.clear()  # what it holds refers back to it, and would wait to be collected
     if not problem.count:
         summary = result._summary._replace(outliers=np.zeros((0, problem.m), bool))
         result = Recovery(result._entries, summary, True, shape)

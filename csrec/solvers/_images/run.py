@@ -113,7 +113,9 @@ def _reviewed(job: Job, split: Split, last: _Learned, neighbours: Array | None) 
     if neighbours is not None:
         wild &= np.abs(last.residual) > _MIN_WILD_MISS_LEFT * np.abs(job.y[0] - neighbours)
     elif split.has_gaps:
-        wild[rows] = wild_readings(residual[rows], np.ones(len(rows), bool))
+        # The middle of a line misses by far more than its ends, and is not wild for that.
+        large = np.abs(residual[rows]) >= np.abs(residual[wild]).min()
+        wild[rows] = large & wild_readings(residual[rows], np.ones(len(rows), bool))
     model = last.model._replace(wild=wild)
     found = last.found._replace(split=split.whitened(model.weights()))
     return _Learned(counts.whitened(job, model), model, found, last.residual)

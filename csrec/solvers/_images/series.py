@@ -20,7 +20,8 @@ from csrec.solvers._images.prior import Patches
 # Singular values are halved at those of a noise of this many thresholds in each real part.
 # bench/tune_images.py compares it and the next with their neighbours.
 _CUTOFF_OVER_THRESHOLD = 0.3
-# Low rank leaves less for the patches to do, so at its full share their threshold is this much lower.
+# Low rank leaves less for the patches to do, so at its full share their threshold is this much
+# lower.
 _PATCH_RELIEF = 0.5
 # Low rank has this share before anything is learned.
 _FIRST_SHARE = 0.5

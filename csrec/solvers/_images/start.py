@@ -27,7 +27,8 @@ _MAX_UNMEASURED_SHARE = 0.12
 # Total variation's lam is then this × rho × the peak of the linear estimate. A larger one fills
 # gaps sooner and flattens more detail. bench/tune_images.py compares it with its neighbours.
 _RELATIVE_TV_LAM = 0.1
-# Among rows of uneven weight, or between the lines of coils, the coarse features are first found with this share of rho.
+# Among rows of uneven weight, or between the lines of coils, the coarse features are first found
+# with this share of rho.
 _COARSE_RHO_RATIO = 0.003
 # They are solved for closely, since coils barely tell some of them apart.
 _COARSE_EFFORT = Effort(0.0005, 32)
