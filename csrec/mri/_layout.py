@@ -36,7 +36,8 @@ class Layout(NamedTuple):
             )
         if not has_points and ("m" in letters or on_grid < 2):
             raise ValueError(
-                f"layout must have two or three of z, y and x, or else m with points, got {letters!r}"
+                f"layout must have two or three of z, y and x, or else m with points, "
+                f"got {letters!r}"
             )
         return cls(letters)
 

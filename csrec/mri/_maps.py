@@ -77,7 +77,8 @@ def check(centre: Centre, is_gridded: bool) -> None:
         )
     if not centre.is_wider_than(_MIN_JOINT_WIDTH - 1):
         raise centre.refusal(
-            f"{_MIN_JOINT_WIDTH} lines do at a pinch. Sample more of it, or pass a reference scan as calibration"
+            f"{_MIN_JOINT_WIDTH} lines through it may do. Sample more of it, or pass a reference "
+            "scan as calibration"
         )
     if not centre.kspace[:, *centre.box].any():
         raise ValueError("kspace must have samples near its centre that are not zero")

@@ -85,8 +85,8 @@ def check_grid(kspace: Array, layout: Layout, is_assumed: bool) -> None:
     counts = np.count_nonzero(kspace.reshape(len(kspace), -1), axis=1)
     if len(profiles) == 3 and len(flat) == 1:
         warn(
-            f"axis {flat[0]} of kspace does not peak in the middle as k-space does, yet it is taken "
-            'for that of a volume. For slices or frames, pass layout, such as "scyx" or "ctyx"'
+            f"axis {flat[0]} of kspace does not peak in the middle as k-space does, yet it is "
+            'taken for that of a volume. For slices or frames, pass layout, such as "scyx" or "ctyx"'
         )
     elif np.median(counts[counts > 0]) < _MIN_SHARED_PLACES * np.count_nonzero(kspace.any(axis=0)):
         warn(
@@ -99,7 +99,7 @@ def check_reach(points: Array, grid: tuple[int, ...]) -> None:
     reach = np.abs(points).reshape(-1, len(grid)).max(axis=0)
     if (reach > _MAX_REACH * np.array(grid)).any():
         warn(
-            f"points reach {tuple(reach.round(1).tolist())}, far past the edge of k-space, which is "
-            f"at half of shape {grid}, and fold back. Scale them to cycles per field of view, or "
-            "pass a larger shape"
+            f"points reach {tuple(reach.round(1).tolist())}, far past the edge of k-space, which "
+            f"is at half of shape {grid}, and fold back. Scale them to cycles per field of view, "
+            "or pass a larger shape"
         )

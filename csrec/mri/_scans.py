@@ -179,7 +179,8 @@ def checked_maps(value: Any, stack: Stack) -> Array:
     expected = layout.outer_shape(inner) if "c" in layout.letters else (1, *stack.grid)
     hint = "; coils come first" if maps.shape == (*stack.grid, coils) else ""
     raise ValueError(
-        f"maps must have shape {expected}, or a first axis of sets before that, got {maps.shape}{hint}"
+        f"maps must have shape {expected}, or a first axis of sets before that, "
+        f"got {maps.shape}{hint}"
     )
 
 

@@ -60,7 +60,8 @@ def _on_grid(mask: Array, turned: bool) -> Engine:
     """Its rows are in the order of the mask, even if the image is turned."""
     if not mask.any():
         return Unmeasured(_on_grid(~mask, turned))
-    grid, places = (each[:: -1 if turned else 1] for each in (mask.shape, np.nonzero(mask)))
+    order = slice(None, None, -1 if turned else 1)
+    grid, places = mask.shape[order], np.nonzero(mask)[order]
     samples = np.ravel_multi_index(places, grid).view(checks.Indices)
     return PartialFourier(grid, samples, centered=True, norm="ortho")._engine
 
@@ -126,7 +127,7 @@ def _at_once(scan: Scan, maps: Array | None, effort: Effort) -> Solved:
         layers=len(lead) - 1 if counts[1] > 1 else None,
     )
     first_set = None if maps is None else maps[0]
-    folded = scan.mask is not None and _folding.stays_folded(scan.mask.any(axis=0), first_set)
+    folded = scan.mask is not None and _folding.stays_folded(scan.mask.max(axis=0), first_set)
     result, (doubt,) = recover_pictures(
         SeriesEngine(engines) if picture.is_series else engines[0],
         np.concatenate([each.ravel() for each in samples]),

@@ -110,10 +110,9 @@ class Filter:
         varies = np.ptp(stored, axis=0) > 8 * np.finfo(dtype).eps * np.abs(stored).max()
         # The transforms across would have multiplied a column by its length.
         level = np.where(varies, 1, stored[0] * (grid[0] if 0 in axes else 1)).repeat(2).view(dtype)
-        if np.mean(varies) > _MAX_VARYING_SHARE:
-            varies, level = np.ones_like(varies), None
+        varies |= np.mean(varies) > _MAX_VARYING_SHARE
         rows = np.ascontiguousarray(stored.T[varies]).view(np.uint8)
-        return _Prepared(passes, np.flatnonzero(varies), rows, level)
+        return _Prepared(passes, np.flatnonzero(varies), rows, None if varies.all() else level)
 
     def apply(self, x: Array, out: Array, work: Workspace) -> Array:
         """Filter each row. `out` may be x. A real x needs the gains of a real map."""

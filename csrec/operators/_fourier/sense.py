@@ -58,7 +58,7 @@ class Maps(DiagonalEngine):
     def norms(self) -> Array:
         """Over the coils, for each entry of x."""
         by_coil = self.rows(self.weights.dtype)[0]
-        return np.sqrt(sum(np.square(np.abs(each), dtype=float) for each in by_coil)).ravel()
+        return np.ravel(np.sqrt(sum(np.square(np.abs(each), dtype=float) for each in by_coil)))
 
     def autocorrelation(self, grid: tuple[int, ...]) -> Array:
         """The transform of the first set's power spectrum, conjugated."""

@@ -42,7 +42,8 @@ class Series(Patches):
         noisy = x.astype(as_single(x.dtype), copy=False)
         clean, parts = np.empty_like(noisy), 1 + (x.dtype.kind == "c")
         noise = _CUTOFF_OVER_THRESHOLD * threshold * parts**0.5
-        low_rank.clean(*map(self.picture.stacked, (noisy, clean)), noise, self.passes, work)
+        source, target = map(self.picture.stacked, (noisy, clean))
+        low_rank.clean(source, target, noise, self.passes, work)
         return clean.astype(x.dtype, copy=False)
 
     def __call__(
