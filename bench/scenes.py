@@ -150,9 +150,11 @@ class Scene(NamedTuple):
     A: Any
     y: Array
     truth: Array
+    frames: int | None = None
 
     def recover(self, **options: Any) -> csrec.Recovery:
-        return csrec.recover_image(self.A, self.y, shape=self.truth.shape, workers=1, **options)
+        options |= {"shape": self.truth.shape, "frames": self.frames}
+        return csrec.recover_image(self.A, self.y, workers=1, **options)
 
     def psnr(self, x: Array) -> float:
         return float(-10 * np.log10(np.mean(np.abs(x.ravel() - self.truth.ravel()) ** 2)))

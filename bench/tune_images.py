@@ -17,6 +17,7 @@ import scenes
 from harness import Array
 from threadpoolctl import threadpool_limits
 
+import csrec
 from csrec.solvers._analysis.conjugate import Effort
 from csrec.solvers._images import (
     annealing,
@@ -25,6 +26,7 @@ from csrec.solvers._images import (
     gaps,
     prior,
     residuals,
+    series,
     start,
     weighing,
 )
@@ -38,14 +40,29 @@ class _Kind(NamedTuple):
     noise: float = 0.0
     peak: float = 0.0
     names: tuple[str, ...] = scenes.FOR_TUNING
+    # For a series of 8 frames, the degrees by which it turns in each.
+    speed: float = 0.0
+
+    def _series(self) -> list[scenes.Scene]:
+        if self.instrument == "snapshot":
+            codes = np.random.default_rng(0).integers(0, 2, (8, _SIDE, _SIDE))
+            A = csrec.hstack(map(csrec.Diagonal, codes))
+        else:
+            A = csrec.block_diag(scenes.instrument(self.instrument, _SIDE, t) for t in range(8))
+        videos = (scenes.moving(scenes.picture(name, _SIDE), self.speed) for name in self.names[:4])
+        return [scenes.measure(A, each, self.noise)._replace(frames=0) for each in videos]
 
     def scenes(self) -> list[scenes.Scene]:
+        if self.speed:
+            return self._series()
         A = scenes.instrument(self.instrument, _SIDE)
         pictures = (scenes.picture(name, _SIDE) for name in self.names)
         return [scenes.measure(A, each, self.noise, self.peak) for each in pictures]
 
     def __str__(self) -> str:
-        return f"{self.instrument} {self.peak or self.noise}"
+        return f"{self.instrument} {self.peak or self.noise}" + f" at {self.speed}°" * bool(
+            self.speed
+        )
 
 
 _DENOISING = (_Kind("identity", 0.06), _Kind("identity", 0.2), _Kind("identity", peak=4))
@@ -62,6 +79,8 @@ _CAMERAS = (_Kind("blocks"), _Kind("hadamard", 0.01))
 _RAYS = (_Kind("spokes", 0.003), _Kind("tomography", 0.001))
 _PIXELS = (_Kind("pixels", 0.01), _Kind("rows", 0.01), _Kind("holes", 0.003))
 _NOISY = (_Kind("pixels", 0.1), _Kind("holes", 0.1), _Kind("k-space", 0.15))
+_SERIES = tuple(_Kind("lines", 0.005, speed=speed) for speed in (0.2, 1, 5))
+_SNAPSHOTS = tuple(_Kind("snapshot", 0.005, speed=speed) for speed in (0.3, 2))
 _FLAT = tuple(_Kind("k-space", noise, 0, scenes.FLAT_FOR_TUNING) for noise in (0.002, 0.005, 0.03))
 _FLAT_STYLES = [Style(8, 12), Style(8, 40), Style(8, 24, 0.25), Style(8, 24, 0.5)]
 
@@ -93,6 +112,10 @@ _TRIALS = (
     _schedules("_LINEAR_START_SCHEDULE", _SPECTRA + _BLURS),
     _schedules("_TV_START_SCHEDULE", _CAMERAS),
     _schedules("_INTERPOLATED_START_SCHEDULE", _PIXELS),
+    _schedules("_SERIES_SCHEDULE", _SERIES),
+    _schedules("_OPEN_SERIES_SCHEDULE", _SNAPSHOTS),
+    _Trial(series, "_CUTOFF_OVER_THRESHOLD", [0.2, 0.45], _SERIES + _SNAPSHOTS),
+    _Trial(series, "_PATCH_RELIEF", [0.3, 0.7], _SERIES + _SNAPSHOTS),
     _Trial(start, "_RELATIVE_TV_LAM", [0.02, 0.3], _CAMERAS),
     _Trial(annealing, "_MIN_FALL_TO_BEST", [0.0, 1.5, 3.0], _NOISY + _SPECTRA),
     _Trial(annealing, "_FLAT_IMAGE_STYLE", _FLAT_STYLES, _FLAT),

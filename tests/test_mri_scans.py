@@ -308,3 +308,42 @@ def test_echoes_whose_phases_turn_give_good_maps():
     turns = np.exp(1j * np.arange(8)[:, None, None] * (0.8 + 0.5 * COLUMNS))
     maps = mri.coil_maps(scanned(HEAD * turns) * lines_by_frame(8), layout="tcyx")
     assert error(maps * (maps.conj() * MAPS * HEAD).sum(axis=0), MAPS * HEAD) < 0.06
+
+
+@pytest.mark.parametrize("shifts", [(14, 0), (-9, 17)])
+def test_a_peak_off_the_middle_only_turns_the_phase(shifts):
+    kspace = scanned(HEAD) * LINES
+    moved = np.roll(kspace, shifts, (1, 2))
+    result, maps = mri.reconstruct(moved), mri.coil_maps(moved)
+    assert miss(result) < 1.2 * miss(mri.reconstruct(kspace))
+    residual = (centred(np.fft.fft2, maps * result.image) - moved) * moved.any(axis=0)
+    assert result.residual_norm == pytest.approx(np.linalg.norm(residual), rel=1e-3)
+
+
+def test_spokes_of_zeros_were_not_measured():
+    scan = raw_scans.series(HEAD[None], spokes=30)
+    kspace, points = scan.kspace[0].copy(), scan.points[0]
+    kspace[:, 20:] = 0
+    zeroed = mri.reconstruct(kspace, layout="cmm", points=points, shape=SHAPE)
+    left_out = mri.reconstruct(kspace[:, :20], layout="cmm", points=points[:20], shape=SHAPE)
+    np.testing.assert_array_equal(zeroed.x, left_out.x)
+
+
+def test_interleaved_frames_warn_only_if_their_contrast_changes_much():
+    masks = np.stack([np.arange(72) % 3 == t % 3 for t in range(9)])[:, None, :, None]
+    times = np.linspace(0, 1, 9)[:, None, None]
+    rising = HEAD * (0.6 + 0.8 * times)
+    assert miss(mri.reconstruct(scanned(rising) * masks, layout="tcyx"), rising) < 0.05
+    inverted = HEAD * (1 - 2 * np.exp(-2 * times / (0.4 + HEAD)))
+    with pytest.warns(csrec.ConvergenceWarning, match="share no centre"):
+        mri.reconstruct(scanned(inverted) * masks, layout="tcyx")
+
+
+def test_frames_with_one_mask_are_no_worse_than_apart_and_know_their_error():
+    truth = np.stack([HEAD] * 6)
+    kspace = scanned(truth, noise=0.02) * ensembles.line_mask(
+        SHAPE, 24, center=16, centered=True, rng=0
+    )
+    together, apart = (mri.reconstruct(kspace, layout=each) for each in ("tcyx", "scyx"))
+    assert miss(together, truth) < miss(apart, truth)
+    assert together.error_estimate > 0.5 * miss(together, truth)

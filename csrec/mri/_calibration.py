@@ -21,6 +21,8 @@ _MAX_CALIBRATION_WIDTH = 24
 MIN_CALIBRATION_WIDTH = 6
 # How the frames vary together is learned if they share this many samples for each of them.
 _MIN_SAMPLES_PER_FRAME = 4
+# Otherwise they are taken to change smoothly, over about this share of the series.
+_SMOOTH_SHARE = 0.4
 # This share of each frame's energy is taken to be its own, which keeps the predictions stable.
 _RIDGE = 0.01
 # Points off the grid are fitted on a grid that is this many samples wider than the widest
@@ -94,9 +96,11 @@ def middle(sizes: tuple[int, ...], most: tuple[int, ...]) -> tuple[slice, ...]:
 
 
 def _covariance_in_time(rows: Array) -> Array:
-    """From samples that every frame has, a row for each frame. With too few, frames are alike."""
+    """From samples that every frame has, a row for each frame. With too few, it is only
+    supposed that neighbours are alike."""
     if rows.shape[1] < _MIN_SAMPLES_PER_FRAME * len(rows) or not rows.any():
-        return np.ones((len(rows), len(rows)))
+        times = np.arange(len(rows)) / (_SMOOTH_SHARE * len(rows))
+        return np.asarray(np.exp(-((times[:, None] - times) ** 2) / 2))
     # Otherwise the few at the very centre would decide it.
     sizes = np.linalg.norm(rows := rows.astype(complex), axis=0)
     rows /= np.maximum(sizes, np.median(sizes[sizes > 0]))
@@ -154,12 +158,12 @@ def fitted_images(engine: NonuniformEngine, y: Array) -> Array:
     return np.asarray(peak * krylov.iterate(normal, equations, _MAX_GRIDDING_STEPS).x)
 
 
-def _gridded(kspace: Array, points: Array, grid: tuple[int, ...]) -> Centre:
+def _gridded(kspace: Array, mask: Array, points: Array, grid: tuple[int, ...]) -> Centre:
     """The k-space of the coarse coil images that best fit the points near the centre."""
     from scipy.spatial import KDTree
 
     small = tuple(min(size, _MAX_CALIBRATION_WIDTH + _GRIDDING_MARGIN) for size in grid)
-    near = (np.abs(points) <= np.array(small) / 2).all(axis=-1)
+    near = mask & (np.abs(points) <= np.array(small) / 2).all(axis=-1)
     if not near.any():
         return Centre(np.zeros((kspace.shape[1], *small), kspace.dtype), np.zeros(small, bool))
     places = np.indices(small).reshape(len(small), -1).T - np.array(small) // 2
@@ -173,6 +177,12 @@ def _gridded(kspace: Array, points: Array, grid: tuple[int, ...]) -> Centre:
 
 def centre_of(scan: Scan) -> Centre:
     if scan.points is not None:
-        return _gridded(scan.kspace, scan.points, scan.grid)
-    assert scan.mask is not None
+        return _gridded(scan.kspace, scan.mask, scan.points, scan.grid)
     return _cartesian(scan.kspace, scan.mask)
+
+
+def frames_share_a_centre(scan: Scan) -> bool:
+    if scan.points is not None:
+        return True
+    shared = scan.mask[scan.mask.reshape(len(scan.mask), -1).any(axis=1)].min(axis=0)
+    return bool(shared[middle(scan.grid, (4,) * len(scan.grid))].any())

@@ -73,7 +73,8 @@ def check(centre: Centre, is_gridded: bool) -> None:
     """Refuse a centre from which no maps can be had."""
     if is_gridded and not centre.is_wider_than(MIN_CALIBRATION_WIDTH - 1):
         raise centre.refusal(
-            "the points must cover it at least once for each cycle per field of view"
+            "the points must cover it at least once for each cycle per field of view, and be in "
+            "those units: try points * shape if they end at 0.5"
         )
     if not centre.is_wider_than(_MIN_JOINT_WIDTH - 1):
         raise centre.refusal(

@@ -86,7 +86,7 @@ def check_grid(kspace: Array, layout: Layout, is_assumed: bool) -> None:
     if len(profiles) == 3 and len(flat) == 1:
         warn(
             f"axis {flat[0]} of kspace does not peak in the middle as k-space does, yet it is "
-            'taken for that of a volume. For slices or frames, pass layout, such as "scyx" or "ctyx"'
+            'taken for that of a volume. For slices or frames, pass layout, such as "scyx"'
         )
     elif np.median(counts[counts > 0]) < _MIN_SHARED_PLACES * np.count_nonzero(kspace.any(axis=0)):
         warn(

@@ -50,10 +50,10 @@ def _beside_the_object(outer: Array, inner: Array) -> Quiet:
 
 def quiet_part(scan: Scan) -> Quiet:
     by_place = np.moveaxis(scan.kspace, 1, -1)
-    if scan.mask is None:
-        assert scan.points is not None
-        bands = _bands(scan.points.reshape(-1, len(scan.grid)) / scan.grid, _MAX_SAMPLES)
-        return Quiet(*(by_place[np.divmod(band, by_place.shape[1])].T for band in bands))
+    if scan.points is not None:
+        bands = _bands(scan.points[scan.mask] / scan.grid, _MAX_SAMPLES)
+        places = np.argwhere(scan.mask)
+        return Quiet(*(by_place[*places[band].T].T for band in bands))
     # A line need not be whole: zeros may pad it, or its echo may be partial.
     axes = range(scan.mask.ndim)
     used = [np.flatnonzero(scan.mask.any(tuple(np.delete(axes, axis)))) for axis in axes]

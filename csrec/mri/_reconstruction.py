@@ -11,7 +11,7 @@ from csrec._runtime import memory
 from csrec._runtime.progress import bar
 from csrec._runtime.threads import limit_blas, run_all
 from csrec._runtime.types import Array
-from csrec.mri import _calibration, _coils, _maps, _solve
+from csrec.mri import _calibration, _centring, _coils, _maps, _solve
 from csrec.mri._quiet import quiet_part
 from csrec.mri._scans import Scan, Stack
 from csrec.mri._solve import Effort, Solved, norm
@@ -20,6 +20,8 @@ from csrec.solvers._evidence.trust import WARN_FROM_ERROR, Doubt, warn_of
 # Where given maps lie mostly outside the virtual coils, they are magnified at most this many times
 # as much as they usually are.
 _MAX_RELATIVE_GAIN = 10
+# Frames that share no centre still give good maps if they differ from their mean by this share.
+_MAX_HARMLESS_CHANGE = 0.4
 
 
 class Aids(NamedTuple):
@@ -37,11 +39,15 @@ class _Calibrated(NamedTuple):
     maps: Array
 
 
+def _centred(scan: Scan) -> Scan:
+    return _centring.centred(scan, _centring.peak_shifts(scan))
+
+
 def calibrated(
     scan: Scan, grid: tuple[int, ...], aids: Aids, index: int, sets: int | None
 ) -> _Calibrated:
-    """For slice number `index`."""
-    source = scan if aids.calibration is None else aids.calibration.scan(index)
+    """For slice number `index`, once it is centred."""
+    source = scan if aids.calibration is None else _centred(aids.calibration.scan(index))
     noise = quiet_part(scan) if aids.noise_scan is None else [aids.noise_scan]
     coils, centre = _coils.whitened(*noise), _calibration.centre_of(source)
     # Only the scan's own centre is known to have the level of noise that was seen.
@@ -82,6 +88,7 @@ class _Slice(NamedTuple):
 
 def _reconstructed(scan: Scan, aids: Aids, index: int, effort: Effort) -> tuple[Solved, float]:
     """Also gives the norm of the residual. `aids.noise` is this slice's."""
+    scan = _centring.centred(scan, shifts := _centring.peak_shifts(scan))
     virtual, maps, seen, gains = scan, None, None, np.ones((), np.float32)
     if scan.coils > 1 or aids.maps is not None:
         coils, maps = calibrated(scan, scan.grid, aids, index, None)
@@ -106,9 +113,13 @@ def _reconstructed(scan: Scan, aids: Aids, index: int, effort: Effort) -> tuple[
                 energy = np.maximum(_lengths(seen) ** 2, 1e-30)
                 image += share * (seen.conj() * views).sum(axis=1) / energy
         residual = math.hypot(*map(norm, _solve.residuals(scan, maps, images * gains)))
-    images = images * gains
-    wild = solved.wild & (aids.noise != 0)
-    return solved._replace(images=images, error=error * norm(images), wild=wild), residual
+    images, doubt = _centring.with_ramp(images * gains, shifts), solved.doubt
+    from_average = maps is not None and aids.maps is None and aids.calibration is None
+    if from_average and not _calibration.frames_share_a_centre(scan):
+        changes = norm(images - images.mean(axis=0)) > _MAX_HARMLESS_CHANGE * norm(images)
+        doubt = Doubt.AVERAGE if changes else doubt
+    wild = _centring.rolled(solved.wild, shifts, 1) & (aids.noise != 0)
+    return Solved(images, error * norm(images), wild, solved.steps, doubt), residual
 
 
 def reconstruct(stack: Stack, aids: Aids, workers: int, progress: bool) -> Recovery:
@@ -171,7 +182,7 @@ def coil_maps(stack: Stack, aids: Aids, sets: int, workers: int) -> Array:
     def one(index: int) -> None:
         if (scan := stack.scan(index)).kspace.any():
             for out, found in zip(
-                maps, calibrated(scan, stack.grid, aids, index, sets).maps, strict=True
+                maps, calibrated(_centred(scan), stack.grid, aids, index, sets).maps, strict=True
             ):
                 layout.inside(out)[index, 0] = found
 

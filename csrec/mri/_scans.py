@@ -13,13 +13,13 @@ from csrec.operators._fourier.nonuniform import checked_points
 
 
 class Scan(NamedTuple):
-    """One slice, or one volume. It has either a mask or points."""
+    """One slice, or one volume."""
 
-    # (frame, coil, *grid), and zero where it was not sampled; or (frame, coil, sample).
+    # (frame, coil, *grid), or with points (frame, coil, sample). It is zero where not sampled.
     kspace: Array
     grid: tuple[int, ...]
-    # (frame, *grid)
-    mask: Array | None = None
+    # The same without the coils.
+    mask: Array
     # (frame, sample, axis)
     points: Array | None = None
 
@@ -29,8 +29,6 @@ class Scan(NamedTuple):
 
     def samples(self) -> list[Array]:
         """For each frame, a row for each coil."""
-        if self.mask is None:
-            return list(self.kspace)
         rows = self.kspace.reshape(*self.kspace.shape[:2], -1)
         return [each.compress(at.ravel(), axis=1) for each, at in zip(rows, self.mask, strict=True)]
 
@@ -50,7 +48,8 @@ class Stack(NamedTuple):
         """Only this much is converted at a time."""
         kspace = np.ascontiguousarray(self.kspace[index], self.dtype)
         if self.points is not None:
-            return Scan(kspace.reshape(*kspace.shape[:2], -1), self.grid, points=self.points)
+            kspace = kspace.reshape(*kspace.shape[:2], -1)
+            return Scan(kspace, self.grid, np.asarray(kspace.any(axis=1)), self.points)
         if self.mask is None:
             return Scan(kspace, kspace.shape[2:], np.asarray(kspace.any(axis=1)))
         return Scan(np.where(self.mask[index], kspace, 0), kspace.shape[2:], self.mask[index, :, 0])
@@ -126,7 +125,9 @@ def checked(
     if points is not None and grid is None:
         raise ValueError("points need a shape, that of the image, such as shape=(256, 256)")
     if points is not None and mask is not None:
-        raise ValueError("points cannot go with a mask; leave out those that were not sampled")
+        raise ValueError(
+            "points cannot go with a mask; leave out what was not sampled, or set it to zero"
+        )
     if layout is None:
         points = None if points is None or grid is None else checked_points(points, grid)
         layout = _layout.assumed(data.shape, grid, None if points is None else len(points))

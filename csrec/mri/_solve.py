@@ -58,8 +58,6 @@ def norm(array: Array) -> float:
 
 def _on_grid(mask: Array, turned: bool) -> Engine:
     """Its rows are in the order of the mask, even if the image is turned."""
-    if not mask.any():
-        return Unmeasured(_on_grid(~mask, turned))
     order = slice(None, None, -1 if turned else 1)
     grid, places = mask.shape[order], np.nonzero(mask)[order]
     samples = np.ravel_multi_index(places, grid).view(checks.Indices)
@@ -68,17 +66,24 @@ def _on_grid(mask: Array, turned: bool) -> Engine:
 
 def transforms(scan: Scan, turned: bool = False) -> list[Engine]:
     """What one coil measures of each frame. Frames that are sampled alike share theirs."""
-    patterns = scan.mask if scan.points is None else scan.points
-    assert patterns is not None
     eps = _NUFFT_EPS_SINGLE if is_single(scan.kspace.dtype) else _NUFFT_EPS_DOUBLE
-    gain, engines = math.prod(scan.grid) ** -0.5, list[Engine]()
+    patterns = (
+        scan.mask
+        if scan.points is None
+        else [points[at] for points, at in zip(scan.points, scan.mask, strict=True)]
+    )
+    engines: list[Engine] = []
     for frame, pattern in enumerate(patterns):
         if frame and np.array_equal(patterns[frame - 1], pattern):
             engines.append(engines[-1])
+        elif not scan.mask[frame].any():
+            engines.append(Unmeasured(_on_grid(np.ones(scan.grid, bool), turned)))
         elif scan.points is None:
             engines.append(_on_grid(pattern, turned))
         else:
-            engines.append(NonuniformEngine(scan.grid, pattern, gain, False, eps))
+            engines.append(
+                NonuniformEngine(scan.grid, pattern, math.prod(scan.grid) ** -0.5, False, eps)
+            )
     return engines
 
 
@@ -115,7 +120,7 @@ def _at_once(scan: Scan, maps: Array | None, effort: Effort) -> Solved:
     """If whole lines lie along the last axis, the image is turned while it is solved for. The
     transform across them is then of contiguous entries, and that along them is needed only where
     they were sampled."""
-    turned = scan.mask is not None and len(scan.grid) == 2 and 2 in whole_axes(scan.mask)
+    turned = scan.points is None and len(scan.grid) == 2 and 2 in whole_axes(scan.mask)
     grid, samples = scan.grid[:: -1 if turned else 1], scan.samples()
     engines = _engines(scan, maps, turned)
     counts = len(engines), 1 if maps is None else len(maps)
@@ -127,7 +132,7 @@ def _at_once(scan: Scan, maps: Array | None, effort: Effort) -> Solved:
         layers=len(lead) - 1 if counts[1] > 1 else None,
     )
     first_set = None if maps is None else maps[0]
-    folded = scan.mask is not None and _folding.stays_folded(scan.mask.max(axis=0), first_set)
+    folded = scan.points is None and _folding.stays_folded(scan.mask.max(axis=0), first_set)
     result, (doubt,) = recover_pictures(
         SeriesEngine(engines) if picture.is_series else engines[0],
         np.concatenate([each.ravel() for each in samples]),
@@ -135,19 +140,18 @@ def _at_once(scan: Scan, maps: Array | None, effort: Effort) -> Solved:
         Options(progress=effort.progress),
         effort.workers,
     )
-    wild = np.zeros(scan.kspace[:, 0].shape, bool)
-    for frame, rows in enumerate(spans(each.size for each in samples)):
-        at = slice(None) if scan.mask is None else scan.mask[frame]
-        wild[frame][at] = result.outliers[rows].reshape(scan.coils, -1).any(axis=0)
+    wild = np.zeros(scan.mask.shape, bool)
+    for marks, at, rows in zip(wild, scan.mask, spans(each.size for each in samples), strict=True):
+        marks[at] = result.outliers[rows].reshape(scan.coils, -1).any(axis=0)
     images = result.x.reshape(*counts, *grid)
     images = np.ascontiguousarray(images.swapaxes(2, 3)) if turned else images
     error = result.error_estimate * norm(images)
+    doubt = Doubt.SCAN if doubt is Doubt.STRUCTURE else doubt
     return Solved(images, error, wild, result.n_iter, Doubt.ALIASES if folded else doubt)
 
 
 def _by_slice(scan: Scan, maps: Array | None, axis: int, effort: Effort) -> Solved:
     """A volume whose lines along an axis are whole falls apart into slices across it."""
-    assert scan.mask is not None
     mask, count = np.asarray(scan.mask.any(axis + 1)), scan.grid[axis]
     lines = np.moveaxis(scan.kspace, (axis + 2, 1), (0, 1))[:, :, mask]
     y = np.fft.fftshift(scipy.fft.ifft(np.fft.ifftshift(lines, 0), axis=0, norm="ortho"), 0)
@@ -175,7 +179,7 @@ def _by_slice(scan: Scan, maps: Array | None, axis: int, effort: Effort) -> Solv
 
 def solve(scan: Scan, maps: Array | None, effort: Effort) -> Solved:
     """`maps` have the axes (set, coil, *grid)."""
-    if scan.mask is not None and len(scan.grid) == 3 and min(scan.grid) > 1:
+    if scan.points is None and len(scan.grid) == 3 and min(scan.grid) > 1:
         readouts = [axis - 1 for axis in whole_axes(scan.mask) if axis]
         if readouts:
             return _by_slice(scan, maps, max(readouts, key=scan.grid.__getitem__), effort)

@@ -27,6 +27,13 @@ def is_worth_threads(engine: Engine) -> bool:
     return free and engine.shape[1] >= _MIN_THREADED_ENTRIES
 
 
+def are_sampled_alike(frames: Sequence[Engine]) -> bool:
+    """As far as their labels show, which say nothing if they only count the rows."""
+    first = frames[0].samples()
+    says_nothing = np.array_equal(first, np.arange(len(first)))
+    return not says_nothing and all(np.array_equal(first, each.samples()) for each in frames[1:])
+
+
 class SeriesEngine(Composite):
     """scipy.linalg.block_diag(*parts)"""
 
@@ -124,19 +131,22 @@ class SeriesEngine(Composite):
     def visible(self) -> Array | None:
         return self._joined([part.visible() for part in self.parts], 1)
 
-    def _apart(self, labels: Sequence[Array | None]) -> Array | None:
-        """Labels for the rows, of which no two frames share one."""
+    def _labelled(self, labels: Sequence[Array | None]) -> Array | None:
+        """Labels for the rows. No two frames share one, unless they are all sampled alike: what is
+        missing is then missing from each."""
         known = [np.unique(each, return_inverse=True)[1] for each in labels if each is not None]
         if len(known) < len(labels):
             return None
+        if are_sampled_alike(self.parts):
+            return np.concatenate(known)
         places = spans(int(each.max(initial=-1)) + 1 for each in known)
         return np.concatenate([each + at.start for each, at in zip(known, places, strict=True)])
 
     def samples(self) -> Array:
-        return np.asarray(self._apart([part.samples() for part in self.parts]))
+        return np.asarray(self._labelled([part.samples() for part in self.parts]))
 
     def acquisitions(self) -> Array | None:
-        return self._apart([part.acquisitions() for part in self.parts])
+        return self._labelled([part.acquisitions() for part in self.parts])
 
     def of_rows(self, some: Array) -> Engine:
         pieces = np.split(some, np.searchsorted(some, [rows.start for rows in self.rows[1:]]))

@@ -45,6 +45,16 @@ class Doubt(enum.Enum):
         "what is left of the measurements of {} is not like noise, so A may not describe them; "
         "check its order, scale and offsets, or whiten noise that is correlated"
     )
+    SCAN = (
+        "what is left of the k-space of {} is not like noise, so the maps or the sampling do not "
+        "describe it. Pass a mask if what was not sampled is not exactly zero, a reference scan as "
+        "calibration, or with points a shape that holds the whole object"
+    )
+    AVERAGE = (
+        "the frames of {} differ much and share no centre, so maps from their average leave ghosts "
+        "that may pass for anatomy. Pass a reference scan as calibration, or sample a few centre "
+        "lines in every frame"
+    )
     ALIASES = (
         "the evenly spaced lines of {} are more than the coils can unfold, so aliases remain, and "
         "may pass for anatomy. Use more coils, more lines, or lines at uneven distances"

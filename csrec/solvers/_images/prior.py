@@ -56,8 +56,9 @@ class Prior(abc.ABC):
 class Patches(Prior):
     """Similar patches explain each other. It keeps count of its passes, to vary them."""
 
-    def __init__(self, picture: Picture, offset: complex) -> None:
+    def __init__(self, picture: Picture, offset: complex, across_frames: bool = False) -> None:
         self.picture, self._offset, self.passes = picture, offset, 0
+        self._frames_are_slices = across_frames and len(picture.grid) == 2
         self._phases: dict[tuple[int, ...], Array] = {}
         # Brightness first, and then differences of colour.
         self._mixing = scipy.fft.dct(
@@ -72,9 +73,10 @@ class Patches(Prior):
         )
 
     def _volumes(self, x: Array) -> Array:
-        """A stacked view. Flat frames are its slices, so that patches are matched across them."""
+        """A stacked view. Flat frames may be its slices, so that patches are matched across
+        them."""
         stacked = self.picture.stacked(x)
-        return stacked.swapaxes(1, 2) if len(self.picture.grid) == 2 else stacked
+        return stacked.swapaxes(1, 2) if self._frames_are_slices else stacked
 
     def _planes(self, x: Array) -> Array:
         """Those, in single precision. A phase is that of the whole image."""

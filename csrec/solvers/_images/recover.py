@@ -105,7 +105,9 @@ class _Runs(Block):
         ones = np.ones((1, system.shape[1]), y.dtype)
         flat = system.shared("flat", lambda: system.forward(ones, np.empty_like(y)))
         offset, exponent = _offset(y, flat, model.weights(), ones.size), int(self.exponent[j])
-        prior: Prior = (Series if request.picture.is_series else Patches)(request.picture, offset)
+        prior: Prior = Patches(request.picture, offset)
+        if request.picture.is_series:
+            prior = Series(request.picture, offset, system.engine)
         if request.denoiser is not None:
             unit = float(np.ldexp(system.scale[0], exponent - system.exponent[0]))
             prior = Supplied(request.denoiser, shape, unit, offset)

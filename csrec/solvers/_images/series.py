@@ -11,6 +11,8 @@ import numpy as np
 from csrec._core.linalg import row_norms
 from csrec._runtime.memory import Workspace
 from csrec._runtime.types import Array, as_single
+from csrec.operators._algebra.series import are_sampled_alike
+from csrec.operators._base.engine import Engine
 from csrec.solvers._base.block import mix_shared
 from csrec.solvers._images import low_rank
 from csrec.solvers._images.groups import Style
@@ -32,8 +34,10 @@ _LEARNING_RATE = 0.7
 
 
 class Series(Patches):
-    def __init__(self, picture: Picture, offset: complex) -> None:
-        super().__init__(picture, offset)
+    def __init__(self, picture: Picture, offset: complex, engine: Engine) -> None:
+        # Frames that are sampled alike have the same flaws, which would only confirm each other.
+        frames = engine.frames()
+        super().__init__(picture, offset, not (frames and are_sampled_alike(frames)))
         self.share = _FIRST_SHARE
         # The last noisy series, and what low rank alone made of it.
         self._last: tuple[Array, Array] | None = None
