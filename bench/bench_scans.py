@@ -3,6 +3,7 @@
 import functools
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import harness as h
 import numpy as np
 import raw_scans
 import scan_peers
+import scipy.fft
 import scipy.ndimage
 from harness import Array, Row
 from raw_scans import Full, Snapshot, even_lines
@@ -199,8 +201,22 @@ def _two_workers(brain: Full, frames: Array) -> Iterator[Row]:
         yield h.speed_up(f"{name}, on two workers", two, "one", one, floor=floor, aim=1.9)
 
 
+def _ceiling() -> Row:
+    """What two threads gain on this machine when they share nothing."""
+
+    def transforms(_: int) -> None:
+        image = np.ones((256, 256), np.complex64)
+        for _ in range(500):
+            scipy.fft.fft2(image)
+
+    with ThreadPoolExecutor(2) as pool:
+        runs = (lambda mapping=each: list(mapping(transforms, (0, 1))) for each in (map, pool.map))
+        (one, _), (two, _) = h.race(*runs, seconds=2)
+    return h.speed_up("SciPy's FFTs, on two threads of this machine", two, "one", one)
+
+
 def _cost(data: Path, axis: str, count: int) -> tuple[float, float]:
-    """Seconds, and bytes beyond the input, for each slice or frame."""
+    """Seconds, and bytes beyond the input."""
     if axis == "slices":
         kspace = _stack(raw_scans.full_scans(data)["Brain"], count, 8, 192)[0]
         solve = functools.partial(mri.reconstruct, kspace, layout="scyx")
@@ -231,4 +247,5 @@ def real(data: Path) -> Iterator[Row]:
             yield from _rows(group)
         yield from _many_coils(brain)
     yield from _two_workers(brain, h.load(data, "mri_cine_rat")["frames"])
+    yield _ceiling()
     yield from _growth(data)

@@ -27,3 +27,18 @@ def filter_across(
     gains: Array,
     scratch: Array,
 ) -> None: ...
+def filter_views(
+    within: tuple[Plan | None, Plan | None],
+    across_plans: tuple[Plan | None, Plan | None],
+    x: Array,
+    before: Array,
+    after: Array,
+    out: Array,
+    starts: Array,
+    slabs: Array,
+    strips: Array,
+    spectra: Array,
+    columns: Array,
+    gains: Array,
+    level: Array | None,
+) -> None: ...

@@ -120,6 +120,28 @@ class Filter:
             self.apply_to_one(row, result, work)
         return out
 
+    def sum_of_views(self, x: Array, out: Array, work: Workspace, weights: Weights) -> None:
+        """Set a flat `out` to the sum over rows of weights."""
+        if x.dtype.kind != "c" or work.threads > 1:
+            for i, each in enumerate(map(Weights, *weights)):
+                self.apply_to_one(x, out, work, each, i > 0)
+            return
+        passes, *filtering = self._prepared.get_or_build(x.dtype, lambda: self._prepare(x.dtype))
+        rows, group = self.window[0], passes.group
+        fft_filter.filter_views(
+            passes.within,
+            passes.across,
+            x.reshape(rows, -1),
+            weights.before.reshape(len(weights.before), rows, -1),
+            weights.after.reshape(len(weights.after), rows, -1),
+            out.reshape(rows, -1),
+            passes.starts,
+            work.array("slabs", (group, passes.pitch), x.dtype),
+            work.array("strips", passes.strips_shape, x.dtype),
+            work.array("fft", (passes.groups * group, passes.pitch), x.dtype),
+            *filtering,
+        )
+
     def apply_to_one(
         self,
         x: Array,

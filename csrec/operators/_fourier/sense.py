@@ -23,6 +23,8 @@ from csrec.operators._base.multiplier import Multiplier
 # Coils are summed in at most this many groups, which threads share out. The groups do not depend on
 # the threads, so neither does the rounding. Each group needs an image for its partial sum.
 _MAX_COIL_GROUPS = 8
+# Beyond two groups each has at least this many coils, so that there are fewer partial sums.
+_MIN_COILS_PER_GROUP = 2
 # An image with fewer pixels than this gets half as many groups, since adding up their partial sums
 # would take as long as one thread's share of the coils.
 _SMALL_IMAGE_PIXELS = 1 << 18
@@ -30,8 +32,8 @@ _SMALL_IMAGE_PIXELS = 1 << 18
 # another thread does.
 _MIN_THREADED_PIXELS = 1 << 14
 
-# (coil, total, add, work): sets the total to that coil's part, or adds the part to it.
-_Term: TypeAlias = Callable[[int, Array, bool, Workspace], None]
+# (coils, total, work): sets the total to the sum of those coils' parts.
+_Term: TypeAlias = Callable[[range, Array, Workspace], None]
 
 
 class Maps(DiagonalEngine):
@@ -82,7 +84,10 @@ class SenseEngine(Composite):
         self.cost = maps.cost + self.coils * inner.cost
         self.input_shape = (*maps.lead, *(richer_shape(maps.grid, inner.input_shape) or ()))
         most = _MAX_COIL_GROUPS // 2 if self.shape[1] < _SMALL_IMAGE_PIXELS else _MAX_COIL_GROUPS
-        self._groups = np.array_split(np.arange(self.coils), min(self.coils, most))
+        count = min(max(self.coils // _MIN_COILS_PER_GROUP, min(self.coils, 2)), most)
+        self._groups = [
+            range(self.coils * i // count, self.coils * (i + 1) // count) for i in range(count)
+        ]
 
     def _seen(self, x: Array, coil: int, work: Workspace) -> Array:
         """One coil's view of each image, in scratch."""
@@ -124,18 +129,18 @@ class SenseEngine(Composite):
         sums = work.array((self.maps, "sums"), (len(self._groups), *out.shape), out.dtype)
 
         def add_up(group: int, work: Workspace) -> None:
-            for i, coil in enumerate(self._groups[group]):
-                term(coil, sums[group] if group else out, i > 0, work)
+            term(self._groups[group], sums[group] if group else out, work)
 
         self._share_out(add_up, work)
         for total in sums[1:]:
             out += total
 
     def _backward(self, r: Array, out: Array, work: Workspace) -> None:
-        def term(coil: int, total: Array, add: bool, work: Workspace) -> None:
+        def term(coils: range, total: Array, work: Workspace) -> None:
             view = work.array((self.maps, "seen"), (len(out), self.inner.shape[1]), out.dtype)
-            self.inner.backward(np.ascontiguousarray(self._by_coil(r)[coil]), view, work)
-            self._take_back(view, coil, total, add)
+            for coil in coils:
+                self.inner.backward(np.ascontiguousarray(self._by_coil(r)[coil]), view, work)
+                self._take_back(view, coil, total, coil > coils.start)
 
         self._sum_over_coils(term, out, work)
 
@@ -145,14 +150,15 @@ class SenseEngine(Composite):
             return
         maps, conjugates = self.maps.rows(x.dtype)
 
-        def one_set(coil: int, totals: Array, add: bool, work: Workspace) -> None:
-            weights = Weights(maps[coil, 0], conjugates[coil, 0])
+        def one_set(coils: range, totals: Array, work: Workspace) -> None:
+            some = np.s_[coils.start : coils.stop, 0]
             for row, total in zip(x, totals, strict=True):
-                fused.apply_to_one(row, total, work, weights, add)
+                fused.sum_of_views(row, total, work, Weights(maps[some], conjugates[some]))
 
-        def more_sets(coil: int, totals: Array, add: bool, work: Workspace) -> None:
-            view = self._seen(x, coil, work)
-            self._take_back(fused.apply(view, view, work), coil, totals, add)
+        def more_sets(coils: range, totals: Array, work: Workspace) -> None:
+            for coil in coils:
+                view = self._seen(x, coil, work)
+                self._take_back(fused.apply(view, view, work), coil, totals, coil > coils.start)
 
         self._sum_over_coils(one_set if self.maps.sets == 1 else more_sets, out, work)
 
