@@ -126,7 +126,9 @@ class Filter:
             for i, each in enumerate(map(Weights, *weights)):
                 self.apply_to_one(x, out, work, each, i > 0)
             return
-        passes, *filtering = self._prepared.get_or_build(x.dtype, lambda: self._prepare(x.dtype))
+        passes, columns, gains, level = self._prepared.get_or_build(
+            x.dtype, lambda: self._prepare(x.dtype)
+        )
         rows, group = self.window[0], passes.group
         fft_filter.filter_views(
             passes.within,
@@ -139,7 +141,9 @@ class Filter:
             work.array("slabs", (group, passes.pitch), x.dtype),
             work.array("strips", passes.strips_shape, x.dtype),
             work.array("fft", (passes.groups * group, passes.pitch), x.dtype),
-            *filtering,
+            columns,
+            gains,
+            level,
         )
 
     def apply_to_one(

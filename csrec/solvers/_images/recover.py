@@ -36,6 +36,8 @@ _MAX_ITER = 10_000
 # One signal's recovery holds about this many arrays of the image's size at once. It sets the check
 # of memory and the size of a block.
 _WORKING_IMAGES = 24
+# A series holds this many times as much, since each frame has filters of its own.
+_SERIES_MEMORY_FACTOR = 2
 # An offset is taken out only if a constant image has this share of the mean gain of A^H A.
 _MIN_CONSTANT_GAIN = 1e-3
 
@@ -262,6 +264,7 @@ def recover_pictures(
     shape, bounds = request.picture.shape, request.bounds
     problem = Problem.checked(A, y, workers=workers, image_shape=shape, real=bounds is not None)
     state, doubts = _WORKING_IMAGES * problem.n, list[Doubt | None]([None] * problem.count)
+    state *= _SERIES_MEMORY_FACTOR if request.picture.is_series else 1
     memory.require(state * problem.dtype.itemsize, f"an image of {shape}")
     start = functools.partial(_Runs, problem, options, request, doubts)
     result = drive(problem, options, start, passes=200, state=state, reports=("error", "outliers"))
