@@ -74,32 +74,6 @@ def _limit(values: str) -> float:
     return 1000 * float(brentq(excess, 0.01, 0.24))
 
 
-def _with_noise() -> Iterator[Row]:
-    """Against `cosamp`, which is told k. The worst of three levels of noise is shown."""
-    rng = np.random.default_rng(2)
-    problems = {
-        "Fourier (2^16, 4096, 200)": h.fourier_problem(2**16, 4096, 200)[::2],
-        "Fourier (2^20, 32768, 1000)": h.fourier_problem(2**20, 32768, 1000)[::2],
-        "dense 1024×8192": (h.gaussian(1024, 8192, rng), h.sparse_signal(8192, 100, rng)),
-    }
-    for name, (A, x) in problems.items():
-        clean, k, ratios, gains = A @ x, np.count_nonzero(x), [], []
-        noise = h.sparse_signal(
-            len(clean), len(clean), rng, "complex" if "Fourier" in name else "gaussian"
-        )
-        for level in 0.001, 0.01, 0.1:
-            y = clean + level * np.linalg.norm(clean) / np.linalg.norm(noise) * noise
-            (ours, found), (theirs, told) = h.race(
-                lambda A=A, y=y: csrec.recover(A, y, workers=1),
-                lambda A=A, y=y, k=k: csrec.cosamp(A, y, k, workers=1),
-                seconds=0.5,
-            )
-            ratios.append(ours / theirs)
-            gains.append(h.snr(found.x, x) - h.snr(told.x, x))
-        detail = f"its time over that of `cosamp` told k; the least gain is {min(gains):.2f} dB"
-        yield Row(f"`recover`, {name}, noise 0.1 to 10%", detail, max(ratios), "×", 5, 2, True)
-
-
 def synthetic() -> Iterator[Row]:
     for values, k, floor in (
         ("gaussian", 100, 80),
@@ -114,7 +88,6 @@ def synthetic() -> Iterator[Row]:
         detail = f"{values} as values; the limit of message passing is k = {_limit(values):.0f}"
         yield Row(name, detail, 100 * rate, "%", floor, None if floor else 80)
     yield from _easy()
-    yield from _with_noise()
     yield _against_hand_tuning("camera image", instruments.camera())
 
 

@@ -41,16 +41,16 @@ _RARE_MISTAKE_CHANCE = 0.1
 _RARE_MISTAKE_SHARE = 0.5
 # On a wide matrix the relative error is taken to be at least this share of the relative residual.
 # That is within a factor of four if the residual is all signal, and seldom too high if it is noise.
-DENSE_REST_SHARE = 0.3
+_DENSE_REST_SHARE = 0.3
 # The odds of a rival subset are exp(−Δ / this), where Δ is how many nats worse it scores than the
 # best. It is above one because the search finds only a few of the rivals that there are.
 _RIVAL_ODDS_TEMPERATURE = 2.0
 # `evident` accepts fewer atoms than this share of m, so that most of the measurements are left to
 # show that the residual is noise.
-MAX_EVIDENT_SPARSITY = 0.3
+_EVIDENT_MAX_SPARSITY = 0.3
 # At most this share of those atoms may fall short of `Tuning.clearance`. A sparse signal may have a
 # few weak atoms, whereas a compressible one has many.
-MAX_WEAK_SHARE = 0.25
+_EVIDENT_MAX_WEAK_SHARE = 0.25
 # Rows count as white if their effective rank, tr(G)² / ‖G‖² for G = AA^H, is over this share of the
 # m / (1 + m / n) that random rows have. The margin allows for the scatter of random matrices.
 _WHITE_MIN_RANK_RATIO = 0.85
@@ -234,7 +234,7 @@ def _subset_error(
     error = max(noise + chances @ np.minimum(sizes, usual), _RARE_MISTAKE_SHARE**2 * rare)
     relative = math.sqrt(error / (float(np.linalg.norm(x[0])) ** 2 + error))
     if regression.measurements < len(gains):  # many small atoms could have left the same residual
-        return max(relative, DENSE_REST_SHARE * fit.misfit / float(np.linalg.norm(regression.y)))
+        return max(relative, _DENSE_REST_SHARE * fit.misfit / float(np.linalg.norm(regression.y)))
     return relative
 
 
@@ -282,7 +282,7 @@ def evident(task: Task) -> Finding | None:
     problem, (m, n) = task.problem, task.problem.system.shape
     atoms, _, gains = _UnitColumns.kept_by(problem)
     y, eps = task.system_rows()[0].astype(atoms.dtype), float(np.finfo(problem.dtype).eps)
-    most = min(task.k or n, problem.m, max(int(MAX_EVIDENT_SPARSITY * m), 1))
+    most = min(task.k or n, problem.m, max(int(_EVIDENT_MAX_SPARSITY * m), 1))
     search = Stepwise(Regression(atoms.T, y, 0.0, m, problem.nonneg, eps), most)
     fit = search.quickly()
     k, moves = len(fit.atoms), search.moves(fit)
@@ -293,7 +293,7 @@ def evident(task: Task) -> Finding | None:
     alike = np.count_nonzero(moves.distance < COHERENT_SQUARED_DISTANCE) > k
     if (
         alike
-        or weak > MAX_WEAK_SHARE * k
+        or weak > _EVIDENT_MAX_WEAK_SHARE * k
         or (estimate := _subset_error(search, fit, gains)) > _MAX_ACCEPTED_ERROR
     ):
         return None

@@ -13,7 +13,7 @@ from csrec._runtime.threads import limit_blas
 from csrec._runtime.types import Array
 from csrec.operators._base.scaling import times_power_of_two
 from csrec.solvers._auto.scrutiny import scrutinise
-from csrec.solvers._auto.stages import investigate, is_large, stagewise_call
+from csrec.solvers._auto.stages import investigate, stagewise_call
 from csrec.solvers._auto.task import Call, Finding, Task
 from csrec.solvers._base.driver import Part
 
@@ -66,9 +66,6 @@ def objects(value: object, count: int) -> Array:
 def quick_fits(task: Task) -> Part:
     """The signals that a greedy search settles."""
     problem, call, y_norms = task.problem, _quick_call(task), task.problem.norms()
-    if is_large(task):  # noise would make the quick try dear, and it has a search of its own
-        nobody = np.empty(0, np.intp)
-        task = replace(task, problem=replace(problem, y=problem.y[nobody], batch=True))
     result = task.run(call)
     few = result._entries.counts <= (task.k or problem.n)
     ids = np.flatnonzero((result._summary.code == FIT) & few)

@@ -6,7 +6,7 @@ import numpy as np
 
 from csrec._results.recovery import Recovery
 from csrec._runtime.types import Array
-from csrec.solvers._auto import denoising, estimates, growth, models, validation
+from csrec.solvers._auto import denoising, estimates, models, validation
 from csrec.solvers._auto.candidates import final_call
 from csrec.solvers._auto.exact import Fits
 from csrec.solvers._auto.task import Call, Finding, Task
@@ -28,28 +28,9 @@ def investigate(task: Task) -> list[Finding]:
         fits.open = np.array(list(findings))
         fits.pursue_basis()
         findings |= fits.findings
-    if is_large(task):
-        findings = _grown(task)
     if left := [j for j in range(task.count) if j not in findings]:
         findings |= zip(left, _thoroughly(task.signals(left)), strict=True)
     return [findings[j] for j in range(task.count)]
-
-
-def is_large(task: Task) -> bool:
-    """Whether A is wide, and too large for the methods that write it out."""
-    m, n = task.problem.system.shape
-    return m < n and task.problem.system.engine.is_matrix and not models.is_small(task.problem)
-
-
-def _grown(task: Task) -> dict[int, Finding]:
-    """The signals that one greedy search settles, exactly or up to their noise."""
-    result, fits = task.run(call := growth.search_call(task)), Fits(task)
-    fits.offer(call, result)
-    findings = {j: found for j, found in fits.findings.items() if j not in fits.open}
-    for j in fits.open.tolist():
-        if found := growth.if_clear(task.signals([j]), call, result._take(np.array([j]))):
-            findings[j] = found
-    return findings
 
 
 def stagewise_call(task: Task) -> Call:

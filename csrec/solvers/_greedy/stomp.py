@@ -41,9 +41,8 @@ def stomp(
     ----------
     k : int, optional
         The most nonzero entries, from 1 to min(m, n). Without it, each stage also drops the atoms
-        whose values are within 2.5 standard errors of zero, or `threshold` of them if that is more,
-        and the search gives up at a stage that cuts the residual by less than 15%, or at 0.6 m
-        atoms.
+        whose values are within 2.5 standard errors of zero, and the search gives up at a stage that
+        cuts the residual by less than 15%, or at 0.6 m atoms.
     threshold : float, optional
         By default 2.5, or 2.1 for complex data, and a stage at which no atom passes takes the
         strongest one. With a given threshold, such a stage is the last.

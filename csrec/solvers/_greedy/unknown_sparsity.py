@@ -48,7 +48,7 @@ def _stage(s: Pursuit, threshold: float | None = None) -> None:
     level = DEFAULT_THRESHOLD[s.y.dtype.kind] if threshold is None else threshold
     proxy, bar = form_proxy(s, most).copy(), level * s.norm / m**0.5
     x = estimate(s, s.x.merge(above_bar(s, proxy, bar, most, threshold is None)), proxy)
-    chance = max(_MIN_Z_SCORE, level) * np.sqrt(np.maximum(s.expected, 0) / max(m - x.width, 1))
+    chance = _MIN_Z_SCORE * np.sqrt(np.maximum(s.expected, 0) / max(m - x.width, 1))
     s.move_to(refit(s, x.where(np.abs(x.value) > chance[:, None]).trimmed()))
 
 
