@@ -106,11 +106,11 @@ def _reconstructed(scan: Scan, aids: Aids, index: int, effort: Effort) -> tuple[
     if aids.noise is not None and residual > aids.noise:
         share = 1 - aids.noise / residual
         missed = _solve.missed_views(virtual, _solve.residuals(virtual, seen, images))
+        energy = 1.0 if seen is None else np.maximum(_lengths(seen) ** 2, 1e-30)
         for image, views in zip(images, missed, strict=True):
             if seen is None:
                 image += share * views
             else:
-                energy = np.maximum(_lengths(seen) ** 2, 1e-30)
                 image += share * (seen.conj() * views).sum(axis=1) / energy
         residual = math.hypot(*map(norm, _solve.residuals(scan, maps, images * gains)))
     images, doubt = _centring.with_ramp(images * gains, shifts), solved.doubt
@@ -156,7 +156,9 @@ def reconstruct(stack: Stack, aids: Aids, workers: int, progress: bool) -> Recov
             return found
 
         slices = run_all(one, range(count), workers, memory.Flag())
-    size, error, residual = (math.hypot(*each) for each in list(zip(*slices, strict=True))[:3])
+    size = math.hypot(*(each.size for each in slices))
+    error = math.hypot(*(each.error for each in slices))
+    residual = math.hypot(*(each.residual for each in slices))
     estimate = min(error / (size or 1), 1.0)
     # A slice beyond the object is only noise, and no reason to doubt the rest.
     doubts = [None if each.doubt is Doubt.UNDETERMINED else each.doubt for each in slices]
